@@ -1,0 +1,1 @@
+//! Simulations of host choice, in virtual time.

@@ -1,0 +1,3 @@
+//! Real servers for tests: each starts on a free loopback port and is stopped by process id.
+
+pub mod process;
