@@ -1,0 +1,107 @@
+//! The [`Driver`] trait, and drivers for common protocols.
+
+use std::time::Duration;
+
+use crate::address::Address;
+use crate::fault::Fault;
+
+/// Dials, tests and closes connections of one protocol.
+///
+/// Only [`dial`](Self::dial) is required. A panic in any method costs at most the
+/// connection concerned. The methods that are not async must not block.
+///
+/// ```
+/// use banditpool::{Address, Driver};
+/// use tokio::net::TcpStream;
+///
+/// struct Plain;
+///
+/// impl Driver for Plain {
+///     type Conn = TcpStream;
+///     type Error = std::io::Error;
+///
+///     async fn dial(&self, address: &Address) -> std::io::Result<TcpStream> {
+///         TcpStream::connect(address.as_str()).await
+///     }
+/// }
+/// ```
+pub trait Driver: Send + Sync + 'static {
+    /// An open connection.
+    type Conn: Send + 'static;
+    /// An error from dialling, testing or using a connection. Its text is shown in
+    /// logs and in `status()`, so it must hold no secret.
+    type Error: std::error::Error + Send + Sync + 'static;
+
+    /// Opens a connection, handshakes included.
+    ///
+    /// It runs in the background, whatever becomes of the caller who prompted it. It is
+    /// cancelled at `dial_timeout`, and when the host is removed or the service closes.
+    fn dial(
+        &self,
+        address: &Address,
+    ) -> impl Future<Output = Result<Self::Conn, Self::Error>> + Send;
+
+    /// Checks a connection that has been `idle` for so long, before it is lent. Idle
+    /// connections are also checked in the background. The default passes them all.
+    ///
+    /// It is cancelled at `test_timeout` or with its caller; the connection is then closed.
+    fn test_on_borrow(
+        &self,
+        conn: &mut Self::Conn,
+        idle: Duration,
+    ) -> impl Future<Output = Result<(), Self::Error>> + Send {
+        let _ = (conn, idle);
+        async { Ok(()) }
+    }
+
+    /// Says what an error from a test or a use means. The default is [`Fault::Fatal`].
+    fn classify(&self, error: &Self::Error) -> Fault {
+        let _ = error;
+        Fault::Fatal
+    }
+
+    /// Ends a connection, which may be broken or in mid-exchange. The default drops it.
+    ///
+    /// It runs in the background, and is cancelled at `test_timeout`.
+    fn close(&self, conn: Self::Conn) -> impl Future<Output = ()> + Send {
+        drop(conn);
+        async {}
+    }
+
+    /// Whether a connection dropped without a release holds no part of an exchange, and
+    /// so can be lent again. The default is `false`, which closes it.
+    fn is_clean(&self, conn: &mut Self::Conn) -> bool {
+        let _ = conn;
+        false
+    }
+
+    /// Whether a released connection can be lent again, whatever its borrower reported.
+    /// The default is `true`. Say `false` for one that the driver knows to be broken.
+    fn is_reusable(&self, conn: &mut Self::Conn) -> bool {
+        let _ = conn;
+        true
+    }
+
+    /// Whether a dial that failed so would fail again if tried at once, as with a wrong
+    /// password. Callers then get the error without retries; the host is still redialled
+    /// in the background. The default is `false`.
+    fn is_permanent(&self, error: &Self::Error) -> bool {
+        let _ = error;
+        false
+    }
+
+    /// Whether an error from a test or a use makes all present connections to its host
+    /// useless, as when a primary has been demoted. The default is `false`.
+    fn retires_host(&self, error: &Self::Error) -> bool {
+        let _ = error;
+        false
+    }
+
+    /// Whether this connection shows its host to be a last resort, such as a primary when
+    /// standbys are preferred. The host then ranks behind every priority tier. It is asked
+    /// after each dial and each passed test. The default is `false`.
+    fn is_backup(&self, conn: &Self::Conn) -> bool {
+        let _ = conn;
+        false
+    }
+}

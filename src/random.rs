@@ -1,0 +1,95 @@
+//! Seeded chance, and a hash that never changes.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use rand::TryRng;
+
+use crate::clock::Nanos;
+use crate::sync::Striped;
+
+const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
+
+/// The finaliser of SplitMix64 (Steele, Lea and Flood). Keys are placed by it: never change it.
+#[inline]
+pub(crate) fn mix(mut bits: u64) -> u64 {
+    bits = (bits ^ (bits >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    bits = (bits ^ (bits >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    bits ^ (bits >> 31)
+}
+
+/// 64-bit FNV-1a, then [`mix`]. The same in every process and release.
+pub(crate) fn stable_hash(bytes: &[u8]) -> u64 {
+    mix(bytes.iter().fold(0xcbf2_9ce4_8422_2325, |hash, &byte| {
+        (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3)
+    }))
+}
+
+pub(crate) fn seed_from_os() -> u64 {
+    // Chance here only spreads load, so a seed that differs between processes will do.
+    let fallback = || mix(u64::from(std::process::id()));
+    rand::rngs::SysRng
+        .try_next_u64()
+        .unwrap_or_else(|_| fallback())
+}
+
+/// A SplitMix64 generator. Its one word of state lets [`Entropy`] deal them out without a lock.
+#[derive(Clone, Debug)]
+pub(crate) struct Dice(u64);
+
+impl Dice {
+    pub(crate) fn new(seed: u64) -> Self {
+        Self(seed)
+    }
+
+    #[inline]
+    pub(crate) fn bits(&mut self) -> u64 {
+        self.0 = self.0.wrapping_add(GOLDEN);
+        mix(self.0)
+    }
+
+    /// Uniform in `0.0..1.0`.
+    #[inline]
+    pub(crate) fn unit(&mut self) -> f64 {
+        (self.bits() >> 11) as f64 / (1u64 << 53) as f64
+    }
+
+    /// Uniform in `0..bound`; 0 when that is empty.
+    #[inline]
+    pub(crate) fn below(&mut self, bound: usize) -> usize {
+        ((u128::from(self.bits()) * bound as u128) >> 64) as usize
+    }
+
+    /// `span`, less a random part of up to `share` of it.
+    pub(crate) fn shorten(&mut self, span: Nanos, share: f64) -> Nanos {
+        span.saturating_sub((span as f64 * share * self.unit()) as Nanos)
+    }
+}
+
+/// A service's source of [`Dice`]. On one thread, a seed always gives the same sequence.
+#[derive(Debug)]
+pub(crate) struct Entropy {
+    root: AtomicU64,
+    streams: Striped<AtomicU64>,
+}
+
+impl Entropy {
+    pub(crate) fn new(seed: u64) -> Self {
+        Self {
+            root: AtomicU64::new(mix(seed)),
+            streams: Striped::default(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn dice(&self) -> Dice {
+        let stream = self.streams.local();
+        // Seeded on first use, so the sequence does not depend on which thread this is.
+        let state = match stream.load(Relaxed) {
+            0 => mix(self.root.fetch_add(GOLDEN, Relaxed)),
+            state => state,
+        };
+        // Two threads on one stripe may now and then roll alike, which does no harm.
+        stream.store(state.wrapping_add(GOLDEN), Relaxed);
+        Dice(mix(state))
+    }
+}

@@ -1,0 +1,321 @@
+//! One host's record: figures that a pick reads without a lock, and the history behind them.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use super::average::{Average, BUCKETS};
+use super::estimate::{Estimate, Published};
+use super::outcome::{Outcome, Verdict};
+use super::standing::Standing;
+use crate::address::Address;
+use crate::clock::Nanos;
+use crate::host::Host;
+use crate::random::stable_hash;
+use crate::score::{Computer, Score};
+use crate::sync::{AtomicF32, Mutex, MutexGuard};
+
+/// What a weight of 0 counts as: RFC 2782 gives such a host a very small share.
+const LEAST_WEIGHT: f64 = 0.01;
+/// Added to the priority of a host that its driver calls a last resort.
+const BACKUP_RANK: u32 = 1 << 17;
+
+/// Tells a service's hosts apart. A host added later has a greater id, and an address
+/// that is removed and added again gets a new one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct HostId(pub(crate) u64);
+
+/// How every host of a service is scored.
+pub(crate) struct ScoreRules {
+    pub(crate) window: Nanos,
+    bucket: Nanos,
+    memo: Nanos,
+    pub(crate) computer: Option<Box<dyn Computer>>,
+}
+
+impl ScoreRules {
+    pub(crate) fn new(window: Nanos, memo: Nanos, computer: Option<Box<dyn Computer>>) -> Self {
+        let bucket = (window / BUCKETS).max(1);
+        Self {
+            window,
+            bucket,
+            memo,
+            computer,
+        }
+    }
+}
+
+/// One use of a host, from [`Member::begin`] to [`Member::finish`].
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Ticket {
+    pub(crate) began_at: Nanos,
+    /// When the reply came, if the caller said so before the use ended.
+    answered_at: Option<Nanos>,
+    queued: u32,
+    pub(crate) is_trial: bool,
+}
+
+impl Ticket {
+    #[inline]
+    pub(crate) fn latency(&self, now: Nanos) -> Nanos {
+        self.answered_at
+            .unwrap_or(now)
+            .saturating_sub(self.began_at)
+    }
+}
+
+/// All that a pick reads of a host, on one cache line.
+#[derive(Debug, Default)]
+#[repr(align(64))]
+pub(crate) struct Gauges {
+    pub(crate) estimate: Published,
+    /// When a reply last came, or when the host last went from idle to busy.
+    pub(crate) progress_at: AtomicU64,
+    /// Uses that have begun and have no reply yet.
+    pub(crate) in_flight: AtomicU32,
+    /// Uses that have their reply and still go on, such as downloads.
+    pub(crate) streaming: AtomicU32,
+    /// The mean weight in the host's tier divided by its own.
+    pub(crate) lightness: AtomicF32,
+    /// The nanoseconds that a caller would wait for a dial; 0 while a connection is idle.
+    pub(crate) dial_wait: AtomicF32,
+    pub(crate) standing: Standing,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct History {
+    estimate: Estimate,
+    average: Average,
+    /// Finished uses, whatever their verdict.
+    pub(crate) requests: u64,
+    pub(crate) successes: u64,
+    pub(crate) failures: u64,
+    /// Failures since the last reply that was not one.
+    pub(crate) streak: u32,
+    /// Whether the memoized score stands for "no feedback", and so must yield to the first.
+    memo_is_blank: bool,
+}
+
+pub(crate) struct Member {
+    pub(crate) gauges: Gauges,
+    history: Mutex<History>,
+    pub(crate) rules: Arc<ScoreRules>,
+    /// When slow start began, plus 1; 0 when it is not under way.
+    pub(crate) ramp_from: AtomicU64,
+    priority: AtomicU32,
+    is_backup: AtomicBool,
+    weight: AtomicU32,
+    /// The bits of the score; NaN when unscored.
+    memo: AtomicU64,
+    memo_until: AtomicU64,
+    pub(crate) id: HostId,
+    pub(crate) address: Address,
+    /// The stable hash of the address.
+    pub(crate) hash: u64,
+}
+
+impl Member {
+    pub(crate) fn new(id: HostId, host: &Host, rules: Arc<ScoreRules>) -> Self {
+        Self {
+            gauges: Gauges {
+                lightness: AtomicF32::new(1.0),
+                ..Gauges::default()
+            },
+            history: Mutex::default(),
+            rules,
+            ramp_from: AtomicU64::new(0),
+            priority: AtomicU32::new(host.priority().into()),
+            is_backup: AtomicBool::new(false),
+            weight: AtomicU32::new(host.weight()),
+            memo: AtomicU64::new(0),
+            memo_until: AtomicU64::new(0),
+            id,
+            address: host.address().clone(),
+            hash: stable_hash(host.address().as_str().as_bytes()),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn standing(&self) -> &Standing {
+        &self.gauges.standing
+    }
+
+    pub(crate) fn history(&self) -> MutexGuard<'_, History> {
+        self.history.lock()
+    }
+
+    pub(crate) fn priority(&self) -> u16 {
+        self.priority.load(Relaxed) as u16
+    }
+
+    /// The tier that the host is chosen in; the lowest is used first.
+    #[inline]
+    pub(crate) fn rank(&self) -> u32 {
+        self.priority.load(Relaxed) + BACKUP_RANK * u32::from(self.is_backup())
+    }
+
+    #[inline]
+    pub(crate) fn is_backup(&self) -> bool {
+        self.is_backup.load(Relaxed)
+    }
+
+    pub(crate) fn set_backup(&self, is_backup: bool) {
+        self.is_backup.store(is_backup, Relaxed);
+    }
+
+    pub(crate) fn weight(&self) -> u32 {
+        self.weight.load(Relaxed)
+    }
+
+    /// The weight as a positive number.
+    pub(crate) fn effective_weight(&self) -> f64 {
+        f64::from(self.weight()).max(LEAST_WEIGHT)
+    }
+
+    /// Takes on the priority and weight of `host`, and tells whether they differed.
+    pub(crate) fn update(&self, host: &Host) -> bool {
+        let priority = self.priority.swap(host.priority().into(), Relaxed);
+        let weight = self.weight.swap(host.weight(), Relaxed);
+        (priority, weight) != (host.priority().into(), host.weight())
+    }
+
+    pub(crate) fn in_flight(&self) -> usize {
+        self.gauges.in_flight.load(Relaxed) as usize + self.gauges.streaming.load(Relaxed) as usize
+    }
+
+    pub(crate) fn latency(&self) -> Option<Duration> {
+        let latency = self.gauges.estimate.latency.get();
+        (latency > 0.0).then(|| Duration::from_nanos(latency as u64))
+    }
+
+    /// The decaying average, through the computer; `None` with no feedback in the window.
+    pub(crate) fn score(&self, now: Nanos) -> Option<Score> {
+        if now >= self.memo_until.load(std::sync::atomic::Ordering::Acquire) {
+            return self.refresh_score(now);
+        }
+        Score::new(f64::from_bits(self.memo.load(Relaxed))).ok()
+    }
+
+    fn refresh_score(&self, now: Nanos) -> Option<Score> {
+        let memoize = |score: f64| {
+            self.memo.store(score.to_bits(), Relaxed);
+            let until = now + self.rules.memo;
+            self.memo_until
+                .store(until, std::sync::atomic::Ordering::Release);
+        };
+        let mut history = self.history();
+        let Some(average) = history.average.value(now, self.rules.bucket) else {
+            history.memo_is_blank = true;
+            memoize(f64::NAN);
+            return None;
+        };
+        drop(history);
+        let average = Score::clamped(average);
+        let computed =
+            self.rules.computer.as_ref().and_then(|computer| {
+                catch_unwind(AssertUnwindSafe(|| computer.compute(average))).ok()
+            });
+        let score = computed.unwrap_or(average);
+        memoize(score.value());
+        Some(score)
+    }
+
+    /// Starts a use, unless the host is out or busy with its trial and `anyway` is false.
+    #[inline]
+    pub(crate) fn begin(&self, now: Nanos, anyway: bool) -> Option<Ticket> {
+        let standing = self.standing();
+        let mut is_trial = false;
+        if standing.has(Standing::OUT | Standing::TRIAL) {
+            let is_out = standing.has(Standing::OUT);
+            is_trial = !is_out && standing.put(Standing::TRIAL_TAKEN, true);
+            if !is_trial && (!anyway || standing.has(Standing::REMOVED)) {
+                return None;
+            }
+        }
+        let queued = self.gauges.in_flight.fetch_add(1, Relaxed);
+        if queued == 0 {
+            self.gauges.progress_at.store(now, Relaxed);
+        }
+        Some(Ticket {
+            began_at: now,
+            answered_at: None,
+            queued,
+            is_trial,
+        })
+    }
+
+    /// Stops a use's latency clock, so that the rest of it does not look like a stall.
+    pub(crate) fn answer(&self, ticket: &mut Ticket, now: Nanos) {
+        if ticket.answered_at.is_none() {
+            ticket.answered_at = Some(now);
+            self.gauges.streaming.fetch_add(1, Relaxed);
+            self.gauges.in_flight.fetch_sub(1, Relaxed);
+            self.gauges.progress_at.store(now, Relaxed);
+        }
+    }
+
+    /// Ends a use that tells nothing, because the host was never put to work.
+    #[inline]
+    pub(crate) fn cancel(&self, ticket: &Ticket) {
+        match ticket.answered_at {
+            None => self.gauges.in_flight.fetch_sub(1, Relaxed),
+            Some(_) => self.gauges.streaming.fetch_sub(1, Relaxed),
+        };
+        if ticket.is_trial {
+            self.standing().put(Standing::TRIAL_TAKEN, false);
+        }
+    }
+
+    /// Records a use, and returns the failures in a row. The caller then cancels the ticket.
+    #[inline]
+    pub(crate) fn finish(&self, ticket: &Ticket, outcome: &Outcome) -> u32 {
+        let mut history = self.history();
+        history.requests += 1;
+        match outcome.verdict {
+            Verdict::Success => (history.successes, history.streak) = (history.successes + 1, 0),
+            Verdict::Failure => {
+                history.failures += 1;
+                history.streak = history.streak.saturating_add(1);
+            }
+            Verdict::Rejected => history.streak = 0,
+            Verdict::Void | Verdict::Abandoned => {}
+        }
+        let is_reply = !matches!(outcome.verdict, Verdict::Void | Verdict::Abandoned);
+        if is_reply && ticket.answered_at.is_none() {
+            self.gauges.progress_at.store(outcome.now, Relaxed);
+        }
+        if let Some(score) = outcome.score {
+            self.add_score(&mut history, score, outcome.now);
+        }
+        let published = &self.gauges.estimate;
+        history
+            .estimate
+            .add(outcome, ticket.queued, self.rules.window, published);
+        history.streak
+    }
+
+    #[inline]
+    pub(crate) fn add_score(&self, history: &mut History, score: Score, now: Nanos) {
+        history.average.add(score.value(), now, self.rules.bucket);
+        if std::mem::take(&mut history.memo_is_blank) {
+            self.memo_until.store(0, Relaxed);
+        }
+    }
+
+    /// Gives a host with no traffic yet a first estimate of its latency.
+    pub(crate) fn suggest_latency(&self, latency: Nanos) {
+        self.history()
+            .estimate
+            .suggest_latency(latency, &self.gauges.estimate);
+    }
+
+    /// Forgets the host's failures and scores. Its latency and its totals stay.
+    pub(crate) fn forgive(&self) {
+        let mut history = self.history();
+        history.streak = 0;
+        history.average = Average::default();
+        history.estimate.forgive(&self.gauges.estimate);
+        self.memo_until.store(0, Relaxed);
+    }
+}

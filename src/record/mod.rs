@@ -1,0 +1,13 @@
+//! What is known of one host. Nothing here does I/O or reads a clock: `now` is passed in.
+
+mod average;
+mod estimate;
+mod member;
+mod outcome;
+mod standing;
+
+pub use member::HostId;
+pub(crate) use member::{Member, ScoreRules, Ticket};
+pub use outcome::{Outcome, Verdict};
+pub use standing::HostState;
+pub(crate) use standing::Standing;
