@@ -14,6 +14,7 @@ mod sync;
 
 pub mod driver;
 pub mod select;
+pub mod telemetry;
 
 pub use address::{Address, AddressError};
 pub use config::ConfigError;

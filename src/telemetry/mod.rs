@@ -1,0 +1,6 @@
+//! Metrics.
+
+mod meter;
+mod reservoir;
+
+pub(crate) use meter::{Counter, Meter};
