@@ -1,3 +1,4 @@
 //! Real servers for tests: each starts on a free loopback port and is stopped by process id.
 
+pub mod chromium;
 pub mod process;
