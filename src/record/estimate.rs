@@ -33,6 +33,8 @@ pub(crate) struct Estimate {
     failure_rate: f32,
     shortfall: f32,
     outcome_weight: f32,
+    /// The latest time measured without a caller's request.
+    pub(crate) suggested: Option<Nanos>,
 }
 
 impl Estimate {
@@ -67,6 +69,7 @@ impl Estimate {
 
     /// Gives a host with no history a first latency, which its first real use outweighs.
     pub(crate) fn suggest_latency(&mut self, latency: Nanos, out: &Published) {
+        self.suggested = Some(latency);
         if self.latency_weight == 0.0 {
             out.latency.set(latency.max(1) as f32);
             out.doubt.set(1.0);

@@ -310,6 +310,11 @@ impl Member {
             .suggest_latency(latency, &self.gauges.estimate);
     }
 
+    /// The latency last given to [`suggest_latency`](Self::suggest_latency).
+    pub(crate) fn check_latency(&self) -> Option<Nanos> {
+        self.history().estimate.suggested
+    }
+
     /// Forgets the host's failures and scores. Its latency and its totals stay.
     pub(crate) fn forgive(&self) {
         let mut history = self.history();

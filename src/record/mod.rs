@@ -6,6 +6,7 @@ mod member;
 mod outcome;
 mod standing;
 
+pub(crate) use average::{Average, BUCKETS};
 pub use member::HostId;
 pub(crate) use member::{Member, ScoreRules, Ticket};
 pub use outcome::{Outcome, Verdict};

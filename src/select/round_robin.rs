@@ -1,14 +1,20 @@
-//! Each host in turn.
+//! Each host in turn. Unequal weights use the smooth weighted round robin that nginx made known.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::collections::BTreeMap;
 
+use super::ledger::Ledger;
 use super::{Choice, HostId, Selecter};
+use crate::sync::Mutex;
 
 /// Takes the hosts in turn, in the order that they were added.
+///
+/// A heavier host gets more turns, spread evenly: weights 5, 1, 1 give `a a b a c a a`.
 #[derive(Debug, Default)]
 pub struct RoundRobin {
-    /// An id and not an index, so that a change of hosts skips and repeats none.
-    next_id: AtomicU64,
+    /// Whose turn it is in each tier: an id, so that a change of hosts skips and repeats none.
+    turns: Mutex<BTreeMap<u32, HostId>>,
+    /// Each host earns its weight at every pick, and the richest pays for the round.
+    credits: Mutex<Ledger<f64>>,
 }
 
 impl RoundRobin {
@@ -16,16 +22,41 @@ impl RoundRobin {
     pub fn new() -> Self {
         Self::default()
     }
+
+    fn next_in_turn(&self, choice: &Choice<'_>) -> usize {
+        let mut turns = self.turns.lock();
+        let turn = turns.entry(choice.tier()).or_insert(HostId::FIRST);
+        let index = choice.at_or_after(*turn);
+        *turn = choice.host(index).id().next();
+        index
+    }
+
+    fn next_by_credit(&self, choice: &Choice<'_>) -> usize {
+        let mut credits = self.credits.lock();
+        let total: f64 = choice.hosts().map(|host| host.weight()).sum();
+        let (mut most, mut richest) = (f64::NEG_INFINITY, 0);
+        for (index, host) in choice.hosts().enumerate() {
+            // In shares of a pick, so that no debt outlasts a change of weights by much.
+            let credit = credits.entry(host);
+            *credit += host.weight() / total;
+            if *credit > most + 1e-9 {
+                (most, richest) = (*credit, index);
+            }
+        }
+        *credits.entry(choice.host(richest)) -= 1.0;
+        richest
+    }
 }
 
 impl Selecter for RoundRobin {
     fn select(&self, choice: &mut Choice<'_>) -> usize {
-        let mut index = 0;
-        let _ = self.next_id.fetch_update(Relaxed, Relaxed, |next| {
-            let (Ok(found) | Err(found)) = choice.position(HostId(next));
-            index = found % choice.count();
-            Some(choice.host(index).id().0 + 1)
-        });
-        index
+        match choice.lineup.running_weights.is_empty() {
+            true => self.next_in_turn(choice),
+            false => self.next_by_credit(choice),
+        }
+    }
+
+    fn forget(&self, host: HostId) {
+        self.credits.lock().forget(host);
     }
 }

@@ -1,0 +1,57 @@
+//! One host until it fails. The `traditional` algorithm of trustydns's bestserver.
+
+use std::collections::BTreeMap;
+
+use super::ledger::{Incumbent, Seat};
+use super::{Candidate, Choice, HostId, Outcome, Selecter, Verdict};
+use crate::sync::Mutex;
+
+/// Stays on one host until it fails, then moves to the next, wrapping around.
+///
+/// It does not return to a host that recovers; [`First`](super::First) does. Failures of
+/// other hosts, such as late ones from before a move, change nothing. While the host is
+/// full, the next one takes the overflow. Weights play no part.
+#[derive(Debug, Default)]
+#[doc(alias = "traditional")]
+pub struct UntilFailure {
+    tiers: Mutex<BTreeMap<u32, Tier>>,
+}
+
+#[derive(Debug, Default)]
+struct Tier {
+    current: Incumbent,
+    /// The host appointed last, which the search for the next starts after.
+    last: Option<HostId>,
+}
+
+impl UntilFailure {
+    /// Starts with the first host.
+    pub fn new() -> Self {
+        Self::default()
+    }
+}
+
+impl Selecter for UntilFailure {
+    fn select(&self, choice: &mut Choice<'_>) -> usize {
+        let mut tiers = self.tiers.lock();
+        let tier = tiers.entry(choice.tier()).or_default();
+        let next = choice.at_or_after(tier.last.map_or(HostId::FIRST, HostId::next));
+        match tier.current.seat(choice) {
+            Seat::Offered(index) => index,
+            Seat::Busy => next,
+            Seat::Vacant => {
+                tier.current.appoint(choice, next);
+                tier.last = Some(choice.host(next).id());
+                next
+            }
+        }
+    }
+
+    fn observe(&self, host: Candidate<'_>, outcome: &Outcome) {
+        if outcome.verdict == Verdict::Failure
+            && let Some(tier) = self.tiers.lock().get_mut(&host.member.rank())
+        {
+            tier.current.dismiss(host.id());
+        }
+    }
+}
