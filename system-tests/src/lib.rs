@@ -1,4 +1,6 @@
 //! Real servers for tests: each starts on a free loopback port and is stopped by process id.
 
 pub mod chromium;
+pub mod haproxy;
+pub mod nginx;
 pub mod process;
