@@ -12,7 +12,9 @@ mod record;
 mod score;
 mod sync;
 
+pub mod discovery;
 pub mod driver;
+pub mod health;
 pub mod select;
 pub mod telemetry;
 

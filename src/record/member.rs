@@ -17,7 +17,7 @@ use crate::score::{Computer, Score};
 use crate::sync::{AtomicF32, Mutex, MutexGuard};
 
 /// What a weight of 0 counts as: RFC 2782 gives such a host a very small share.
-const LEAST_WEIGHT: f64 = 0.01;
+pub(crate) const LEAST_WEIGHT: f64 = 0.01;
 /// Added to the priority of a host that its driver calls a last resort.
 const BACKUP_RANK: u32 = 1 << 17;
 

@@ -8,7 +8,7 @@ mod standing;
 
 pub(crate) use average::{Average, BUCKETS};
 pub use member::HostId;
-pub(crate) use member::{Member, ScoreRules, Ticket};
+pub(crate) use member::{LEAST_WEIGHT, Member, ScoreRules, Ticket};
 pub use outcome::{Outcome, Verdict};
 pub use standing::HostState;
 pub(crate) use standing::Standing;

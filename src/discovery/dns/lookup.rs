@@ -1,0 +1,317 @@
+//! From records to hosts: the search, the targets' addresses, and the sharing of weights.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use hickory_resolver::proto::rr::rdata::SRV;
+use hickory_resolver::proto::rr::{Name, RData, Record, RecordType};
+use tokio::task::JoinSet;
+use tokio::time::Instant;
+
+use super::client::{Client, Reply};
+use super::names::{domain_of, plain};
+use crate::address::Address;
+use crate::discovery::answer::order;
+use crate::discovery::{Answer, DiscoveryError, DiscoveryErrorKind as Kind};
+use crate::host::Host;
+
+const QUERIES_AT_ONCE: usize = 32;
+/// The longest that one address query may hold up the rest of an answer.
+const ADDRESS_TIMEOUT: Duration = Duration::from_secs(2);
+/// Keeps a 16-bit weight within 32 bits.
+const LARGEST_SCALE: u64 = 1 << 16;
+
+/// What the last lookup learned, for the parts of the next that fail.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Memory {
+    /// The full name that answered, among those of the search.
+    found_at: Option<Name>,
+    addresses: HashMap<(Name, RecordType), Vec<IpAddr>>,
+}
+
+/// One lookup under way.
+pub(super) struct Lookup<'a> {
+    client: Client,
+    families: &'static [RecordType],
+    memory: &'a mut Memory,
+    ttl: Option<u32>,
+    problems: Vec<DiscoveryError>,
+}
+
+type Addresses = BTreeMap<Name, BTreeSet<IpAddr>>;
+
+impl<'a> Lookup<'a> {
+    pub(super) fn new(
+        client: Client,
+        families: &'static [RecordType],
+        memory: &'a mut Memory,
+    ) -> Self {
+        Self {
+            client,
+            families,
+            memory,
+            ttl: None,
+            problems: Vec::new(),
+        }
+    }
+
+    pub(super) async fn srv(
+        mut self,
+        name: &Name,
+        optional_port: Option<u16>,
+    ) -> Result<Answer, DiscoveryError> {
+        let mut failure = None;
+        for candidate in self.client.candidates(name) {
+            match self
+                .client
+                .ask(&candidate, RecordType::SRV, self.client.deadline)
+                .await
+            {
+                Ok(reply) if reply.records.is_empty() => self.hold_for(reply.ttl),
+                Ok(reply) => {
+                    self.memory.found_at = Some(candidate);
+                    self.ttl = reply.ttl;
+                    return self.targets(name, &reply).await;
+                }
+                Err(error) => self.note_failure(&candidate, error, &mut failure)?,
+            }
+        }
+        failure.map_or(Ok(()), Err)?;
+        let what = format!("{} has no SRV records", plain(name));
+        let absence = DiscoveryError::new(Kind::NoRecords, what);
+        let Some(port) = optional_port else {
+            return Ok(self.without_hosts(absence));
+        };
+        let mut answer = self.host(&domain_of(name), port).await?;
+        answer.absence = Some(match answer.absence {
+            Some(no_addresses) => absence.because(no_addresses),
+            None => absence,
+        });
+        Ok(answer)
+    }
+
+    pub(super) async fn host(mut self, name: &Name, port: u16) -> Result<Answer, DiscoveryError> {
+        let mut failure = None;
+        for candidate in self.client.candidates(name) {
+            match self.addresses([&candidate], &[]).await {
+                Ok(found) if found.is_empty() => {}
+                Ok(found) => {
+                    self.memory.found_at = Some(candidate);
+                    let ips = found.into_values().flatten();
+                    let hosts = ips.map(|ip| host_at(ip, port, name)).collect();
+                    return Ok(self.with_hosts(hosts));
+                }
+                Err(error) => self.note_failure(&candidate, error, &mut failure)?,
+            }
+        }
+        failure.map_or(Ok(()), Err)?;
+        let what = format!("{} has no address records", plain(name));
+        Ok(self.without_hosts(DiscoveryError::new(Kind::NoRecords, what)))
+    }
+
+    /// A search goes on past a failure, but not past the name that last answered: the same
+    /// name under a later domain may well be another service.
+    fn note_failure(
+        &self,
+        candidate: &Name,
+        error: DiscoveryError,
+        first: &mut Option<DiscoveryError>,
+    ) -> Result<(), DiscoveryError> {
+        if self.memory.found_at.as_ref() == Some(candidate) {
+            return Err(error);
+        }
+        first.get_or_insert(error);
+        Ok(())
+    }
+
+    async fn targets(mut self, name: &Name, reply: &Reply) -> Result<Answer, DiscoveryError> {
+        let records = reply
+            .records
+            .iter()
+            .filter_map(|record| match &record.data {
+                RData::SRV(srv) if !srv.target.is_root() => Some(srv),
+                _ => None,
+            });
+        let (mut records, portless): (Vec<&SRV>, Vec<_>) = records.partition(|srv| srv.port != 0);
+        if records.is_empty() && portless.is_empty() {
+            let what = format!("{} is not offered: its SRV target is \".\"", plain(name));
+            return Ok(self.without_hosts(DiscoveryError::new(Kind::NotOffered, what)));
+        }
+        records.sort_by_key(|srv| (&srv.target, srv.port, srv.priority, srv.weight));
+        records.dedup();
+        let names: BTreeSet<&Name> = records.iter().map(|srv| &srv.target).collect();
+        let found = self
+            .addresses(names.iter().copied(), &reply.additionals)
+            .await?;
+
+        let unusable = |target: &Name, why: &str| {
+            DiscoveryError::new(
+                Kind::BadTarget,
+                format!("the target {} {why}", plain(target)),
+            )
+        };
+        let unresolved = names.iter().filter(|target| !found.contains_key(target));
+        self.problems
+            .extend(unresolved.map(|target| unusable(target, "has no address")));
+        self.problems.extend(
+            portless
+                .iter()
+                .map(|srv| unusable(&srv.target, "has port 0")),
+        );
+        match self.problems.first() {
+            Some(cause) if found.is_empty() => {
+                let what = format!("no target of {} is usable", plain(name));
+                let absence = DiscoveryError::new(Kind::BadTarget, what).because(cause.clone());
+                Ok(self.without_hosts(absence))
+            }
+            _ => Ok(self.with_hosts(weighted_hosts(&records, &found))),
+        }
+    }
+
+    /// The addresses of those `names` that have any, taken from `additionals` if they are
+    /// there. A query that fails keeps its last result, unless nothing at all was found.
+    async fn addresses<'n>(
+        &mut self,
+        names: impl IntoIterator<Item = &'n Name>,
+        additionals: &[Record],
+    ) -> Result<Addresses, DiscoveryError> {
+        let mut offered: HashMap<&Name, Vec<&Record>> = HashMap::new();
+        for record in additionals
+            .iter()
+            .filter(|r| self.families.contains(&r.record_type()))
+        {
+            offered.entry(&record.name).or_default().push(record);
+        }
+        let mut known: HashMap<_, Vec<IpAddr>> = HashMap::new();
+        let mut questions = Vec::new();
+        for name in names {
+            let Some(records) = offered.get(name) else {
+                questions.extend(self.families.iter().map(|&family| (name.clone(), family)));
+                continue;
+            };
+            for record in records {
+                self.hold_for(Some(record.ttl));
+                let ips = known
+                    .entry((name.clone(), record.record_type()))
+                    .or_default();
+                ips.extend(record.data.ip_addr());
+            }
+        }
+        let mut failed = Vec::new();
+        for (question, outcome) in ask_all(&self.client, questions).await {
+            match outcome {
+                Ok(reply) if reply.records.is_empty() => {}
+                Ok(reply) => {
+                    self.hold_for(reply.ttl);
+                    let ips = reply
+                        .records
+                        .iter()
+                        .filter_map(|record| record.data.ip_addr());
+                    known.insert(question, ips.collect());
+                }
+                Err(error) => failed.push((question, error)),
+            }
+        }
+        if known.is_empty() {
+            return failed
+                .into_iter()
+                .next()
+                .map_or(Ok(Addresses::new()), |(_, error)| Err(error));
+        }
+        for (question, error) in failed {
+            known.extend(self.memory.addresses.remove_entry(&question));
+            self.problems.push(error);
+        }
+        let mut found = Addresses::new();
+        for ((name, _), ips) in &known {
+            found.entry(name.clone()).or_default().extend(ips);
+        }
+        self.memory.addresses = known;
+        Ok(found)
+    }
+
+    fn hold_for(&mut self, ttl: Option<u32>) {
+        self.ttl = self.ttl.into_iter().chain(ttl).min();
+    }
+
+    fn with_hosts(self, hosts: Vec<Host>) -> Answer {
+        Answer {
+            ttl: self.ttl.map(|seconds| Duration::from_secs(seconds.into())),
+            problems: self.problems,
+            ..Answer::new(hosts)
+        }
+    }
+
+    fn without_hosts(self, absence: DiscoveryError) -> Answer {
+        Answer {
+            absence: Some(absence),
+            ..self.with_hosts(Vec::new())
+        }
+    }
+}
+
+/// Asks several questions at a time, and gives the outcomes sorted by question.
+async fn ask_all(
+    client: &Client,
+    questions: Vec<(Name, RecordType)>,
+) -> BTreeMap<(Name, RecordType), Result<Reply, DiscoveryError>> {
+    let mut questions = questions.into_iter();
+    let (mut asking, mut outcomes) = (JoinSet::new(), BTreeMap::new());
+    loop {
+        for (name, family) in questions.by_ref().take(QUERIES_AT_ONCE - asking.len()) {
+            let client = client.clone();
+            asking.spawn(async move {
+                let deadline = client.deadline.min(Instant::now() + ADDRESS_TIMEOUT);
+                let outcome = client.ask(&name, family, deadline).await;
+                ((name, family), outcome)
+            });
+        }
+        match asking.join_next().await {
+            Some(Ok((question, outcome))) => drop(outcomes.insert(question, outcome)),
+            // A lost query must not pass for a name with no address: let the lookup time out.
+            Some(Err(_)) => std::future::pending().await,
+            None => return outcomes,
+        }
+    }
+}
+
+fn host_at(ip: IpAddr, port: u16, name: &Name) -> Host {
+    Address::from(SocketAddr::new(ip, port))
+        .with_server_name(&plain(name))
+        .into()
+}
+
+/// One host for each address, with each target's share of traffic as its record gives it.
+/// Weights are scaled only when targets differ in their number of addresses.
+fn weighted_hosts(records: &[&SRV], found: &Addresses) -> Vec<Host> {
+    let counts = found.values().map(|ips| ips.len() as u64);
+    let scale = counts.fold(1, |scale, count| {
+        (scale / gcd(scale, count) * count).min(LARGEST_SCALE)
+    });
+    let mut hosts = Vec::new();
+    for (srv, ips) in records
+        .iter()
+        .filter_map(|srv| Some((srv, found.get(&srv.target)?)))
+    {
+        let weight = (u64::from(srv.weight) * scale / ips.len() as u64) as u32;
+        let at = |&ip| host_at(ip, srv.port, &srv.target).with_priority(srv.priority);
+        hosts.extend(ips.iter().map(at).map(|host| host.with_weight(weight)));
+    }
+    // Targets that meet at one address are one host, with their weights together.
+    hosts.sort_by(|a, b| order(a).cmp(&order(b)));
+    hosts.dedup_by(|later, kept| {
+        let is_same = later.address() == kept.address();
+        if is_same && later.priority() == kept.priority() {
+            *kept = kept
+                .clone()
+                .with_weight(kept.weight().saturating_add(later.weight()));
+        }
+        is_same
+    });
+    hosts
+}
+
+fn gcd(a: u64, b: u64) -> u64 {
+    if b == 0 { a } else { gcd(b, a % b) }
+}
