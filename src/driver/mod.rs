@@ -1,8 +1,17 @@
 //! The [`Driver`] trait, and drivers for common protocols.
 
+mod net;
+#[cfg(feature = "tls")]
+mod tls;
+
 use std::time::Duration;
 
+pub use net::{DialStep, NetConn, NetDriver};
+#[cfg(feature = "tls")]
+pub use tls::{Tls, TlsConn, TlsDriver};
+
 use crate::address::Address;
+use crate::config::ConfigError;
 use crate::fault::Fault;
 
 /// Dials, tests and closes connections of one protocol.
@@ -103,5 +112,13 @@ pub trait Driver: Send + Sync + 'static {
     fn is_backup(&self, conn: &Self::Conn) -> bool {
         let _ = conn;
         false
+    }
+
+    /// Checks the driver's own settings, once, when a service or a pool is built.
+    ///
+    /// # Errors
+    /// When one makes no sense; `build` then gives the error. The default passes.
+    fn check_settings(&self) -> Result<(), ConfigError> {
+        Ok(())
     }
 }
