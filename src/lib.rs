@@ -20,7 +20,7 @@ pub mod telemetry;
 
 pub use address::{Address, AddressError};
 pub use config::ConfigError;
-pub use driver::Driver;
+pub use driver::{Driver, NetDriver};
 pub use fault::Fault;
 pub use host::{Host, ToHost};
 pub use record::HostState;
