@@ -93,6 +93,8 @@ pub(crate) struct History {
     pub(crate) failures: u64,
     /// Failures since the last reply that was not one.
     pub(crate) streak: u32,
+    /// The share of failures among about the last eight scored uses.
+    pub(crate) recent_failure_rate: f32,
     /// Whether the memoized score stands for "no feedback", and so must yield to the first.
     memo_is_blank: bool,
 }
@@ -101,8 +103,9 @@ pub(crate) struct Member {
     pub(crate) gauges: Gauges,
     history: Mutex<History>,
     pub(crate) rules: Arc<ScoreRules>,
-    /// When slow start began, plus 1; 0 when it is not under way.
-    pub(crate) ramp_from: AtomicU64,
+    /// When slow start ends, and the bits of the count of picks at which its next turn falls.
+    pub(crate) ramp_until: AtomicU64,
+    pub(crate) ramp_turn: AtomicU64,
     priority: AtomicU32,
     is_backup: AtomicBool,
     weight: AtomicU32,
@@ -124,7 +127,8 @@ impl Member {
             },
             history: Mutex::default(),
             rules,
-            ramp_from: AtomicU64::new(0),
+            ramp_until: AtomicU64::new(0),
+            ramp_turn: AtomicU64::new(0),
             priority: AtomicU32::new(host.priority().into()),
             is_backup: AtomicBool::new(false),
             weight: AtomicU32::new(host.weight()),
@@ -287,6 +291,13 @@ impl Member {
         }
         if let Some(score) = outcome.score {
             self.add_score(&mut history, score, outcome.now);
+            // The floor keeps the rate clear of subnormal numbers, which are slow.
+            let failed = if outcome.verdict == Verdict::Failure {
+                1.0
+            } else {
+                1e-9
+            };
+            history.recent_failure_rate += (failed - history.recent_failure_rate) / 8.0;
         }
         let published = &self.gauges.estimate;
         history
@@ -318,7 +329,7 @@ impl Member {
     /// Forgets the host's failures and scores. Its latency and its totals stay.
     pub(crate) fn forgive(&self) {
         let mut history = self.history();
-        history.streak = 0;
+        (history.streak, history.recent_failure_rate) = (0, 0.0);
         history.average = Average::default();
         history.estimate.forgive(&self.gauges.estimate);
         self.memo_until.store(0, Relaxed);

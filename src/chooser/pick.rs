@@ -1,0 +1,69 @@
+//! One use of a host that a [`Chooser`](super::Chooser) picked.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::Shared;
+use crate::address::Address;
+use crate::clock::Nanos;
+use crate::fault::Fault;
+use crate::record::{Member, Outcome, Ticket, Verdict};
+use crate::score::Score;
+
+/// A host to use once. It counts as in flight until it is marked or dropped.
+///
+/// Dropped without a mark, it is neither a success nor a failure, but the time that it was
+/// held is a lower bound on the host's latency.
+#[must_use = "mark the outcome, or the chooser learns nothing"]
+pub struct Pick {
+    shared: Arc<Shared>,
+    member: Arc<Member>,
+    ticket: Option<Ticket>,
+}
+
+impl Pick {
+    pub(super) fn new(shared: Arc<Shared>, member: Arc<Member>, ticket: Ticket) -> Self {
+        Self {
+            shared,
+            member,
+            ticket: Some(ticket),
+        }
+    }
+
+    /// The host to use.
+    pub fn address(&self) -> &Address {
+        &self.member.address
+    }
+
+    /// Stops the latency clock: the reply has begun, and the rest is not the host's delay.
+    pub fn answered(&mut self) {
+        if let Some(ticket) = &mut self.ticket {
+            self.member.answer(ticket, self.shared.roster.clock.now());
+        }
+    }
+
+    /// Reports how the use went: its fault, if any, and its score.
+    pub fn mark(mut self, fault: Option<Fault>, score: Score) {
+        self.finish(|latency, now| Outcome::new(fault, score, latency, now));
+    }
+
+    fn finish(&mut self, outcome: impl FnOnce(Nanos, Nanos) -> Outcome) {
+        if let Some(ticket) = self.ticket.take() {
+            let roster = &self.shared.roster;
+            let now = roster.clock.now();
+            roster.finish(&self.member, &ticket, &outcome(ticket.latency(now), now));
+        }
+    }
+}
+
+impl Drop for Pick {
+    fn drop(&mut self) {
+        self.finish(|held, now| Outcome::unscored(Verdict::Abandoned, held, now));
+    }
+}
+
+impl fmt::Debug for Pick {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Pick").field(self.address()).finish()
+    }
+}

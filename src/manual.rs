@@ -1,0 +1,1 @@
+//! Makes a doctest of every Rust snippet in the manual.

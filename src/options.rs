@@ -1,0 +1,52 @@
+//! What a caller asks of one choice.
+
+use std::time::Duration;
+
+use crate::address::Address;
+use crate::random::stable_hash;
+
+/// A deadline, a key and hosts to avoid, for one
+/// [`Service::get_conn_with`](crate::Service::get_conn_with) or
+/// [`Chooser::get_with`](crate::Chooser::get_with).
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct GetOptions {
+    pub(crate) timeout: Option<Duration>,
+    pub(crate) key: Option<u64>,
+    pub(crate) avoid: Vec<Address>,
+}
+
+impl GetOptions {
+    /// The service's own timeout, no key, and no host avoided.
+    pub const fn new() -> Self {
+        Self {
+            timeout: None,
+            key: None,
+            avoid: Vec::new(),
+        }
+    }
+
+    /// Waits this long instead of `wait_timeout`. Zero takes only a connection that is ready.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = Some(timeout);
+        self
+    }
+
+    /// Gives a key to selecters that place requests by one. Others ignore it.
+    pub fn key(mut self, key: impl AsRef<[u8]>) -> Self {
+        self.key = Some(stable_hash(key.as_ref()));
+        self
+    }
+
+    /// Rules out a host, even if it is the only one. Call it once for each.
+    pub fn avoid(mut self, address: Address) -> Self {
+        self.avoid.push(address);
+        self
+    }
+
+    /// Whether any host will do.
+    #[inline]
+    pub(crate) fn is_plain(&self) -> bool {
+        self.key.is_none() && self.avoid.is_empty()
+    }
+}

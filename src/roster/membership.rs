@@ -1,0 +1,175 @@
+//! Adding and removing hosts. A host that stays keeps its record and its seat.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use super::Roster;
+use super::table::Table;
+use crate::address::Address;
+use crate::config::ConfigError;
+use crate::contain::contain;
+use crate::event::EventKind;
+use crate::host::Host;
+use crate::record::{HostId, Member};
+use crate::sync::MutexGuard;
+
+/// The hosts that a change brought in and sent away.
+pub(crate) struct Changes<T> {
+    pub(crate) added: Vec<(Arc<Member>, T)>,
+    pub(crate) removed: Vec<(Arc<Member>, T)>,
+    /// Whether a host that stayed has a new priority or weight.
+    updated: bool,
+}
+
+impl<T> Changes<T> {
+    fn none() -> Self {
+        Self {
+            added: Vec::new(),
+            removed: Vec::new(),
+            updated: false,
+        }
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.added.is_empty() && self.removed.is_empty() && !self.updated
+    }
+
+    fn remove(&mut self, table: &mut Table<T>, id: HostId) {
+        self.removed
+            .extend(table.remove(id).map(|entry| (entry.member, entry.seat)));
+    }
+}
+
+impl<T: Clone> Roster<T> {
+    /// Adds a host, or gives one that is there the new priority and weight.
+    pub(crate) fn add(
+        &self,
+        host: &Host,
+        seat: impl Fn(&Arc<Member>) -> T,
+    ) -> Result<Changes<T>, ConfigError> {
+        let mut table = self.open_table()?;
+        let is_new = !table.ids.contains_key(host.address());
+        self.check_count(table.entries.len() + usize::from(is_new))?;
+        let mut changes = Changes::none();
+        self.put(&mut table, host, &seat, &mut changes);
+        Ok(self.commit(table, changes))
+    }
+
+    pub(crate) fn remove(&self, address: &Address) -> Changes<T> {
+        let mut table = self.table.lock();
+        let mut changes = Changes::none();
+        if let Some(&id) = table.ids.get(address) {
+            changes.remove(&mut table, id);
+        }
+        self.commit(table, changes)
+    }
+
+    /// Makes `hosts` the whole list. Of two with one address, the first counts.
+    pub(crate) fn set_hosts(
+        &self,
+        hosts: &[Host],
+        seat: impl Fn(&Arc<Member>) -> T,
+    ) -> Result<Changes<T>, ConfigError> {
+        let mut wanted = HashSet::with_capacity(hosts.len());
+        let hosts: Vec<_> = hosts
+            .iter()
+            .filter(|host| wanted.insert(host.address()))
+            .collect();
+        self.check_count(hosts.len())?;
+        let mut table = self.open_table()?;
+        let mut changes = Changes::none();
+        let leaving = table
+            .entries
+            .values()
+            .filter(|e| !wanted.contains(&e.member.address));
+        for id in leaving.map(|entry| entry.member.id).collect::<Vec<_>>() {
+            changes.remove(&mut table, id);
+        }
+        for host in hosts {
+            self.put(&mut table, host, &seat, &mut changes);
+        }
+        Ok(self.commit(table, changes))
+    }
+
+    /// Empties the roster for good, and returns the seats.
+    pub(crate) fn close(&self) -> Vec<T> {
+        let mut table = self.table.lock();
+        table.is_closed = true;
+        let mut changes = Changes::none();
+        for id in table.entries.keys().copied().collect::<Vec<_>>() {
+            changes.remove(&mut table, id);
+        }
+        self.mark_stale();
+        drop(table);
+        // The old view holds seats, which may hold the roster's owner.
+        self.fresh_view();
+        self.herald.close();
+        changes.removed.into_iter().map(|(_, seat)| seat).collect()
+    }
+
+    fn open_table(&self) -> Result<MutexGuard<'_, Table<T>>, ConfigError> {
+        Some(self.table.lock())
+            .filter(|table| !table.is_closed)
+            .ok_or(ConfigError::Closed)
+    }
+
+    fn check_count(&self, count: usize) -> Result<(), ConfigError> {
+        match self.policy.max_hosts {
+            limit if count > limit => Err(ConfigError::TooManyHosts { limit }),
+            _ => Ok(()),
+        }
+    }
+
+    fn put(
+        &self,
+        table: &mut Table<T>,
+        host: &Host,
+        seat: &impl Fn(&Arc<Member>) -> T,
+        changes: &mut Changes<T>,
+    ) {
+        let known = table
+            .ids
+            .get(host.address())
+            .and_then(|id| table.entries.get(id));
+        if let Some(entry) = known {
+            if let Some(subset) = &mut table.subset {
+                subset.remove(&entry.member);
+            }
+            changes.updated |= entry.member.update(host);
+            if let Some(subset) = &mut table.subset {
+                subset.insert(&entry.member);
+            }
+            return;
+        }
+        let member = Arc::new(Member::new(HostId(table.next_id), host, self.rules.clone()));
+        table.next_id += 1;
+        let seat = seat(&member);
+        changes.added.push((member.clone(), seat.clone()));
+        table.insert(member, seat);
+    }
+
+    fn commit(&self, mut table: MutexGuard<'_, Table<T>>, changes: Changes<T>) -> Changes<T> {
+        if changes.is_empty() {
+            return changes;
+        }
+        table.redraw_subset();
+        self.mark_stale();
+        // With no older host to carry the load, there is nothing to start slowly beside.
+        if table.entries.len() > changes.added.len() {
+            let now = self.clock.now();
+            changes
+                .added
+                .iter()
+                .for_each(|(member, _)| self.begin_ramp(member, now));
+        }
+        drop(table);
+        for (member, _) in &changes.removed {
+            contain(|| self.selecter.forget(member.id));
+            self.announce(member, EventKind::Removed, None);
+        }
+        for (member, _) in &changes.added {
+            self.announce(member, EventKind::Added, None);
+        }
+        changes
+    }
+}

@@ -1,0 +1,97 @@
+//! The settings of a [`Service`].
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::runtime::Handle;
+
+use super::Service;
+use super::shared::Shared;
+use crate::config::{ConfigError, within};
+use crate::contain::contain;
+use crate::driver::Driver;
+use crate::pool::{Limits, pool_setters};
+use crate::roster::{ChoiceSettings, Fleet, choice_setters};
+use crate::telemetry::Meter;
+
+/// Builds a [`Service`]. Values are checked by [`build`](Self::build).
+#[must_use]
+pub struct ServiceBuilder<D: Driver> {
+    driver: D,
+    pub(crate) choice: ChoiceSettings,
+    pub(super) limits: Limits,
+    max_total_conns: Option<usize>,
+}
+
+impl<D: Driver> ServiceBuilder<D> {
+    pub(super) fn new(name: String, driver: D) -> Self {
+        Self {
+            driver,
+            choice: ChoiceSettings::new(name),
+            limits: Limits::default(),
+            max_total_conns: None,
+        }
+    }
+
+    choice_setters!();
+    pool_setters!();
+
+    /// Caps the connections over all hosts. At the cap, connections that are not needed
+    /// make way for hosts that need one. By default there is no cap.
+    pub fn max_total_conns(mut self, count: usize) -> Self {
+        self.max_total_conns = Some(count);
+        self
+    }
+
+    /// Lets a caller go to a backup tier, or off its key's host, when the hosts that it
+    /// should use are merely full. The default is `false`: it waits.
+    pub fn spill_when_full(mut self, spill: bool) -> Self {
+        self.choice.spill_when_full = spill;
+        self
+    }
+
+    /// Checks the settings, makes the service and starts its first dials in the background.
+    ///
+    /// # Errors
+    /// When a setting makes no sense, an address is invalid, or there is no tokio runtime.
+    pub fn build(mut self) -> Result<Service<D>, ConfigError> {
+        self.limits.validate()?;
+        if let Some(cap) = self.max_total_conns {
+            within("max_total_conns", cap, 1..=100_000_000)?;
+        }
+        self.limits.max_backoff = self.choice.max_backoff;
+        let (roster, hosts) = self.choice.build()?;
+        let runtime = current_runtime()?;
+        let meter = Meter::new(1.0, roster.entropy.dice().bits());
+        let shared = Shared::new(
+            self.driver,
+            roster,
+            meter,
+            self.limits,
+            self.max_total_conns,
+            runtime,
+        );
+        let service = Service::new(Arc::new(shared));
+        service.shared().set_hosts(hosts)?;
+        service.shared().start_upkeep();
+        Ok(service)
+    }
+}
+
+/// The runtime that background work will run on.
+pub(crate) fn current_runtime() -> Result<Handle, ConfigError> {
+    let runtime = Handle::try_current().map_err(|_| ConfigError::NoRuntime)?;
+    // tokio can only tell that its timer is off by panicking.
+    contain(|| drop(tokio::time::sleep(Duration::ZERO))).ok_or(ConfigError::NoRuntime)?;
+    Ok(runtime)
+}
+
+impl<D: Driver> fmt::Debug for ServiceBuilder<D> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ServiceBuilder")
+            .field("name", &self.choice.name)
+            .field("limits", &self.limits)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,213 @@
+//! A lent connection, and what its return teaches.
+
+use std::fmt;
+use std::ops::{Deref, DerefMut};
+use std::panic::Location;
+
+use super::queue::Offer;
+use super::seat::{Closing, Lease};
+use crate::address::Address;
+use crate::clock::Nanos;
+use crate::contain::contain;
+use crate::driver::Driver;
+use crate::fault::Fault;
+use crate::pool::Loan;
+use crate::record::{Outcome, Verdict};
+use crate::roster::Fleet;
+use crate::score::Score;
+use crate::telemetry::Counter;
+
+const HELD: &str = "a Conn holds its lease until it is consumed";
+
+/// A borrowed connection. It derefs to the driver's own.
+///
+/// End it with [`release`](Self::release). Dropped without that (cancelled, `?`, a panic),
+/// it may hold half an exchange, so it is closed unless [`Driver::is_clean`] says otherwise.
+/// That counts as neither success nor failure, but the time that it was held is a lower
+/// bound on the host's latency. Both are safe on any thread, even after the runtime has gone.
+#[must_use = "release the connection, or it is closed"]
+pub struct Conn<D: Driver> {
+    lease: Option<Lease<D>>,
+}
+
+impl<D: Driver> Conn<D> {
+    #[inline]
+    pub(super) fn new(lease: Lease<D>, borrowed_at: &'static Location<'static>) -> Self {
+        if lease.seat.shared.limits.hold_warning.is_some() {
+            lease.seat.stock.lock().loans.push(Loan {
+                order: lease.slot.order,
+                since: lease.ticket.began_at,
+                borrowed_at,
+            });
+        }
+        Self { lease: Some(lease) }
+    }
+
+    #[inline]
+    fn lease(&self) -> &Lease<D> {
+        self.lease.as_ref().expect(HELD)
+    }
+
+    /// The host that it leads to.
+    pub fn address(&self) -> &Address {
+        &self.lease().seat.member.address
+    }
+
+    /// Whether it has been lent before. Only then can its peer have closed it for idleness.
+    pub fn is_reused(&self) -> bool {
+        self.lease().slot.is_reused
+    }
+
+    /// Stops the latency clock: the reply has begun, and the rest, such as a long download,
+    /// is not the host's delay. A later error still counts.
+    pub fn answered(&mut self) {
+        if let Some(Lease { seat, ticket, .. }) = &mut self.lease {
+            seat.member.answer(ticket, seat.shared.now());
+        }
+    }
+
+    /// Gives the connection back, with the error that its use ended in, if any, and a score.
+    ///
+    /// The driver classifies the error, and its [`Fault`] decides whether the connection is
+    /// kept and whether the host is blamed.
+    #[inline]
+    pub fn release(self, error: Option<&D::Error>, score: Score) {
+        let fault = error.map(|error| self.diagnose(error));
+        self.release_as(fault, score);
+    }
+
+    #[cold]
+    pub(super) fn diagnose(&self, error: &D::Error) -> Fault {
+        let Lease { seat, slot, .. } = self.lease();
+        let fault = seat.classify(error, slot);
+        if fault.blames_host() {
+            seat.note_error(error);
+        }
+        fault
+    }
+
+    /// [`release`](Self::release), for a caller who has classified the outcome itself, such
+    /// as a reply that is no error to the driver.
+    #[inline]
+    pub fn release_as(mut self, fault: Option<Fault>, score: Score) {
+        let Some(mut lease) = self.lease.take() else {
+            return;
+        };
+        let now = lease.end_loan();
+        lease.report(&Outcome::new(fault, score, lease.ticket.latency(now), now));
+        let Lease { seat, slot, .. } = &mut lease;
+        let offer = match fault {
+            None | Some(Fault::Request) => Offer::Returned,
+            Some(Fault::Temporary) => Offer::Doubtful,
+            Some(fault @ (Fault::Stale | Fault::Fatal)) => return lease.end_broken(fault),
+        };
+        match contain(|| seat.shared.driver.is_reusable(&mut slot.conn)) {
+            Some(true) => lease.seat.give_back(lease.slot, offer, now),
+            _ => lease.seat.discard(lease.slot),
+        }
+    }
+
+    /// Takes the connection out of the pool for good. Its place is freed, and the host is
+    /// neither credited nor blamed.
+    pub fn detach(mut self) -> D::Conn {
+        let mut lease = self.lease.take().expect(HELD);
+        let now = lease.end_loan();
+        lease.report(&Outcome::unscored(Verdict::Void, 0, now));
+        Closing::begin(&lease.seat).finish();
+        lease.slot.conn
+    }
+}
+
+impl<D: Driver> Lease<D> {
+    /// Returns the time.
+    #[inline]
+    fn end_loan(&mut self) -> Nanos {
+        let shared = &self.seat.shared;
+        let now = shared.now();
+        shared
+            .meter
+            .returned(now.saturating_sub(self.ticket.began_at));
+        if shared.limits.hold_warning.is_some() {
+            self.seat
+                .stock
+                .lock()
+                .loans
+                .retain(|loan| loan.order != self.slot.order);
+        }
+        self.slot.is_reused = true;
+        now
+    }
+
+    /// Ends the use in the host's record.
+    #[inline]
+    pub(super) fn report(&self, outcome: &Outcome) {
+        let shared = &self.seat.shared;
+        if shared
+            .roster
+            .finish(&self.seat.member, &self.ticket, outcome)
+        {
+            shared.changed();
+        }
+    }
+
+    #[cold]
+    fn end_broken(self, fault: Fault) {
+        let Self { seat, slot, .. } = self;
+        seat.shared.meter.count(Counter::ConnFails);
+        // A test may be blind to what broke it, so a second break closes the siblings untested.
+        let broke_before = seat.stock.lock().note_break();
+        if fault == Fault::Stale || broke_before {
+            seat.discard_older(&slot);
+        } else {
+            seat.suspect_older(&slot);
+        }
+        seat.discard(slot);
+    }
+
+    #[cold]
+    fn abandon(mut self) {
+        let now = self.end_loan();
+        self.report(&Outcome::unscored(
+            Verdict::Abandoned,
+            self.ticket.latency(now),
+            now,
+        ));
+        let Self { seat, mut slot, .. } = self;
+        let (driver, conn) = (&seat.shared.driver, &mut slot.conn);
+        match contain(|| driver.is_clean(conn) && driver.is_reusable(conn)) {
+            Some(true) => seat.give_back(slot, Offer::Returned, now),
+            _ => seat.discard(slot),
+        }
+    }
+}
+
+impl<D: Driver> Drop for Conn<D> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(lease) = self.lease.take() {
+            lease.abandon();
+        }
+    }
+}
+
+impl<D: Driver> Deref for Conn<D> {
+    type Target = D::Conn;
+
+    #[inline]
+    fn deref(&self) -> &D::Conn {
+        &self.lease().slot.conn
+    }
+}
+
+impl<D: Driver> DerefMut for Conn<D> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut D::Conn {
+        &mut self.lease.as_mut().expect(HELD).slot.conn
+    }
+}
+
+impl<D: Driver> fmt::Debug for Conn<D> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Conn").field(self.address()).finish()
+    }
+}

@@ -1,0 +1,77 @@
+//! Gathers what a failed borrow's error tells.
+
+use std::time::Duration;
+
+use super::acquire::Hunt;
+use super::shared::Shared;
+use crate::driver::Driver;
+use crate::error::{Cause, Counts, Details, GetError, GetErrorKind, Step};
+use crate::telemetry::Counter;
+
+impl<D: Driver> Shared<D> {
+    #[cold]
+    pub(super) fn fail(&self, kind: GetErrorKind, hunt: Hunt<'_, D::Error>) -> GetError<D::Error> {
+        if kind != GetErrorKind::NoHosts {
+            self.meter.count(Counter::GetFails);
+        }
+        self.explain(kind, hunt)
+    }
+
+    pub(super) fn explain(
+        &self,
+        kind: GetErrorKind,
+        hunt: Hunt<'_, D::Error>,
+    ) -> GetError<D::Error> {
+        let seats = self.roster.seats();
+        let mut counts = Counts {
+            hosts: seats.len(),
+            waiters: self.queue.len(),
+            ..Counts::default()
+        };
+        let mut failures = Vec::new();
+        let mut unanswered = Vec::new();
+        for seat in seats.iter() {
+            let stock = seat.stock.lock();
+            counts.idle += stock.idle();
+            counts.lent += stock.busy();
+            counts.dialling += stock.gate.pending();
+            if hunt.options.avoid.contains(&seat.member.address) {
+                continue;
+            }
+            match &stock.dial_cause {
+                Some(cause) if stock.gate.is_failing() => {
+                    failures.push(seat.failure(Step::Dial, cause.clone()))
+                }
+                _ if stock.gate.pending() > 0 => {
+                    unanswered.push(seat.failure(Step::Dial, Cause::Unanswered))
+                }
+                _ => {}
+            }
+        }
+        for setback in hunt.setbacks {
+            if failures
+                .iter()
+                .all(|failure| failure.address != setback.failure.address)
+            {
+                failures.push(setback.failure);
+            }
+        }
+        failures.append(&mut unanswered);
+        let unlisted_failures = failures
+            .len()
+            .saturating_sub(GetError::<D::Error>::MOST_FAILURES);
+        failures.truncate(GetError::<D::Error>::MOST_FAILURES);
+        GetError(Box::new(Details {
+            service: self.roster.name.clone(),
+            kind: if self.is_closed() {
+                GetErrorKind::Closed
+            } else {
+                kind
+            },
+            waited: Duration::from_nanos(self.now().saturating_sub(hunt.started)),
+            counts,
+            failures,
+            unlisted_failures,
+        }))
+    }
+}

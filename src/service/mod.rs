@@ -1,0 +1,257 @@
+//! Joins host choice to connection pools.
+
+mod acquire;
+mod builder;
+mod conn;
+mod diagnose;
+mod dial;
+mod dispatch;
+mod inspect;
+mod lifecycle;
+mod line;
+mod plan;
+mod queue;
+mod seat;
+mod shared;
+mod single;
+mod total_cap;
+mod upkeep;
+mod wait;
+
+use std::fmt;
+use std::panic::Location;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+pub use builder::ServiceBuilder;
+pub use conn::Conn;
+pub use lifecycle::CloseReport;
+pub(crate) use shared::Shared;
+pub use single::{Pool, PoolBuilder};
+
+use crate::config::ConfigError;
+use crate::driver::Driver;
+use crate::error::GetError;
+use crate::event::Events;
+use crate::host::ToHost;
+use crate::options::GetOptions;
+use crate::pool::Limits;
+use crate::roster::{Fleet, parse_hosts};
+use crate::status::Status;
+
+static NO_OPTIONS: GetOptions = GetOptions::new();
+
+/// A named set of interchangeable hosts, with a pool of connections to each.
+///
+/// Clones share everything. Dropping the last one closes the service without waiting, as
+/// [`force_close`](Self::force_close) does.
+///
+/// ```no_run
+/// use banditpool::{NetDriver, Score, Service};
+/// use tokio::io::AsyncWriteExt;
+///
+/// # async fn run() -> Result<(), Box<dyn std::error::Error>> {
+/// let service = Service::builder("echo", NetDriver::tcp())
+///     .hosts(["127.0.0.1:7001", "127.0.0.1:7002"])
+///     .build()?;
+///
+/// let mut conn = service.get_conn().await?;
+/// let sent = conn.write_all(b"ping\n").await;
+/// conn.release(sent.as_ref().err(), Score::UP);
+///
+/// service.close().await;
+/// # Ok(()) }
+/// ```
+pub struct Service<D: Driver> {
+    owner: Arc<Owner<D>>,
+}
+
+/// What the handles share. Tasks and lent connections do not hold it, so it goes with the
+/// last handle.
+struct Owner<D: Driver>(Arc<Shared<D>>);
+
+impl<D: Driver> Drop for Owner<D> {
+    fn drop(&mut self) {
+        self.0.stop();
+    }
+}
+
+impl<D: Driver> Service<D> {
+    /// Starts to build a service. `name` appears in errors, logs and metrics.
+    pub fn builder(name: impl Into<String>, driver: D) -> ServiceBuilder<D> {
+        ServiceBuilder::new(name.into(), driver)
+    }
+
+    fn new(shared: Arc<Shared<D>>) -> Self {
+        let owner = Arc::new(Owner(shared));
+        Self { owner }
+    }
+
+    #[inline]
+    pub(crate) fn shared(&self) -> &Arc<Shared<D>> {
+        &self.owner.0
+    }
+
+    /// Borrows a connection to the host that the selecter picks.
+    ///
+    /// If that host cannot be dialled, or is slow to be, the caller moves to another. When
+    /// all are full, callers are served in the order that they came. Cancelling loses
+    /// nothing: a dial goes on, and serves a later caller.
+    ///
+    /// # Errors
+    /// When no host can serve, or none does within `wait_timeout`; see
+    /// [`GetErrorKind`](crate::GetErrorKind).
+    #[inline]
+    #[track_caller]
+    pub fn get_conn(&self) -> impl Future<Output = Result<Conn<D>, GetError<D::Error>>> + Send {
+        self.shared().get(&NO_OPTIONS, Location::caller())
+    }
+
+    /// [`get_conn`](Self::get_conn), with a timeout of its own, a key or hosts to avoid.
+    ///
+    /// # Errors
+    /// As `get_conn`.
+    #[inline]
+    #[track_caller]
+    pub fn get_conn_with(
+        &self,
+        options: &GetOptions,
+    ) -> impl Future<Output = Result<Conn<D>, GetError<D::Error>>> + Send {
+        self.shared().get(options, Location::caller())
+    }
+
+    /// Waits until some host has a connection, as at start-up. Unlike a borrow, it keeps
+    /// redialling hosts that refuse. Cancelling it stops no dial.
+    ///
+    /// # Errors
+    /// After `wait_timeout`, or as soon as every host has failed in a way that the driver
+    /// calls [permanent](Driver::is_permanent).
+    pub async fn ready(&self) -> Result<(), GetError<D::Error>> {
+        self.shared().ready().await
+    }
+
+    /// Adds a host, or gives one that is there the priority and weight of `host`.
+    ///
+    /// # Errors
+    /// When the address is invalid, `max_hosts` are listed, or the service is closed.
+    pub fn add(&self, host: impl ToHost) -> Result<(), ConfigError> {
+        self.shared().add(&host.to_host()?)
+    }
+
+    /// Removes a host, and tells whether it was there. Its lent connections finish their
+    /// work and are then closed; their outcomes charge no one.
+    pub fn remove(&self, host: impl ToHost) -> bool {
+        let Ok(host) = host.to_host() else {
+            return false;
+        };
+        let changes = self.shared().roster.remove(host.address());
+        self.shared().apply(&changes);
+        !changes.is_empty()
+    }
+
+    /// Makes `hosts` the whole list. Those that stay keep their records and connections.
+    ///
+    /// # Errors
+    /// As [`add`](Self::add). Nothing then changes.
+    pub fn set_hosts(
+        &self,
+        hosts: impl IntoIterator<Item = impl ToHost>,
+    ) -> Result<(), ConfigError> {
+        self.shared().set_hosts(parse_hosts(hosts)?)
+    }
+
+    /// Changes the most connections to one host. A surplus is closed as it becomes idle.
+    ///
+    /// # Errors
+    /// Unless `count` is from 1 to 1,000,000.
+    pub fn set_max_conns(&self, count: usize) -> Result<(), ConfigError> {
+        Limits::check_max_conns(count)?;
+        let shared = self.shared();
+        shared.max_conns.store(count, Relaxed);
+        for seat in shared.roster.seats().iter() {
+            let mut stock = seat.edit();
+            let surplus = stock.open().saturating_sub(shared.max_conns());
+            let surplus = stock.take_oldest(surplus);
+            drop(stock);
+            seat.discard_all(surplus);
+            seat.settle();
+        }
+        shared.changed();
+        Ok(())
+    }
+
+    /// Replaces all present connections, as after a change of credentials. Idle ones are
+    /// closed now; those lent or being dialled are never lent again.
+    pub fn retire_conns(&self) {
+        self.shared()
+            .roster
+            .seats()
+            .iter()
+            .for_each(|seat| seat.renew());
+        self.redial_now();
+    }
+
+    /// Forgives every host: ends ejections and back-offs, and forgets failures and scores.
+    pub fn reset(&self) {
+        self.shared().roster.reset();
+        self.redial_now();
+    }
+
+    fn redial_now(&self) {
+        let shared = self.shared();
+        for seat in shared.roster.seats().iter() {
+            seat.edit().gate.forgive(&shared.limits);
+            seat.settle();
+        }
+        shared.changed();
+    }
+
+    /// The name that it was built with.
+    pub fn name(&self) -> &str {
+        &self.shared().roster.name
+    }
+
+    /// The driver that it was built with.
+    pub fn driver(&self) -> &D {
+        &self.shared().driver
+    }
+
+    /// What is known of each host now.
+    pub fn status(&self) -> Status {
+        self.shared().status()
+    }
+
+    /// Follows what happens to the hosts from now on.
+    pub fn subscribe(&self) -> Events {
+        self.shared().roster.subscribe()
+    }
+
+    /// Turns waiters and new callers away, waits up to `close_deadline` for lent
+    /// connections to come back and be closed, and flushes metrics.
+    ///
+    /// It may be called more than once. Cancelled, it leaves the service closed and draining.
+    pub async fn close(&self) -> CloseReport {
+        self.shared().close().await
+    }
+
+    /// Closes without waiting, and ends the wait of any [`close`](Self::close). A connection
+    /// that is lent stays its borrower's, and is closed when it comes back.
+    pub fn force_close(&self) {
+        self.shared().stop();
+    }
+}
+
+impl<D: Driver> Clone for Service<D> {
+    fn clone(&self) -> Self {
+        let owner = self.owner.clone();
+        Self { owner }
+    }
+}
+
+impl<D: Driver> fmt::Debug for Service<D> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Service")
+            .field("name", &self.name())
+            .finish_non_exhaustive()
+    }
+}

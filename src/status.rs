@@ -1,0 +1,78 @@
+//! A snapshot of a service and its hosts.
+
+use std::time::Duration;
+
+use crate::address::Address;
+use crate::record::HostState;
+use crate::score::Score;
+
+/// A service at one moment. Each host is read in turn, so figures may be a moment apart.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Status {
+    /// The service's name.
+    pub name: String,
+    /// Its hosts, in the order that they were added.
+    pub hosts: Vec<HostStatus>,
+    /// Callers queued for a connection.
+    pub waiters: usize,
+    /// Connections idle, lent, dialling or closing, those of removed hosts included.
+    pub conns: usize,
+    /// Whether the service has been closed.
+    pub is_closed: bool,
+}
+
+/// One host at one moment. A [`Chooser`](crate::Chooser)'s hosts have no connections.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct HostStatus {
+    /// Where the host is.
+    pub address: Address,
+    /// Its tier.
+    pub priority: u16,
+    /// Its weight.
+    pub weight: u32,
+    /// Whether it gets requests.
+    pub state: HostState,
+    /// Why it is out of rotation, for people to read.
+    pub reason: Option<String>,
+    /// The decaying average of its scores; `None` with no feedback in the decay window.
+    pub score: Option<Score>,
+    /// Its typical latency; `None` until one is known.
+    pub latency: Option<Duration>,
+    /// Uses under way.
+    pub in_flight: usize,
+    /// Uses that have ended, however they did.
+    pub requests: u64,
+    /// Uses that it was blamed for.
+    pub failures: u64,
+    /// Dials that failed.
+    pub dial_failures: u64,
+    /// Times that it was ejected.
+    pub ejections: u64,
+    /// Connections ready to lend.
+    pub idle: usize,
+    /// Connections lent or being tested.
+    pub lent: usize,
+    /// Dials under way.
+    pub dialling: usize,
+    /// The text of its last dial error or blamed error, cut at 512 bytes.
+    pub last_error: Option<String>,
+}
+
+const LONGEST_ERROR: usize = 512;
+
+/// An error and its sources on one line of bounded length.
+pub(crate) fn describe(error: &(dyn std::error::Error + 'static)) -> String {
+    let mut text = error.to_string();
+    for source in std::iter::successors(error.source(), |error| error.source()).take(8) {
+        let cause = source.to_string();
+        if !text.contains(&cause) {
+            text = format!("{text}: {cause}");
+        }
+    }
+    let end = (0..=LONGEST_ERROR).rfind(|&end| text.is_char_boundary(end));
+    text.truncate(end.unwrap_or(0));
+    text.shrink_to_fit();
+    text
+}
