@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use banditpool::Host;
 use banditpool::discovery::{Discovery, DiscoveryError, Dns, Survey, Target};
-use banditpool::health::Health;
+use banditpool::driver::Tls;
+use banditpool::health::{Health, HttpCheck};
 use serde_json::{Value, json};
 
 #[derive(clap::Args)]
@@ -20,6 +21,12 @@ pub struct Args {
     /// Print one JSON object instead of a table
     #[arg(long)]
     json: bool,
+    /// Check with an HTTP GET of this path, expecting 2xx, instead of a TCP connect
+    #[arg(long, value_name = "PATH")]
+    http: Option<String>,
+    /// Use TLS for --http, trusting the system's roots
+    #[arg(long, requires = "http")]
+    tls: bool,
     /// The longest to wait for the lookup [default: 5], and for each check [default: 2]
     #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
     timeout: Option<Duration>,
@@ -38,7 +45,11 @@ fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
 pub async fn run(args: Args) -> Result<(), Box<dyn Error>> {
     let servers = args.nameserver.iter().copied();
     let dns = servers.fold(Dns::srv_name(&args.name), Dns::name_server);
-    let mut health: Option<Health> = dns.default_health();
+    let mut health = match args.http.as_deref().map(HttpCheck::get) {
+        Some(check) if args.tls => Some(Health::new(check.tls(Tls::with_system_roots()?))),
+        Some(check) => Some(Health::new(check)),
+        None => dns.default_health(),
+    };
     let mut discovery = Discovery::new(dns);
     if let Some(timeout) = args.timeout {
         discovery = discovery.lookup_timeout(timeout);

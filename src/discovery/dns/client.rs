@@ -140,7 +140,13 @@ impl Client {
                 let (name, servers) = (names::plain(name), &self.servers);
                 let what = format!("the {kind} lookup of {name} at {servers} failed");
                 Err(match error {
-                    NetError::Timeout => DiscoveryError::new(Kind::Timeout, what).because(error),
+                    NetError::Timeout => {
+                        DiscoveryError::new(Kind::Timeout, format!("{what}: no answer in time"))
+                    }
+                    NetError::Dns(DnsError::ResponseCode(code)) => DiscoveryError::new(
+                        Kind::Lookup,
+                        format!("{what}: the answer was \"{code}\""),
+                    ),
                     _ => DiscoveryError::new(Kind::Lookup, what).because(error),
                 })
             }

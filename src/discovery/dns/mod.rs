@@ -4,6 +4,7 @@ mod client;
 mod lookup;
 mod names;
 
+use std::fmt;
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -42,10 +43,17 @@ pub struct Dns {
     memory: Memory,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 enum Question {
     Srv(String),
     Host(String),
+}
+
+impl fmt::Debug for Question {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (Self::Srv(text) | Self::Host(text)) = self;
+        fmt::Debug::fmt(&names::shown(text), f)
+    }
 }
 
 impl Dns {

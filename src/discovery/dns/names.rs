@@ -14,12 +14,16 @@ pub(super) fn parse(setting: &'static str, text: &str) -> Result<Name, ConfigErr
         .flatten();
     name.ok_or_else(|| {
         let valid = "a DNS name with no port, as in _db._tcp.example.com";
-        // A URL given by mistake may hold a password.
-        match text.split_once([':', '@', '=']) {
-            Some((start, _)) => ConfigError::setting(setting, valid, format!("{start}...")),
-            None => ConfigError::setting(setting, valid, text),
-        }
+        ConfigError::setting(setting, valid, shown(text))
     })
+}
+
+/// Text given as a name, cut short if it may be a connection string with a password.
+pub(super) fn shown(text: &str) -> String {
+    match text.split_once([':', '@', '=']) {
+        Some((start, rest)) if rest.parse::<u16>().is_err() => format!("{start}..."),
+        _ => text.to_owned(),
+    }
 }
 
 /// Reads `name:port`. Unlike an [`Address`], the name keeps its final dot.

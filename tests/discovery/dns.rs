@@ -1,0 +1,399 @@
+//! What single lookups make of usual and unusual answers.
+
+use std::time::Duration;
+
+use banditpool::discovery::{
+    Answer, Discovery, DiscoveryError, DiscoveryErrorKind as Kind, Dns, Resolver,
+};
+
+use crate::name_server::{A, AAAA, Mischief, NameServer, SERVICE, SRV};
+use crate::sockets::{ClosedPort, Web};
+
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Each host as `name address priority weight`.
+fn lines(answer: &Answer) -> Vec<String> {
+    let line = |host: &banditpool::Host| {
+        let (address, name) = (host.address(), host.address().server_name().unwrap());
+        format!("{name} {address} {} {}", host.priority(), host.weight())
+    };
+    answer.hosts().iter().map(line).collect()
+}
+
+async fn listed(dns: &mut Dns) -> Vec<String> {
+    lines(&dns.resolve(PATIENCE).await.unwrap())
+}
+
+async fn refusal(dns: Dns) -> DiscoveryError {
+    Discovery::new(dns)
+        .lookup_timeout(PATIENCE)
+        .survey(None)
+        .await
+        .unwrap_err()
+}
+
+#[tokio::test]
+async fn srv_records_give_priority_weight_ttl_and_the_name_for_tls() {
+    let server = NameServer::start().await;
+    server
+        .zone()
+        .srv(10, 60, "A.Example.Test", 7001)
+        .ip("a.example.test", "127.0.0.2");
+    server
+        .zone()
+        .srv(20, 0, "b.example.test", 7002)
+        .ip("b.example.test", "::1")
+        .ttl = 45;
+    let by_name = Dns::srv_name("_db._tcp.Example.test.").name_server(server.address);
+    let underscored = Dns::srv("_db", "_tcp", " example.test ").name_server(server.address);
+    for mut dns in [server.dns(), by_name, underscored] {
+        let answer = dns.resolve(PATIENCE).await.unwrap();
+        let expected = [
+            "a.example.test 127.0.0.2:7001 10 60",
+            "b.example.test [::1]:7002 20 0",
+        ];
+        assert_eq!(lines(&answer), expected);
+        assert_eq!(answer.ttl(), Some(Duration::from_secs(45)));
+    }
+}
+
+#[tokio::test]
+async fn a_lookup_is_never_served_from_a_cache() {
+    let server = NameServer::start().await;
+    server.zone().target(0, 1, "a.test", 7001).ttl = 3600;
+    let mut dns = server.dns();
+    assert_eq!(listed(&mut dns).await, ["a.test 127.0.0.1:7001 0 1"]);
+    server
+        .zone()
+        .clear()
+        .srv(0, 1, "a.test", 7002)
+        .ip("a.test", "127.0.0.2");
+    assert_eq!(listed(&mut dns).await, ["a.test 127.0.0.2:7002 0 1"]);
+}
+
+#[tokio::test]
+async fn addresses_that_come_with_the_answer_are_not_asked_for() {
+    let server = NameServer::start().await;
+    server.zone().target(0, 1, "a.test", 7001).adds_addresses = true;
+    assert_eq!(
+        listed(&mut server.dns()).await,
+        ["a.test 127.0.0.1:7001 0 1"]
+    );
+    assert_eq!(server.zone().queries.len(), 1);
+}
+
+#[tokio::test]
+async fn each_address_of_a_name_is_a_host_that_keeps_the_name() {
+    let server = NameServer::start().await;
+    server
+        .zone()
+        .alias("db.test", "pods.test")
+        .ip("pods.test", "127.0.0.2");
+    server
+        .zone()
+        .ip("pods.test", "127.0.0.3")
+        .ip("pods.test", "::1");
+    let dns = Dns::host("db.test:5432").name_server(server.address);
+    let all = ["127.0.0.2", "127.0.0.3", "[::1]"].map(|ip| format!("db.test {ip}:5432 0 1"));
+    assert_eq!(listed(&mut dns.clone()).await, all);
+    assert_eq!(listed(&mut dns.clone().ipv4_only()).await, all[..2]);
+    assert_eq!(listed(&mut dns.ipv6_only()).await, all[2..]);
+}
+
+#[tokio::test]
+async fn an_ip_address_needs_no_lookup() {
+    let server = NameServer::start().await;
+    let mut dns = Dns::host("127.0.0.9:5432").name_server(server.address);
+    assert_eq!(listed(&mut dns).await, ["127.0.0.9 127.0.0.9:5432 0 1"]);
+    assert!(server.zone().queries.is_empty());
+}
+
+#[tokio::test]
+async fn a_target_gets_its_weight_however_many_addresses_it_has() {
+    let server = NameServer::start().await;
+    server
+        .zone()
+        .target(0, 5, "a.test", 7001)
+        .ip("a.test", "::1");
+    server.zone().target(0, 5, "b.test", 7002);
+    let expected = [
+        "a.test 127.0.0.1:7001 0 5",
+        "b.test 127.0.0.1:7002 0 10",
+        "a.test [::1]:7001 0 5",
+    ];
+    assert_eq!(listed(&mut server.dns()).await, expected);
+}
+
+#[tokio::test]
+async fn targets_at_one_address_are_one_host_in_any_order() {
+    let server = NameServer::start().await;
+    server
+        .zone()
+        .target(0, 2, "b.test", 7001)
+        .target(0, 3, "a.test", 7001)
+        .target(1, 9, "c.test", 7001);
+    let mut dns = server.dns();
+    for _ in 0..3 {
+        assert_eq!(listed(&mut dns).await, ["a.test 127.0.0.1:7001 0 5"]);
+    }
+}
+
+#[tokio::test]
+async fn unusable_targets_are_reported_and_the_good_ones_kept() {
+    let server = NameServer::start().await;
+    server
+        .zone()
+        .target(0, 1, "a.test", 7001)
+        .target(0, 1, "b.test", 7002);
+    server
+        .zone()
+        .srv(0, 1, "gone.test", 7003)
+        .srv(0, 0, ".", 0)
+        .target(0, 1, "zero.test", 0);
+    let survey = Discovery::new(server.dns()).survey(None).await.unwrap();
+    let mut ports: Vec<_> = survey
+        .targets()
+        .iter()
+        .map(|t| t.host.address().port().unwrap())
+        .collect();
+    ports.sort();
+    assert_eq!(ports, [7001, 7002]);
+    let problems: Vec<_> = survey.problems().iter().map(ToString::to_string).collect();
+    assert_eq!(
+        problems,
+        [
+            "the target gone.test has no address",
+            "the target zero.test has port 0"
+        ]
+    );
+}
+
+#[tokio::test]
+async fn a_target_keeps_its_address_while_its_lookup_fails_but_not_once_it_is_gone() {
+    let server = NameServer::start().await;
+    server
+        .zone()
+        .target(0, 1, "a.test", 7001)
+        .target(0, 1, "b.test", 7002);
+    let mut dns = server.dns();
+    let both = listed(&mut dns).await;
+    assert_eq!(both.len(), 2);
+    for mischief in [Mischief::ServFail, Mischief::Silence] {
+        server.zone().misbehave("b.test", A, mischief);
+        assert_eq!(listed(&mut dns).await, both);
+    }
+    server.zone().misbehave("b.test", A, Mischief::NxDomain);
+    assert_eq!(listed(&mut dns).await, both[..1]);
+}
+
+#[tokio::test]
+async fn a_failure_for_one_family_does_not_pass_for_an_empty_answer() {
+    let server = NameServer::start().await;
+    server
+        .zone()
+        .ip("db.test", "127.0.0.2")
+        .misbehave("db.test", AAAA, Mischief::ServFail);
+    let mut dns = Dns::host("db.test:5432").name_server(server.address);
+    assert_eq!(listed(&mut dns).await, ["db.test 127.0.0.2:5432 0 1"]);
+    server
+        .zone()
+        .clear()
+        .misbehave("db.test", A, Mischief::ServFail);
+    assert_eq!(refusal(dns).await.kind(), Kind::Lookup);
+}
+
+#[tokio::test]
+async fn each_way_of_having_no_host_has_its_own_error() {
+    let server = NameServer::start().await;
+    let check = async |kind, text: &str| {
+        let error = refusal(server.dns()).await;
+        assert_eq!(error.kind(), kind, "{error}");
+        assert!(error.to_string().contains(text), "{error}");
+    };
+    check(Kind::NoRecords, "_db._tcp.example.test has no SRV records").await;
+    server
+        .zone()
+        .alias(SERVICE, "other.test")
+        .ip("other.test", "127.0.0.1");
+    check(Kind::NoRecords, "has no SRV records").await;
+    server
+        .zone()
+        .clear()
+        .alias(SERVICE, "loop.test")
+        .alias("loop.test", SERVICE);
+    check(Kind::NoRecords, "has no SRV records").await;
+    server.zone().clear().srv(0, 0, ".", 0);
+    check(Kind::NotOffered, "is not offered").await;
+    server.zone().clear().srv(0, 0, "gone.test", 7001);
+    check(Kind::BadTarget, "gone.test has no address").await;
+    server.zone().misbehave(SERVICE, SRV, Mischief::ServFail);
+    check(Kind::Lookup, &format!("at {} failed", server.address)).await;
+}
+
+#[tokio::test]
+async fn silence_and_garbage_are_failures_and_not_empty_answers() {
+    let server = NameServer::start().await;
+    for mischief in [Mischief::Silence, Mischief::Garbage] {
+        server.zone().misbehave(SERVICE, SRV, mischief);
+        let error = server
+            .dns()
+            .resolve(Duration::from_millis(300))
+            .await
+            .unwrap_err();
+        assert!(
+            matches!(error.kind(), Kind::Timeout | Kind::Lookup),
+            "{error}"
+        );
+        assert!(error.to_string().contains(SERVICE), "{error}");
+    }
+}
+
+#[tokio::test]
+async fn one_live_name_server_among_silent_ones_is_enough() {
+    let mut servers = Vec::new();
+    for _ in 0..3 {
+        servers.push(NameServer::start().await);
+        servers
+            .last()
+            .unwrap()
+            .zone()
+            .misbehave(SERVICE, SRV, Mischief::Silence)
+            .adds_addresses = true;
+    }
+    servers[2].zone().clear().target(0, 1, "a.test", 7001);
+    let mut dns = servers[0]
+        .dns()
+        .name_server(servers[1].address)
+        .name_server(servers[2].address);
+    assert_eq!(listed(&mut dns).await, ["a.test 127.0.0.1:7001 0 1"]);
+}
+
+#[tokio::test]
+async fn a_truncated_answer_is_fetched_again_over_tcp() {
+    let server = NameServer::start().await;
+    for n in 0..60 {
+        server.zone().target(0, 1, &format!("n{n}.test"), 7000 + n);
+    }
+    assert_eq!(listed(&mut server.dns()).await.len(), 60);
+    let transports: Vec<_> = server
+        .zone()
+        .asked(SRV)
+        .iter()
+        .map(|query| query.over_tcp)
+        .collect();
+    assert_eq!(transports, [false, true]);
+}
+
+#[tokio::test]
+async fn search_domains_are_tried_in_order_and_cannot_hide_a_failure() {
+    let server = NameServer::start().await;
+    let (near, far) = ("_db._tcp.shop.prod.test", "_db._tcp.shop.test");
+    server
+        .zone()
+        .srv_at(near, 0, 1, "a.test", 7001)
+        .srv_at(far, 0, 1, "a.test", 7002)
+        .ip("a.test", "127.0.0.1");
+    let dns = Dns::srv("db", "tcp", "shop").name_server(server.address);
+    let fresh = dns.search_domain("prod.test").search_domain("test");
+    let mut dns = fresh.clone();
+    assert_eq!(listed(&mut dns).await, ["a.test 127.0.0.1:7001 0 1"]);
+
+    server.zone().misbehave(near, SRV, Mischief::ServFail);
+    assert_eq!(
+        dns.resolve(PATIENCE).await.unwrap_err().kind(),
+        Kind::Lookup
+    );
+    server.zone().misbehave(far, SRV, Mischief::NxDomain);
+    assert_eq!(refusal(fresh).await.kind(), Kind::Lookup);
+}
+
+#[tokio::test]
+async fn an_optional_name_stands_in_only_when_there_are_no_srv_records() {
+    let server = NameServer::start().await;
+    server.zone().ip("example.test", "127.0.0.5");
+    let mut dns = server.dns().optional(5432);
+    assert_eq!(listed(&mut dns).await, ["example.test 127.0.0.5:5432 0 1"]);
+    server.zone().srv(0, 0, ".", 0);
+    assert_eq!(refusal(dns.clone()).await.kind(), Kind::NotOffered);
+    server.zone().misbehave(SERVICE, SRV, Mischief::ServFail);
+    assert_eq!(refusal(dns.clone()).await.kind(), Kind::Lookup);
+    server.zone().clear();
+    let error = refusal(dns).await.to_string();
+    assert!(
+        error.ends_with("no SRV records: example.test has no address records"),
+        "{error}"
+    );
+}
+
+#[tokio::test]
+async fn bad_names_are_refused_before_any_query_and_show_no_password() {
+    let server = NameServer::start().await;
+    let cases = [
+        (Dns::srv_name(""), "name must be"),
+        (Dns::srv("", "tcp", "example.test"), "name must be"),
+        (Dns::srv("db", "tcp", "example.test:5432"), "with no port"),
+        (Dns::srv_name("a..test"), "name must be"),
+        (Dns::srv_name(&"x".repeat(64)), "name must be"),
+        (
+            Dns::srv_name("db://user:hunter2@example.test"),
+            "name must be",
+        ),
+        (Dns::host("example.test"), "the port is missing"),
+        (Dns::host("/run/db.sock"), "a DNS name and a port"),
+        (Dns::host("example.test:1").optional(2), "optional must be"),
+        (Dns::srv_name(SERVICE).optional(0), "optional must be"),
+        (
+            Dns::srv_name(SERVICE).search_domain("a b"),
+            "search_domain must be",
+        ),
+    ];
+    for (dns, text) in cases {
+        let dns = dns.name_server(server.address);
+        assert!(!format!("{dns:?}").contains("hunter2"));
+        let error = refusal(dns).await;
+        assert_eq!(error.kind(), Kind::Config);
+        assert!(error.to_string().contains(text), "{error}");
+        assert!(!format!("{error} {error:?}").contains("hunter2"));
+    }
+    assert!(server.zone().queries.is_empty());
+}
+
+#[tokio::test]
+async fn discover_gives_the_best_target_that_accepts_a_connection() {
+    let (server, dead) = (NameServer::start().await, ClosedPort::new());
+    let (second, third) = (Web::ok().await, Web::ok().await);
+    server
+        .zone()
+        .target(0, 1, "dead.test", dead.address().port());
+    let error = server.dns().discover().await.unwrap_err();
+    assert_eq!(error.kind(), Kind::Unhealthy);
+    assert!(
+        error.to_string().contains("dead.test") && error.to_string().contains("refused"),
+        "{error}"
+    );
+
+    server
+        .zone()
+        .target(2, 99, "third.test", third.address.port());
+    server
+        .zone()
+        .target(1, 0, "second.test", second.address.port());
+    let host = server.dns().discover().await.unwrap();
+    assert_eq!(host.address().server_name(), Some("second.test"));
+    assert_eq!(host.address().socket_addr(), Some(second.address));
+}
+
+#[tokio::test]
+async fn discover_does_not_judge_a_udp_service_by_tcp() {
+    let (server, no_tcp) = (NameServer::start().await, ClosedPort::new());
+    let port = no_tcp.address().port();
+    server
+        .zone()
+        .srv_at("_sip._udp.test", 0, 1, "a.test", port)
+        .ip("a.test", "127.0.0.1");
+    let host = Dns::srv("sip", "udp", "test")
+        .name_server(server.address)
+        .discover()
+        .await;
+    assert_eq!(host.unwrap().address().port(), Some(port));
+}

@@ -1,0 +1,14 @@
+//! Discovery and health checks, against scripted resolvers, checks and name servers.
+
+#[cfg(feature = "cli")]
+mod command;
+#[cfg(feature = "dns")]
+mod dns;
+#[cfg(feature = "http")]
+mod http_check;
+#[cfg(feature = "dns")]
+mod name_server;
+// Each feature's tests use a different part.
+#[cfg_attr(not(feature = "cli"), allow(dead_code))]
+mod sockets;
+mod survey;
