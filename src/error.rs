@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::address::Address;
+use crate::discovery::DiscoveryError;
 use crate::status::describe;
 
 /// Why a borrow failed, in short.
@@ -43,6 +44,7 @@ impl fmt::Display for GetErrorKind {
 ///
 /// Its text names the service, the wait, the counts and each host's last error. Its
 /// [`source`](Error::source) is the first [`HostFailure`], whose own is the driver's error.
+/// If there is no host because discovery found none, it is the [`DiscoveryError`].
 #[derive(Debug)]
 pub struct GetError<E>(pub(crate) Box<Details<E>>);
 
@@ -54,6 +56,7 @@ pub(crate) struct Details<E> {
     pub(crate) counts: Counts,
     pub(crate) failures: Vec<HostFailure<E>>,
     pub(crate) unlisted_failures: usize,
+    pub(crate) lookup: Option<DiscoveryError>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -107,6 +110,9 @@ impl<E: Error + 'static> fmt::Display for GetError<E> {
             " (waited {waited:.1?}; hosts {}, idle {}, lent {}, dialling {}, waiters {})",
             counts.hosts, counts.idle, counts.lent, counts.dialling, counts.waiters
         )?;
+        if let Some(lookup) = &self.0.lookup {
+            write!(f, "; {}", describe(lookup))?;
+        }
         for failure in self.failures() {
             write!(f, "; {}", describe(failure))?;
         }
@@ -119,7 +125,10 @@ impl<E: Error + 'static> fmt::Display for GetError<E> {
 
 impl<E: Error + 'static> Error for GetError<E> {
     fn source(&self) -> Option<&(dyn Error + 'static)> {
-        self.failures().first().map(|failure| failure as _)
+        match self.failures().first() {
+            Some(failure) => Some(failure),
+            None => self.0.lookup.as_ref().map(|error| error as _),
+        }
     }
 }
 

@@ -19,6 +19,27 @@ pub struct Host {
     address: Address,
     priority: u16,
     weight: u32,
+    origin: Origin,
+}
+
+/// How a host came to be listed, which says who may remove it and where its tier lies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Origin {
+    /// By the user. Discovery leaves it alone.
+    Given,
+    Listed,
+    /// Listed, and ahead of every priority.
+    Preferred,
+    /// Behind every priority.
+    Fallback,
+}
+
+impl Origin {
+    pub(crate) const ALL: [Self; 4] = [Self::Given, Self::Listed, Self::Preferred, Self::Fallback];
+
+    pub(crate) fn is_discovered(self) -> bool {
+        self != Self::Given
+    }
 }
 
 impl Host {
@@ -59,6 +80,15 @@ impl Host {
     pub fn weight(&self) -> u32 {
         self.weight
     }
+
+    pub(crate) fn with_origin(mut self, origin: Origin) -> Self {
+        self.origin = origin;
+        self
+    }
+
+    pub(crate) fn origin(&self) -> Origin {
+        self.origin
+    }
 }
 
 impl From<Address> for Host {
@@ -67,6 +97,7 @@ impl From<Address> for Host {
             address,
             priority: 0,
             weight: 1,
+            origin: Origin::Given,
         }
     }
 }

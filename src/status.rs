@@ -3,6 +3,8 @@
 use std::time::Duration;
 
 use crate::address::Address;
+use crate::discovery::DiscoveryStatus;
+use crate::health::HealthStatus;
 use crate::record::HostState;
 use crate::score::Score;
 
@@ -20,6 +22,8 @@ pub struct Status {
     pub conns: usize,
     /// Whether the service has been closed.
     pub is_closed: bool,
+    /// How its lookups have gone; `None` without discovery.
+    pub discovery: Option<DiscoveryStatus>,
 }
 
 /// One host at one moment. A [`Chooser`](crate::Chooser)'s hosts have no connections.
@@ -58,6 +62,8 @@ pub struct HostStatus {
     pub dialling: usize,
     /// The text of its last dial error or blamed error, cut at 512 bytes.
     pub last_error: Option<String>,
+    /// How its health checks have gone; `None` until it has had one.
+    pub health: Option<HealthStatus>,
 }
 
 const LONGEST_ERROR: usize = 512;

@@ -10,9 +10,10 @@ pub use builder::ChooserBuilder;
 pub use pick::Pick;
 
 use crate::config::ConfigError;
+use crate::discovery::{Background, DiscoveryError};
 use crate::error::GetErrorKind;
 use crate::event::Events;
-use crate::host::{Host, ToHost};
+use crate::host::{Host, Origin, ToHost};
 use crate::options::GetOptions;
 use crate::record::Member;
 use crate::roster::{Fleet, Found, Picked, Room, Roster, parse_hosts};
@@ -40,6 +41,7 @@ pub struct Chooser {
 
 pub(crate) struct Shared {
     roster: Roster<Arc<Member>>,
+    pub(crate) background: Background,
 }
 
 impl Fleet for Shared {
@@ -49,8 +51,8 @@ impl Fleet for Shared {
         &self.roster
     }
 
-    fn set_hosts(self: &Arc<Self>, hosts: Vec<Host>) -> Result<(), ConfigError> {
-        self.roster.set_hosts(&hosts, Arc::clone).map(drop)
+    fn set_hosts(self: &Arc<Self>, hosts: Vec<Host>, origin: Origin) -> Result<(), ConfigError> {
+        self.roster.set_hosts(&hosts, origin, Arc::clone).map(drop)
     }
 
     fn changed(&self) {}
@@ -107,6 +109,7 @@ impl Chooser {
             .any(|host| !options.avoid.contains(&host.address));
         NoHostError {
             name: roster.name.clone(),
+            lookup: self.shared.background.failure(),
             kind: match has_any && roster.fails_fast() {
                 true => GetErrorKind::AllOut,
                 false => GetErrorKind::NoHosts,
@@ -131,7 +134,8 @@ impl Chooser {
             .is_ok_and(|host| !self.shared.roster.remove(host.address()).is_empty())
     }
 
-    /// Makes `hosts` the whole list. Those that stay keep their records.
+    /// Makes `hosts` the whole list, apart from any that discovery finds. Those that stay
+    /// keep their records.
     ///
     /// # Errors
     /// When an address is invalid, or there are more than `max_hosts`. Nothing then changes.
@@ -139,7 +143,7 @@ impl Chooser {
         &self,
         hosts: impl IntoIterator<Item = impl ToHost>,
     ) -> Result<(), ConfigError> {
-        self.shared.set_hosts(parse_hosts(hosts)?)
+        self.shared.set_hosts(parse_hosts(hosts)?, Origin::Given)
     }
 
     /// Forgives every host: ends ejections, and forgets failures and scores.
@@ -155,7 +159,8 @@ impl Chooser {
     /// What is known of each host now.
     pub fn status(&self) -> Status {
         let roster = &self.shared.roster;
-        roster.status(roster.clock.now(), |_, _| {})
+        let status = roster.status(roster.clock.now(), |_, _| {});
+        self.shared.background.complete(status)
     }
 
     /// Follows what happens to the hosts from now on.
@@ -172,12 +177,14 @@ impl fmt::Debug for Chooser {
     }
 }
 
-/// A [`Chooser`] had no host to offer.
+/// A [`Chooser`] had no host to offer. If discovery is failing, its error is the source.
 #[derive(Clone, Debug, thiserror::Error)]
-#[error("service {name:?}: {kind}")]
+#[error("service {name:?}: {kind}{}", lookup.as_ref().map_or(String::new(), |error| format!("; {error}")))]
 pub struct NoHostError {
     name: Arc<str>,
     kind: GetErrorKind,
+    #[source]
+    lookup: Option<DiscoveryError>,
 }
 
 impl NoHostError {

@@ -1,9 +1,13 @@
 //! Hosts that come from DNS, or from any other [`Resolver`], and follow it as it changes.
 
 mod answer;
+mod background;
 #[cfg(feature = "dns")]
 mod dns;
 mod error;
+mod listing;
+mod methods;
+mod refresher;
 mod resolver;
 mod settings;
 mod survey;
@@ -12,6 +16,9 @@ pub use answer::Answer;
 #[cfg(feature = "dns")]
 pub use dns::{Dns, discover};
 pub use error::{DiscoveryError, DiscoveryErrorKind};
+pub use listing::DiscoveryStatus;
 pub use resolver::Resolver;
 pub use settings::Discovery;
 pub use survey::{Survey, Target};
+
+pub(crate) use background::{Background, BackgroundSettings};

@@ -45,6 +45,14 @@ pub(super) struct Schedule {
     pub(super) empty_grace: Duration,
 }
 
+impl Schedule {
+    /// The least pause between lookups that nobody asked for.
+    pub(super) fn floor(&self) -> Duration {
+        self.min_interval
+            .min(self.interval.unwrap_or(Duration::MAX))
+    }
+}
+
 impl Discovery {
     /// Takes hosts from `resolver`.
     pub fn new(resolver: impl Resolver) -> Self {

@@ -2,11 +2,7 @@
 
 use std::error::Error;
 use std::fmt;
-use std::future::poll_fn;
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::pin::pin;
 use std::sync::Arc;
-use std::task::Poll;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout};
@@ -14,6 +10,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::check::AnyCheck;
 use super::settings::Rules;
 use crate::address::Address;
+use crate::contain::contain_async;
 
 /// How a round of checks on a host went.
 #[derive(Clone, Debug)]
@@ -109,12 +106,8 @@ pub(crate) async fn guarded<T>(
     limit: Duration,
     work: impl Future<Output = T>,
 ) -> Result<T, Mishap> {
-    let mut work = pin!(work);
-    let caught = poll_fn(|cx| {
-        catch_unwind(AssertUnwindSafe(|| work.as_mut().poll(cx).map(Ok)))
-            .unwrap_or(Poll::Ready(Err(Mishap::Panic)))
-    });
-    timeout(limit, caught)
-        .await
-        .unwrap_or(Err(Mishap::Timeout(limit)))
+    match timeout(limit, contain_async(|| work)).await {
+        Ok(output) => output.ok_or(Mishap::Panic),
+        Err(_) => Err(Mishap::Timeout(limit)),
+    }
 }

@@ -53,7 +53,7 @@ impl Health {
     }
 
     /// Checks that the service's driver can dial a host, and that the new connection
-    /// passes the driver's test. It is then closed; it does not count toward `max_conns`.
+    /// passes the driver's test, as if idle for a minute. It is then closed; it does not count toward `max_conns`.
     ///
     /// A chooser has no driver, and refuses this.
     pub fn driver() -> Self {
@@ -108,6 +108,12 @@ impl Health {
     /// The passed rounds in a row that bring a host up again. The default is 2.
     pub fn up_after(mut self, rounds: u32) -> Self {
         self.rules.up_after = rounds;
+        self
+    }
+
+    /// Supplies the check that [`driver`](Self::driver) stands for.
+    pub(crate) fn with_driver(mut self, check: impl HealthCheck) -> Self {
+        self.check.get_or_insert_with(|| Arc::new(check));
         self
     }
 

@@ -2,7 +2,7 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::average::{Average, BUCKETS};
@@ -11,7 +11,7 @@ use super::outcome::{Outcome, Verdict};
 use super::standing::Standing;
 use crate::address::Address;
 use crate::clock::Nanos;
-use crate::host::Host;
+use crate::host::{Host, Origin};
 use crate::random::stable_hash;
 use crate::score::{Computer, Score};
 use crate::sync::{AtomicF32, Mutex, MutexGuard};
@@ -20,6 +20,8 @@ use crate::sync::{AtomicF32, Mutex, MutexGuard};
 pub(crate) const LEAST_WEIGHT: f64 = 0.01;
 /// Added to the priority of a host that its driver calls a last resort.
 const BACKUP_RANK: u32 = 1 << 17;
+/// Added to the priority of a fallback, which comes after even those.
+const FALLBACK_RANK: u32 = 1 << 18;
 
 /// Tells a service's hosts apart. A host added later has a greater id, and an address
 /// that is removed and added again gets a new one.
@@ -107,7 +109,10 @@ pub(crate) struct Member {
     pub(crate) ramp_until: AtomicU64,
     pub(crate) ramp_turn: AtomicU64,
     priority: AtomicU32,
+    origin: AtomicU8,
     is_backup: AtomicBool,
+    /// Whether the host is held back until its first health check.
+    is_unchecked: AtomicBool,
     weight: AtomicU32,
     /// The bits of the score; NaN when unscored.
     memo: AtomicU64,
@@ -130,7 +135,9 @@ impl Member {
             ramp_until: AtomicU64::new(0),
             ramp_turn: AtomicU64::new(0),
             priority: AtomicU32::new(host.priority().into()),
+            origin: AtomicU8::new(host.origin() as u8),
             is_backup: AtomicBool::new(false),
+            is_unchecked: AtomicBool::new(false),
             weight: AtomicU32::new(host.weight()),
             memo: AtomicU64::new(0),
             memo_until: AtomicU64::new(0),
@@ -153,10 +160,36 @@ impl Member {
         self.priority.load(Relaxed) as u16
     }
 
-    /// The tier that the host is chosen in; the lowest is used first.
+    #[inline]
+    pub(crate) fn origin(&self) -> Origin {
+        Origin::ALL[usize::from(self.origin.load(Relaxed))]
+    }
+
+    /// The tier that the host is listed in: its priority, unless discovery says otherwise.
+    #[inline]
+    pub(crate) fn tier(&self) -> u32 {
+        match self.origin() {
+            Origin::Preferred => 0,
+            Origin::Given | Origin::Listed => 1 + self.priority.load(Relaxed),
+            Origin::Fallback => FALLBACK_RANK + self.priority.load(Relaxed),
+        }
+    }
+
+    /// The tier that the host is chosen in; the lowest is used first. An unchecked host
+    /// comes just after the others of its tier.
     #[inline]
     pub(crate) fn rank(&self) -> u32 {
-        self.priority.load(Relaxed) + BACKUP_RANK * u32::from(self.is_backup())
+        let tier = self.tier() + BACKUP_RANK * u32::from(self.is_backup());
+        2 * tier + u32::from(self.is_unchecked())
+    }
+
+    #[inline]
+    pub(crate) fn is_unchecked(&self) -> bool {
+        self.is_unchecked.load(Relaxed)
+    }
+
+    pub(crate) fn set_unchecked(&self, is_unchecked: bool) {
+        self.is_unchecked.store(is_unchecked, Relaxed);
     }
 
     #[inline]
@@ -177,11 +210,12 @@ impl Member {
         f64::from(self.weight()).max(LEAST_WEIGHT)
     }
 
-    /// Takes on the priority and weight of `host`, and tells whether they differed.
+    /// Takes on the priority, weight and origin of `host`, and tells whether they differed.
     pub(crate) fn update(&self, host: &Host) -> bool {
         let priority = self.priority.swap(host.priority().into(), Relaxed);
         let weight = self.weight.swap(host.weight(), Relaxed);
-        (priority, weight) != (host.priority().into(), host.weight())
+        let origin = self.origin.swap(host.origin() as u8, Relaxed);
+        (priority, weight, origin) != (host.priority().into(), host.weight(), host.origin() as u8)
     }
 
     pub(crate) fn in_flight(&self) -> usize {

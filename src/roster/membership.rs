@@ -1,7 +1,8 @@
 //! Adding and removing hosts. A host that stays keeps its record and its seat.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::Roster;
 use super::table::Table;
@@ -9,7 +10,7 @@ use crate::address::Address;
 use crate::config::ConfigError;
 use crate::contain::contain;
 use crate::event::EventKind;
-use crate::host::Host;
+use crate::host::{Host, Origin};
 use crate::record::{HostId, Member};
 use crate::sync::MutexGuard;
 
@@ -64,28 +65,42 @@ impl<T: Clone> Roster<T> {
         self.commit(table, changes)
     }
 
-    /// Makes `hosts` the whole list. Of two with one address, the first counts.
+    /// Makes `hosts` the whole list of those that the user gave, or of those that discovery
+    /// found, as `origin` says. Of two with one address, the first counts, or the user's.
     pub(crate) fn set_hosts(
         &self,
         hosts: &[Host],
+        origin: Origin,
         seat: impl Fn(&Arc<Member>) -> T,
     ) -> Result<Changes<T>, ConfigError> {
-        let mut wanted = HashSet::with_capacity(hosts.len());
-        let hosts: Vec<_> = hosts
-            .iter()
-            .filter(|host| wanted.insert(host.address()))
-            .collect();
-        self.check_count(hosts.len())?;
+        let mut wanted = HashMap::with_capacity(hosts.len());
+        for host in hosts {
+            wanted.entry(host.address()).or_insert(host);
+        }
         let mut table = self.open_table()?;
+        let (mut leaving, mut others) = (Vec::new(), 0);
+        for member in table.entries.values().map(|entry| &entry.member) {
+            let (address, successor) = (&member.address, wanted.get(&member.address));
+            if member.origin().is_discovered() == origin.is_discovered() {
+                // An address found under a new name is another host, with another certificate.
+                let is_renamed = |host: &&Host| {
+                    origin.is_discovered() && host.address().server_name() != address.server_name()
+                };
+                leaving.extend(successor.is_none_or(is_renamed).then_some(member.id));
+            } else if origin.is_discovered() || successor.is_none() {
+                wanted.remove(address);
+                others += 1;
+            }
+        }
+        self.check_count(wanted.len() + others)?;
         let mut changes = Changes::none();
-        let leaving = table
-            .entries
-            .values()
-            .filter(|e| !wanted.contains(&e.member.address));
-        for id in leaving.map(|entry| entry.member.id).collect::<Vec<_>>() {
+        for id in leaving {
             changes.remove(&mut table, id);
         }
-        for host in hosts {
+        for host in hosts
+            .iter()
+            .filter(|host| wanted.remove(host.address()).is_some())
+        {
             self.put(&mut table, host, &seat, &mut changes);
         }
         Ok(self.commit(table, changes))
@@ -157,10 +172,11 @@ impl<T: Clone> Roster<T> {
         // With no older host to carry the load, there is nothing to start slowly beside.
         if table.entries.len() > changes.added.len() {
             let now = self.clock.now();
-            changes
-                .added
-                .iter()
-                .for_each(|(member, _)| self.begin_ramp(member, now));
+            let is_checked = self.holds_back_unchecked.load(Relaxed);
+            for (member, _) in &changes.added {
+                self.begin_ramp(member, now);
+                member.set_unchecked(is_checked && member.origin() != Origin::Fallback);
+            }
         }
         drop(table);
         for (member, _) in &changes.removed {

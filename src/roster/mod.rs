@@ -26,7 +26,7 @@ use self::view::View;
 use crate::clock::{Clock, Nanos};
 use crate::config::ConfigError;
 use crate::event::{Event, EventKind, Events, Herald};
-use crate::host::Host;
+use crate::host::{Host, Origin};
 use crate::random::Entropy;
 use crate::record::{Member, ScoreRules, Standing};
 use crate::select::Selecter;
@@ -40,7 +40,7 @@ pub(crate) trait Fleet: Send + Sync + 'static {
 
     fn roster(&self) -> &Roster<Self::Seat>;
 
-    fn set_hosts(self: &Arc<Self>, hosts: Vec<Host>) -> Result<(), ConfigError>;
+    fn set_hosts(self: &Arc<Self>, hosts: Vec<Host>, origin: Origin) -> Result<(), ConfigError>;
 
     /// Lets waiting callers choose again, after a change made on the roster itself.
     fn changed(&self);
@@ -52,7 +52,7 @@ pub(crate) struct Roster<T> {
     pub(crate) clock: Clock,
     pub(crate) entropy: Entropy,
     /// Fired when a caller finds no host in rotation that can serve.
-    pub(crate) exhausted: Notify,
+    pub(crate) exhausted: Arc<Notify>,
     pub(crate) is_strict: bool,
     selecter: Box<dyn Selecter>,
     rules: Arc<ScoreRules>,
@@ -67,6 +67,7 @@ pub(crate) struct Roster<T> {
     ramps_until: AtomicU64,
     ramp_picks: AtomicU64,
     awaiting_hosts: AtomicBool,
+    holds_back_unchecked: AtomicBool,
     herald: Herald,
 }
 
@@ -107,6 +108,22 @@ impl<T: Clone> Roster<T> {
 
     pub(crate) fn is_awaiting_hosts(&self) -> bool {
         self.awaiting_hosts.load(SeqCst)
+    }
+
+    /// From now on, a host that joins others ranks behind them until it has been checked.
+    pub(crate) fn hold_back_unchecked_hosts(&self) {
+        self.holds_back_unchecked.store(true, SeqCst);
+    }
+
+    /// Lets a host that was held back take its rank, and tells whether it was.
+    pub(crate) fn mark_checked(&self, member: &Member) -> bool {
+        let was_held = member.is_unchecked();
+        if was_held {
+            let _table = self.table.lock();
+            member.set_unchecked(false);
+            self.mark_stale();
+        }
+        was_held
     }
 
     /// Records the verdict of a host's health checks, and tells whether it is new.
@@ -208,6 +225,7 @@ impl<T: Clone> Roster<T> {
                     lent: 0,
                     dialling: 0,
                     last_error: None,
+                    health: None,
                 };
                 drop(history);
                 fill(&seat, &mut host);
@@ -219,6 +237,7 @@ impl<T: Clone> Roster<T> {
             waiters: 0,
             conns: 0,
             is_closed,
+            discovery: None,
         }
     }
 }

@@ -112,6 +112,7 @@ impl ChoiceSettings {
             ramps_until: Default::default(),
             ramp_picks: Default::default(),
             awaiting_hosts: Default::default(),
+            holds_back_unchecked: Default::default(),
             herald: Default::default(),
             policy: Policy {
                 max_hosts: self.max_hosts,

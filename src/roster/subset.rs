@@ -11,7 +11,7 @@ use crate::record::{HostId, Member, Standing};
 pub(super) struct Subset {
     size: usize,
     client: u64,
-    tiers: BTreeMap<u16, BTreeMap<(u64, HostId), Arc<Member>>>,
+    tiers: BTreeMap<u32, BTreeMap<(u64, HostId), Arc<Member>>>,
     chosen: BTreeMap<HostId, Arc<Member>>,
 }
 
@@ -32,17 +32,17 @@ impl Subset {
     pub(super) fn insert(&mut self, member: &Arc<Member>) {
         let place = self.place(member);
         self.tiers
-            .entry(member.priority())
+            .entry(member.tier())
             .or_default()
             .insert(place, member.clone());
     }
 
     pub(super) fn remove(&mut self, member: &Member) {
         let place = self.place(member);
-        if let Some(tier) = self.tiers.get_mut(&member.priority()) {
+        if let Some(tier) = self.tiers.get_mut(&member.tier()) {
             tier.remove(&place);
             if tier.is_empty() {
-                self.tiers.remove(&member.priority());
+                self.tiers.remove(&member.tier());
             }
         }
     }

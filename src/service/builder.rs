@@ -7,10 +7,13 @@ use std::time::Duration;
 use tokio::runtime::Handle;
 
 use super::Service;
+use super::driver_check::DriverCheck;
 use super::shared::Shared;
 use crate::config::{ConfigError, within};
 use crate::contain::contain;
+use crate::discovery::BackgroundSettings;
 use crate::driver::Driver;
+use crate::host::Origin;
 use crate::pool::{Limits, pool_setters};
 use crate::roster::{ChoiceSettings, Fleet, choice_setters};
 use crate::telemetry::Meter;
@@ -20,6 +23,7 @@ use crate::telemetry::Meter;
 pub struct ServiceBuilder<D: Driver> {
     driver: D,
     pub(crate) choice: ChoiceSettings,
+    pub(crate) background: BackgroundSettings,
     pub(super) limits: Limits,
     max_total_conns: Option<usize>,
 }
@@ -29,6 +33,7 @@ impl<D: Driver> ServiceBuilder<D> {
         Self {
             driver,
             choice: ChoiceSettings::new(name),
+            background: BackgroundSettings::default(),
             limits: Limits::default(),
             max_total_conns: None,
         }
@@ -73,7 +78,12 @@ impl<D: Driver> ServiceBuilder<D> {
             runtime,
         );
         let service = Service::new(Arc::new(shared));
-        service.shared().set_hosts(hosts)?;
+        let (shared, mut background) = (service.shared(), self.background);
+        let check = DriverCheck(Arc::downgrade(shared));
+        background.health = background.health.map(|health| health.with_driver(check));
+        background.validate()?;
+        shared.set_hosts(hosts, Origin::Given)?;
+        shared.background.start(shared, background)?;
         service.shared().start_upkeep();
         Ok(service)
     }

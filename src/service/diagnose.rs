@@ -61,6 +61,8 @@ impl<D: Driver> Shared<D> {
             .len()
             .saturating_sub(GetError::<D::Error>::MOST_FAILURES);
         failures.truncate(GetError::<D::Error>::MOST_FAILURES);
+        let lacks_hosts =
+            seats.is_empty() || matches!(kind, GetErrorKind::Unreachable | GetErrorKind::AllOut);
         GetError(Box::new(Details {
             service: self.roster.name.clone(),
             kind: if self.is_closed() {
@@ -72,6 +74,10 @@ impl<D: Driver> Shared<D> {
             counts,
             failures,
             unlisted_failures,
+            lookup: self
+                .background
+                .failure()
+                .filter(|_| lacks_hosts && !self.is_closed()),
         }))
     }
 }

@@ -6,6 +6,7 @@ mod conn;
 mod diagnose;
 mod dial;
 mod dispatch;
+mod driver_check;
 mod inspect;
 mod lifecycle;
 mod line;
@@ -24,6 +25,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 pub use builder::ServiceBuilder;
+pub(crate) use builder::current_runtime;
 pub use conn::Conn;
 pub use lifecycle::CloseReport;
 pub(crate) use shared::Shared;
@@ -33,7 +35,7 @@ use crate::config::ConfigError;
 use crate::driver::Driver;
 use crate::error::GetError;
 use crate::event::Events;
-use crate::host::ToHost;
+use crate::host::{Origin, ToHost};
 use crate::options::GetOptions;
 use crate::pool::Limits;
 use crate::roster::{Fleet, parse_hosts};
@@ -149,7 +151,8 @@ impl<D: Driver> Service<D> {
         !changes.is_empty()
     }
 
-    /// Makes `hosts` the whole list. Those that stay keep their records and connections.
+    /// Makes `hosts` the whole list, apart from any that discovery finds. Those that stay
+    /// keep their records and connections.
     ///
     /// # Errors
     /// As [`add`](Self::add). Nothing then changes.
@@ -157,7 +160,7 @@ impl<D: Driver> Service<D> {
         &self,
         hosts: impl IntoIterator<Item = impl ToHost>,
     ) -> Result<(), ConfigError> {
-        self.shared().set_hosts(parse_hosts(hosts)?)
+        self.shared().set_hosts(parse_hosts(hosts)?, Origin::Given)
     }
 
     /// Changes the most connections to one host. A surplus is closed as it becomes idle.

@@ -14,8 +14,9 @@ use super::queue::Queue;
 use super::seat::Seat;
 use crate::clock::Nanos;
 use crate::config::ConfigError;
+use crate::discovery::Background;
 use crate::driver::Driver;
-use crate::host::Host;
+use crate::host::{Host, Origin};
 use crate::pool::Limits;
 use crate::record::HostId;
 use crate::roster::{Changes, Fleet, Roster};
@@ -30,6 +31,7 @@ pub(crate) struct Shared<D: Driver> {
     pub(super) driver: D,
     pub(crate) roster: Roster<Arc<Seat<D>>>,
     pub(crate) meter: Meter,
+    pub(crate) background: Background,
     pub(super) limits: Limits,
     pub(super) max_conns: std::sync::atomic::AtomicUsize,
     pub(super) max_total_conns: Option<usize>,
@@ -61,6 +63,7 @@ impl<D: Driver> Shared<D> {
             driver,
             roster,
             meter,
+            background: Background::default(),
             max_conns: limits.max_conns.into(),
             limits,
             max_total_conns,
@@ -113,6 +116,7 @@ impl<D: Driver> Shared<D> {
         if self.is_closed.swap(true, SeqCst) {
             return;
         }
+        self.background.stop();
         let seats = self.roster.close();
         self.queue.nudge(|_| true);
         seats.iter().for_each(Seat::retire);
@@ -147,7 +151,7 @@ impl<D: Driver> Shared<D> {
         });
         status.waiters = self.queue.len();
         status.conns = self.conns.load(SeqCst);
-        status
+        self.background.complete(status)
     }
 }
 
@@ -158,11 +162,11 @@ impl<D: Driver> Fleet for Shared<D> {
         &self.roster
     }
 
-    fn set_hosts(self: &Arc<Self>, hosts: Vec<Host>) -> Result<(), ConfigError> {
+    fn set_hosts(self: &Arc<Self>, hosts: Vec<Host>, origin: Origin) -> Result<(), ConfigError> {
         self.apply(
             &self
                 .roster
-                .set_hosts(&hosts, |member| Seat::new(self, member))?,
+                .set_hosts(&hosts, origin, |member| Seat::new(self, member))?,
         );
         Ok(())
     }

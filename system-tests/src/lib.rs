@@ -1,6 +1,7 @@
 //! Real servers for tests: each starts on a free loopback port and is stopped by process id.
 
 pub mod chromium;
+pub mod dnsmasq;
 pub mod haproxy;
 pub mod nginx;
 pub mod process;

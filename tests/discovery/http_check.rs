@@ -121,11 +121,7 @@ async fn https_verifies_the_name_that_the_host_was_found_by() {
 
     let identity = rcgen::generate_simple_self_signed(["a.test".to_owned()]).unwrap();
     let key = PrivateKeyDer::Pkcs8(identity.signing_key.serialize_der().into());
-    let provider = rustls::crypto::ring::default_provider().into();
-    let config =
-        rustls::ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
-    let config = config
-        .unwrap()
+    let config = rustls::ServerConfig::builder()
         .with_no_client_auth()
         .with_single_cert(vec![identity.cert.der().clone()], key);
     let acceptor = tokio_rustls::TlsAcceptor::from(std::sync::Arc::new(config.unwrap()));

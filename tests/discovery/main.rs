@@ -4,11 +4,17 @@
 mod command;
 #[cfg(feature = "dns")]
 mod dns;
+#[cfg(feature = "dns")]
+mod dns_service;
 #[cfg(feature = "http")]
 mod http_check;
 #[cfg(feature = "dns")]
 mod name_server;
 // Each feature's tests use a different part.
+mod health;
+mod placement;
+mod refresh;
 #[cfg_attr(not(feature = "cli"), allow(dead_code))]
 mod sockets;
+mod stage;
 mod survey;

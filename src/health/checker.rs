@@ -1,0 +1,202 @@
+//! The task that checks a roster's hosts. Each host keeps its own schedule, so a slow one
+//! holds up no other while a slot is free.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::{Instant, sleep_until};
+
+use super::round::{CheckError, CheckResult, Probe};
+use super::tally::{HealthStatus, Tally};
+use crate::address::Address;
+use crate::clock::nanos;
+use crate::config::YEAR;
+use crate::event::{Event, EventKind, Events};
+use crate::host::Origin;
+use crate::random::Dice;
+use crate::record::{HostId, Member, Standing};
+use crate::roster::Fleet;
+use crate::status::describe;
+use crate::sync::Mutex;
+
+const JITTER: f64 = 0.1;
+/// The least time between readings of the roster, so that a run of changes costs few.
+const RESCAN_PAUSE: Duration = Duration::from_millis(20);
+
+/// The results of checks, which the checker writes and `status()` reads.
+#[derive(Default)]
+pub(crate) struct Tallies(Mutex<HashMap<Address, Tally>>);
+
+impl Tallies {
+    pub(crate) fn status(&self, address: &Address) -> Option<HealthStatus> {
+        self.0.lock().get(address).map(Tally::status)
+    }
+}
+
+struct Watched {
+    member: Arc<Member>,
+    round: Option<AbortHandle>,
+}
+
+pub(crate) struct Checker<F, R> {
+    fleet: Weak<F>,
+    events: Events,
+    probe: Probe,
+    tallies: Arc<Tallies>,
+    /// Told of each failed round, except on a host that was already down.
+    report: R,
+    dice: Dice,
+    hosts: HashMap<HostId, Watched>,
+    due: BTreeSet<(Instant, HostId)>,
+    rounds: JoinSet<(HostId, CheckResult)>,
+}
+
+impl<F: Fleet, R: Fn(&Address, CheckError)> Checker<F, R> {
+    pub(crate) fn new(fleet: &Arc<F>, probe: Probe, tallies: Arc<Tallies>, report: R) -> Self {
+        Self {
+            fleet: Arc::downgrade(fleet),
+            events: fleet.roster().subscribe(),
+            probe,
+            tallies,
+            report,
+            dice: fleet.roster().entropy.dice(),
+            hosts: HashMap::new(),
+            due: BTreeSet::new(),
+            rounds: JoinSet::new(),
+        }
+    }
+
+    /// Runs until the fleet closes or is dropped.
+    pub(crate) async fn run(mut self) {
+        let (mut is_stale, mut rescan_from, mut missed) = (true, Instant::now(), 0);
+        while let Some(fleet) = self.fleet.upgrade() {
+            let now = Instant::now();
+            if is_stale && now >= rescan_from {
+                self.rescan(&fleet, now);
+                (is_stale, rescan_from) = (false, now + RESCAN_PAUSE);
+            }
+            self.begin_rounds(&fleet, now);
+            drop(fleet);
+
+            let next_round = self
+                .due
+                .first()
+                .filter(|_| self.has_slot())
+                .map(|&(at, _)| at);
+            let wake_at = next_round
+                .into_iter()
+                .chain(is_stale.then_some(rescan_from))
+                .min();
+            tokio::select! {
+                biased;
+                event = self.events.next() => {
+                    let Some(Event { kind, .. }) = event else { return };
+                    is_stale |= matches!(kind, EventKind::Added | EventKind::Removed);
+                    is_stale |= std::mem::replace(&mut missed, self.events.missed()) != missed;
+                }
+                Some(ended) = self.rounds.join_next() => {
+                    // An error is a round that was cancelled with its host.
+                    if let (Ok((id, result)), Some(fleet)) = (ended, self.fleet.upgrade()) {
+                        self.judge(&fleet, id, result);
+                    }
+                }
+                () = sleep_until(wake_at.unwrap_or(now + YEAR)) => {}
+            }
+        }
+    }
+
+    fn has_slot(&self) -> bool {
+        self.rounds.len() < self.probe.rules.concurrency
+    }
+
+    fn rescan(&mut self, fleet: &F, now: Instant) {
+        let members = fleet.roster().members();
+        self.hosts.retain(|_, Watched { member, round }| {
+            let is_gone = member.standing().has(Standing::REMOVED);
+            if is_gone {
+                round.iter().for_each(AbortHandle::abort);
+                self.tallies.0.lock().remove(&member.address);
+            }
+            !is_gone
+        });
+        self.due.retain(|(_, id)| self.hosts.contains_key(id));
+        for member in members {
+            self.hosts.entry(member.id).or_insert_with(|| {
+                self.due.insert((now, member.id));
+                Watched {
+                    member,
+                    round: None,
+                }
+            });
+        }
+    }
+
+    fn begin_rounds(&mut self, fleet: &F, now: Instant) {
+        while self.has_slot()
+            && let Some(&(_, id)) = self.due.first().filter(|(at, _)| *at <= now)
+        {
+            self.due.pop_first();
+            let Some(Watched { member, round }) = self.hosts.get_mut(&id) else {
+                continue;
+            };
+            let standing = member.standing();
+            if member.origin() == Origin::Fallback {
+                // It may have been listed, and checked, until now.
+                self.tallies.0.lock().remove(&member.address);
+                if fleet.roster().set_down(member, false, None) {
+                    fleet.changed();
+                }
+                self.schedule(id);
+            } else if standing.has(Standing::UNLISTED) && !standing.has(Standing::DOWN) {
+                self.schedule(id);
+            } else {
+                let (probe, address) = (self.probe.clone(), member.address.clone());
+                *round = Some(
+                    self.rounds
+                        .spawn(async move { (id, probe.round(&address).await) }),
+                );
+            }
+        }
+    }
+
+    fn schedule(&mut self, id: HostId) {
+        let pause = self.dice.shorten(nanos(self.probe.rules.interval), JITTER);
+        self.due
+            .insert((Instant::now() + Duration::from_nanos(pause), id));
+    }
+
+    fn judge(&mut self, fleet: &F, id: HostId, result: CheckResult) {
+        let Some(Watched { member, round }) = self.hosts.get_mut(&id) else {
+            return;
+        };
+        *round = None;
+        let error = result.error.clone();
+        let mut tallies = self.tallies.0.lock();
+        let tally = tallies.entry(member.address.clone()).or_default();
+        tally.add(result, &self.probe.rules);
+        let (is_up, latency) = (tally.is_up, tally.latency());
+        drop(tallies);
+
+        if let Some(latency) = latency {
+            member.suggest_latency(nanos(latency));
+        }
+        let (roster, was_down) = (fleet.roster(), member.standing().has(Standing::DOWN));
+        let has_moved = match &error {
+            _ if is_up => roster.set_down(member, false, None),
+            Some(error) => {
+                let reason = format!("failed its health check: {}", describe(error));
+                roster.set_down(member, true, Some(reason))
+            }
+            None => false,
+        };
+        if roster.mark_checked(member) || has_moved {
+            fleet.changed();
+        }
+        if let Some(error) = error.filter(|_| !was_down) {
+            (self.report)(&member.address, error);
+        }
+        self.schedule(id);
+    }
+}

@@ -1,0 +1,70 @@
+//! From a host's rounds of checks to a verdict. No I/O.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::round::CheckResult;
+use super::settings::Rules;
+
+const ROUNDS_KEPT: usize = 10;
+
+/// How a host's checks stand, as part of its [`HostStatus`](crate::HostStatus).
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct HealthStatus {
+    /// Whether the checks let the host have requests. It may be out for other reasons.
+    pub is_up: bool,
+    /// The last rounds, oldest first: at least one, and at most ten.
+    pub results: Vec<CheckResult>,
+    /// The mean time of a check over those rounds, failed ones included.
+    pub mean_time: Duration,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Tally {
+    results: VecDeque<CheckResult>,
+    pub(super) is_up: bool,
+    /// Rounds in a row that went against `is_up`.
+    dissent: u32,
+}
+
+impl Tally {
+    pub(super) fn add(&mut self, result: CheckResult, rules: &Rules) {
+        let needed = match self.is_up {
+            _ if self.results.is_empty() => 1,
+            true => rules.down_after,
+            false => rules.up_after,
+        };
+        self.dissent = if result.passed() == self.is_up {
+            0
+        } else {
+            self.dissent + 1
+        };
+        if self.dissent >= needed {
+            (self.is_up, self.dissent) = (result.passed(), 0);
+        }
+        if self.results.len() == ROUNDS_KEPT {
+            self.results.pop_front();
+        }
+        self.results.push_back(result);
+    }
+
+    /// The mean time of the checks that passed. A quick failure says nothing of latency.
+    pub(super) fn latency(&self) -> Option<Duration> {
+        mean_time(self.results.iter().filter(|result| result.passed()))
+    }
+
+    pub(super) fn status(&self) -> HealthStatus {
+        HealthStatus {
+            is_up: self.is_up,
+            results: self.results.iter().cloned().collect(),
+            mean_time: mean_time(self.results.iter()).unwrap_or_default(),
+        }
+    }
+}
+
+fn mean_time<'a>(results: impl Iterator<Item = &'a CheckResult>) -> Option<Duration> {
+    let add = |(sum, count), result: &CheckResult| (sum + result.time, count + 1);
+    let (sum, count) = results.fold((Duration::ZERO, 0), add);
+    sum.checked_div(count)
+}
