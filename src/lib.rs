@@ -44,5 +44,7 @@ pub use record::HostState;
 pub use roster::Ejection;
 pub use score::{Computer, Score, ScoreError};
 pub use select::Selecter;
-pub use service::{CloseReport, Conn, Pool, PoolBuilder, Service, ServiceBuilder};
+pub use service::{
+    CallError, CallOptions, CloseReport, Conn, Pool, PoolBuilder, Service, ServiceBuilder,
+};
 pub use status::{HostStatus, Status};

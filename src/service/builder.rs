@@ -7,8 +7,10 @@ use std::time::Duration;
 use tokio::runtime::Handle;
 
 use super::Service;
+use super::call::RepeatSettings;
 use super::driver_check::DriverCheck;
 use super::shared::Shared;
+use crate::budget::RetryBudget;
 use crate::config::{ConfigError, within};
 use crate::contain::contain;
 use crate::discovery::BackgroundSettings;
@@ -26,6 +28,7 @@ pub struct ServiceBuilder<D: Driver> {
     pub(crate) background: BackgroundSettings,
     pub(super) limits: Limits,
     max_total_conns: Option<usize>,
+    repeats: RepeatSettings,
 }
 
 impl<D: Driver> ServiceBuilder<D> {
@@ -36,6 +39,7 @@ impl<D: Driver> ServiceBuilder<D> {
             background: BackgroundSettings::default(),
             limits: Limits::default(),
             max_total_conns: None,
+            repeats: RepeatSettings::default(),
         }
     }
 
@@ -56,6 +60,26 @@ impl<D: Driver> ServiceBuilder<D> {
         self
     }
 
+    /// Limits the retries of [idempotent](crate::CallOptions::idempotent) calls. The default
+    /// is 20% of calls plus 10 a second.
+    pub fn retry_budget(mut self, budget: RetryBudget) -> Self {
+        self.repeats.retry_budget = budget;
+        self
+    }
+
+    /// Gives a [hedged](crate::CallOptions::hedged) call its second run once it is slower
+    /// than this share of recent ones. The default is 0.97.
+    pub fn hedge_percentile(mut self, share: f64) -> Self {
+        self.repeats.hedge_percentile = share;
+        self
+    }
+
+    /// Limits second runs to this share of hedged calls. The default is 0.05.
+    pub fn hedge_budget(mut self, share: f64) -> Self {
+        self.repeats.hedge_budget = share;
+        self
+    }
+
     /// Checks the settings, makes the service and starts its first dials in the background.
     ///
     /// # Errors
@@ -65,6 +89,7 @@ impl<D: Driver> ServiceBuilder<D> {
         if let Some(cap) = self.max_total_conns {
             within("max_total_conns", cap, 1..=100_000_000)?;
         }
+        let repeats = self.repeats.build()?;
         self.limits.max_backoff = self.choice.max_backoff;
         let (roster, hosts) = self.choice.build()?;
         let runtime = current_runtime()?;
@@ -75,6 +100,7 @@ impl<D: Driver> ServiceBuilder<D> {
             meter,
             self.limits,
             self.max_total_conns,
+            repeats,
             runtime,
         );
         let service = Service::new(Arc::new(shared));

@@ -53,6 +53,14 @@ impl<D: Driver> Conn<D> {
         &self.lease().seat.member.address
     }
 
+    pub(super) fn lent_at(&self) -> Nanos {
+        self.lease().ticket.began_at
+    }
+
+    pub(super) fn note_error(&self, error: &(dyn std::error::Error + 'static)) {
+        self.lease().seat.note_error(error);
+    }
+
     /// Whether it has been lent before. Only then can its peer have closed it for idleness.
     pub fn is_reused(&self) -> bool {
         self.lease().slot.is_reused

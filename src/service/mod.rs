@@ -2,6 +2,7 @@
 
 mod acquire;
 mod builder;
+mod call;
 mod conn;
 mod diagnose;
 mod dial;
@@ -26,6 +27,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 pub use builder::ServiceBuilder;
 pub(crate) use builder::current_runtime;
+pub use call::{CallError, CallOptions};
 pub use conn::Conn;
 pub use lifecycle::CloseReport;
 pub(crate) use shared::Shared;

@@ -10,6 +10,7 @@ use std::sync::{Arc, Weak};
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, watch};
 
+use super::call::Repeats;
 use super::queue::Queue;
 use super::seat::Seat;
 use crate::clock::Nanos;
@@ -39,6 +40,7 @@ pub(crate) struct Shared<D: Driver> {
     pub(super) conns: AtomicUsize,
     /// When a connection may next be moved between hosts for the selecter's sake.
     pub(super) next_rebalance: AtomicU64,
+    pub(super) repeats: Repeats,
     pub(super) queue: Queue<D>,
     pub(super) redials: Mutex<Redials<D>>,
     /// Wakes the upkeep task when something falls due sooner than it planned.
@@ -57,6 +59,7 @@ impl<D: Driver> Shared<D> {
         meter: Meter,
         limits: Limits,
         max_total_conns: Option<usize>,
+        repeats: Repeats,
         runtime: Handle,
     ) -> Self {
         Self {
@@ -69,6 +72,7 @@ impl<D: Driver> Shared<D> {
             max_total_conns,
             conns: AtomicUsize::new(0),
             next_rebalance: AtomicU64::new(0),
+            repeats,
             queue: Queue::new(),
             redials: Mutex::default(),
             upkeep: Notify::new(),

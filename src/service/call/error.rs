@@ -1,0 +1,93 @@
+//! Why a call failed.
+
+use std::error::Error;
+use std::fmt;
+use std::time::Duration;
+
+use crate::address::Address;
+use crate::error::GetError;
+use crate::fault::Fault;
+use crate::status::describe;
+
+/// A [`Service::call`](crate::Service::call) that failed. After retries, it tells of the
+/// last run of the operation.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum CallError<E> {
+    /// No connection was had, so the operation never ran.
+    NoConn(GetError<E>),
+    /// The operation returned an error.
+    #[non_exhaustive]
+    Failed {
+        /// The host that it ran on.
+        address: Address,
+        /// The error.
+        error: E,
+        /// What the driver made of it.
+        fault: Fault,
+    },
+    /// The operation was cancelled, because its time ran out.
+    #[non_exhaustive]
+    TimedOut {
+        /// The host that it ran on.
+        address: Address,
+        /// How long it had run.
+        after: Duration,
+    },
+}
+
+impl<E> CallError<E> {
+    /// Whether the operation began, and so may have taken effect.
+    pub fn may_have_run(&self) -> bool {
+        !matches!(self, Self::NoConn(_))
+    }
+
+    /// The error that the operation returned, if it did.
+    pub fn error(&self) -> Option<&E> {
+        match self {
+            Self::Failed { error, .. } => Some(error),
+            Self::NoConn(_) | Self::TimedOut { .. } => None,
+        }
+    }
+
+    /// Whether another run might go better.
+    pub(super) fn is_retryable(&self) -> bool {
+        match self {
+            Self::NoConn(_) => false,
+            Self::Failed { fault, .. } => *fault != Fault::Request,
+            Self::TimedOut { .. } => true,
+        }
+    }
+}
+
+impl<E: Error + 'static> fmt::Display for CallError<E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const DOUBT: &str = "the request may have been processed";
+        match self {
+            Self::NoConn(error) => error.fmt(f),
+            Self::Failed {
+                address,
+                error,
+                fault,
+            } if fault.keeps_conn() => {
+                write!(f, "{address}: {}", describe(error))
+            }
+            Self::Failed { address, error, .. } => {
+                write!(f, "{address}: {} ({DOUBT})", describe(error))
+            }
+            Self::TimedOut { address, after } => {
+                write!(f, "{address}: no reply after {after:.1?} ({DOUBT})")
+            }
+        }
+    }
+}
+
+impl<E: Error + 'static> Error for CallError<E> {
+    fn source(&self) -> Option<&(dyn Error + 'static)> {
+        match self {
+            Self::NoConn(error) => error.source(),
+            Self::Failed { error, .. } => Some(error),
+            Self::TimedOut { .. } => None,
+        }
+    }
+}
