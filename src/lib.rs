@@ -27,6 +27,8 @@ mod sync;
 pub mod discovery;
 pub mod driver;
 pub mod health;
+#[cfg(feature = "http")]
+pub mod http;
 pub mod select;
 pub mod telemetry;
 

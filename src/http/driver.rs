@@ -1,0 +1,275 @@
+//! Dials hosts that speak HTTP.
+
+#[cfg(feature = "tls")]
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use super::conn::{HttpConn, Wire};
+use super::error::Reach;
+use super::http1::Http1;
+use super::http2::{Pings, Registry};
+use super::origin::Origin;
+use super::tap::Stream;
+use super::{HttpError, check_timeout};
+#[cfg(feature = "tls")]
+use crate::driver::{Tls, TlsDriver};
+use crate::{Address, ConfigError, Driver, Fault, NetDriver};
+
+/// How long a dial waits to share another's connection before it opens its own.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+/// The version of HTTP to speak.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Protocol {
+    /// Over TLS, HTTP/2 if the host offers it. Otherwise HTTP/1.1.
+    #[default]
+    Auto,
+    /// HTTP/1.1 only.
+    Http1,
+    /// HTTP/2 only, with or without TLS, as gRPC needs.
+    Http2,
+}
+
+/// Whose name goes in the `Host` header and is expected in the host's certificate.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Naming {
+    /// The request's own, which is the origin's. A `Host` header on the request is kept.
+    #[default]
+    Request,
+    /// The chosen host's [`server_name`](Address::server_name) and port, in place of any
+    /// `Host` header. A Unix socket has no name, and goes by the origin's.
+    Host,
+}
+
+/// The [`Driver`] behind an [`HttpClient`](super::HttpClient).
+///
+/// With HTTP/2 the pool's connections are streams, which share as few sockets as the host's
+/// limit allows. So `max_conns` bounds the requests in flight to a host in either version.
+#[derive(Debug)]
+#[must_use]
+pub struct HttpDriver {
+    pub(super) origin: Origin,
+    net: NetDriver,
+    #[cfg(feature = "tls")]
+    tls: OnceLock<Result<Tls, ConfigError>>,
+    protocol: Protocol,
+    naming: Naming,
+    pings: Pings,
+    registry: Registry,
+    /// Whether the last handshake chose HTTP/2, which makes a dial under way worth waiting for.
+    expects_http2: AtomicBool,
+}
+
+impl HttpDriver {
+    /// A driver for hosts that serve `origin`, such as `https://api.example.com`.
+    ///
+    /// The origin is never looked up or dialled. Its scheme says whether to use TLS, and
+    /// its name is the one that requests and certificates bear.
+    ///
+    /// # Errors
+    /// When `origin` is more or less than `http://` or `https://`, a host and maybe a port.
+    pub fn new(origin: &str) -> Result<Self, ConfigError> {
+        Ok(Self {
+            origin: Origin::parse(origin)?,
+            net: NetDriver::tcp(),
+            #[cfg(feature = "tls")]
+            tls: OnceLock::new(),
+            protocol: Protocol::default(),
+            naming: Naming::default(),
+            pings: Pings {
+                interval: Duration::from_secs(30),
+                timeout: Duration::from_secs(10),
+                doublings: Default::default(),
+            },
+            registry: Registry::default(),
+            expects_http2: AtomicBool::new(true),
+        })
+    }
+
+    /// Sets how sockets are opened. The default is [`NetDriver::tcp`]. Leave its
+    /// `read_timeout` off, as that would end idle connections; the client has timeouts.
+    pub fn net(mut self, net: NetDriver) -> Self {
+        self.net = net;
+        self
+    }
+
+    /// Sets the roots and the client certificate for an `https` origin. The default trusts
+    /// the system's roots. The ALPN list is replaced, to suit the [`Protocol`].
+    #[cfg(feature = "tls")]
+    pub fn tls(mut self, tls: Tls) -> Self {
+        self.tls = Ok(tls).into();
+        self
+    }
+
+    /// Sets the version of HTTP. The default is [`Protocol::Auto`].
+    pub fn protocol(mut self, protocol: Protocol) -> Self {
+        self.protocol = protocol;
+        self
+    }
+
+    /// Sets whose name is sent and verified. The default is [`Naming::Request`].
+    pub fn naming(mut self, naming: Naming) -> Self {
+        self.naming = naming;
+        self
+    }
+
+    /// Sets how long an HTTP/2 connection may be silent before it is pinged. The default is
+    /// 30 s. It doubles, up to 8 times, when a host ends a connection for too many pings.
+    pub fn ping_interval(mut self, interval: Duration) -> Self {
+        self.pings.interval = interval;
+        self
+    }
+
+    /// Sets how long a ping may go unanswered before its connection and the requests on it
+    /// fail. The default is 10 s.
+    pub fn ping_timeout(mut self, timeout: Duration) -> Self {
+        self.pings.timeout = timeout;
+        self
+    }
+
+    #[cfg(feature = "tls")]
+    fn tls_driver(&self) -> Result<TlsDriver, ConfigError> {
+        let tls = self.tls.get_or_init(Tls::with_system_roots).clone()?;
+        let offer: &[&str] = match self.protocol {
+            Protocol::Auto => &["h2", "http/1.1"],
+            Protocol::Http1 => &["http/1.1"],
+            Protocol::Http2 => &["h2"],
+        };
+        Ok(TlsDriver::new(self.net.clone(), tls.alpn(offer)))
+    }
+
+    /// Opens a socket, and tells whether to speak HTTP/2 on it.
+    async fn connect(&self, address: &Address) -> Result<(Box<dyn Stream>, bool), HttpError> {
+        let is_http2 = self.protocol == Protocol::Http2;
+        if !self.origin.is_secure() {
+            return Ok((Box::new(dial_with(&self.net, address).await?), is_http2));
+        }
+        #[cfg(feature = "tls")]
+        {
+            let driver = self.tls_driver();
+            let driver = driver.map_err(|error| HttpError::dial(error, true))?;
+            let named = match self.host_name(address) {
+                Some(_) => address.clone(),
+                None => address.clone().with_server_name(self.origin.host()),
+            };
+            let stream = dial_with(&driver, &named).await?;
+            let is_http2 = is_http2 || stream.alpn() == Some(b"h2");
+            Ok((Box::new(stream), is_http2))
+        }
+        #[cfg(not(feature = "tls"))]
+        Err(HttpError::dial(self.needs_tls(), true))
+    }
+
+    #[cfg(not(feature = "tls"))]
+    fn needs_tls(&self) -> ConfigError {
+        let valid = "http:// unless banditpool's `tls` feature is on";
+        ConfigError::setting("origin", valid, self.origin.to_string())
+    }
+
+    fn host_name(&self, address: &Address) -> Option<Origin> {
+        (self.naming == Naming::Host).then(|| self.origin.at(address))?
+    }
+
+    async fn open(&self, address: &Address) -> Result<Wire, HttpError> {
+        let may_be_http2 = match self.protocol {
+            Protocol::Auto => self.origin.is_secure(),
+            Protocol::Http1 => false,
+            Protocol::Http2 => true,
+        };
+        if !may_be_http2 {
+            return start_http1(self.connect(address).await?.0).await;
+        }
+        let links = self.registry.links(address);
+        if let Some(slot) = links.spare_slot() {
+            return Ok(Wire::Http2(slot));
+        }
+        let turn = match self.expects_http2.load(Relaxed) {
+            true => tokio::time::timeout(PATIENCE, links.opening.lock())
+                .await
+                .ok(),
+            false => None,
+        };
+        if let Some(slot) = links.spare_slot() {
+            return Ok(Wire::Http2(slot));
+        }
+        let _turn = turn.filter(|_| self.expects_http2.load(Relaxed));
+        let (stream, is_http2) = self.connect(address).await?;
+        self.expects_http2.store(is_http2, Relaxed);
+        match is_http2 {
+            true => links.open(stream, &self.pings).await.map(Wire::Http2),
+            false => start_http1(stream).await,
+        }
+    }
+}
+
+async fn dial_with<D: Driver>(driver: &D, address: &Address) -> Result<D::Conn, HttpError> {
+    driver.dial(address).await.map_err(|error| {
+        let is_permanent = driver.is_permanent(&error);
+        HttpError::dial(error, is_permanent)
+    })
+}
+
+async fn start_http1(stream: Box<dyn Stream>) -> Result<Wire, HttpError> {
+    let started = Http1::start(stream).await.map(Wire::Http1);
+    started.map_err(|error| HttpError::dial(error, false))
+}
+
+impl Driver for HttpDriver {
+    type Conn = HttpConn;
+    type Error = HttpError;
+
+    fn check_settings(&self) -> Result<(), ConfigError> {
+        check_timeout("ping_interval", self.pings.interval)?;
+        check_timeout("ping_timeout", self.pings.timeout)?;
+        if self.origin.is_secure() {
+            #[cfg(feature = "tls")]
+            return self.tls_driver()?.check_settings();
+            #[cfg(not(feature = "tls"))]
+            return Err(self.needs_tls());
+        }
+        #[cfg(feature = "tls")]
+        if self.tls.get().is_some() {
+            let origin = self.origin.to_string();
+            return Err(ConfigError::setting(
+                "origin",
+                "https:// when tls is set",
+                origin,
+            ));
+        }
+        self.net.check_settings()
+    }
+
+    async fn dial(&self, address: &Address) -> Result<HttpConn, HttpError> {
+        let name = self.host_name(address);
+        Ok(HttpConn {
+            wire: self.open(address).await?,
+            renames: name.is_some(),
+            name: name.unwrap_or_else(|| self.origin.clone()),
+        })
+    }
+
+    async fn test_on_borrow(&self, conn: &mut HttpConn, _: Duration) -> Result<(), HttpError> {
+        let ended =
+            || HttpError::transport("the idle connection has ended", Fault::Stale, Reach::Unsent);
+        conn.is_free().then_some(()).ok_or_else(ended)
+    }
+
+    fn classify(&self, error: &HttpError) -> Fault {
+        error.fault()
+    }
+
+    fn is_clean(&self, conn: &mut HttpConn) -> bool {
+        conn.is_free()
+    }
+
+    fn is_reusable(&self, conn: &mut HttpConn) -> bool {
+        conn.is_free()
+    }
+
+    fn is_permanent(&self, error: &HttpError) -> bool {
+        error.is_permanent()
+    }
+}

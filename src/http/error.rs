@@ -1,0 +1,184 @@
+//! Why a request failed, and how far it got.
+
+use std::error::Error;
+use std::{fmt, iter};
+
+use super::BoxError;
+use crate::{Address, Fault};
+
+/// The cause of an [`HttpError`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum HttpErrorKind {
+    /// The request cannot be sent as it is.
+    InvalidRequest,
+    /// The request is for another scheme, host or port, and there is no fallback.
+    OtherOrigin,
+    /// The service lent no connection. The source is a [`GetError`](crate::GetError).
+    NoConn,
+    /// A dial failed. Callers meet this among the failures of a `GetError`.
+    Dial,
+    /// The connection or the stream broke, or the host did not speak HTTP.
+    Transport,
+    /// The host was silent for the `response_timeout` or the `body_timeout`.
+    Timeout,
+    /// The deadline in a gRPC request's `grpc-timeout` header passed.
+    Deadline,
+    /// The request's own body failed or stalled.
+    RequestBody,
+    /// The body is longer than the limit given to [`bytes`](super::ResponseBody::bytes).
+    TooLong,
+    /// A response counted against its host. Callers get the response itself; this kind
+    /// appears only as a host's last error.
+    Status,
+    /// The fallback service failed.
+    Fallback,
+}
+
+/// How far a failed request got.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Reach {
+    /// It was never written, or the host promised that it did not act on it.
+    Unsent,
+    MayHaveArrived,
+    Answered,
+}
+
+/// A failed request or response body. Its text never holds a path, a query or a header.
+pub struct HttpError(Box<Details>);
+
+struct Details {
+    kind: HttpErrorKind,
+    fault: Fault,
+    reach: Reach,
+    is_permanent: bool,
+    address: Option<Address>,
+    cause: BoxError,
+}
+
+impl HttpError {
+    /// What went wrong.
+    pub fn kind(&self) -> HttpErrorKind {
+        self.0.kind
+    }
+
+    /// The host of the last try, if it got as far as one.
+    pub fn address(&self) -> Option<&Address> {
+        self.0.address.as_ref()
+    }
+
+    /// Whether some host may have acted on the request. If not, it is safe to send again.
+    pub fn may_have_arrived(&self) -> bool {
+        self.0.reach != Reach::Unsent
+    }
+
+    /// What the error means for the connection and the host.
+    pub fn fault(&self) -> Fault {
+        self.0.fault
+    }
+
+    /// An error that blames no host, for a request that was not sent.
+    pub(super) fn new(kind: HttpErrorKind, cause: impl Into<BoxError>) -> Self {
+        Self(Box::new(Details {
+            kind,
+            fault: Fault::Request,
+            reach: Reach::Unsent,
+            is_permanent: false,
+            address: None,
+            cause: cause.into(),
+        }))
+    }
+
+    pub(super) fn invalid(cause: impl Into<BoxError>) -> Self {
+        Self::new(HttpErrorKind::InvalidRequest, cause)
+    }
+
+    pub(super) fn transport(cause: impl Into<BoxError>, fault: Fault, reach: Reach) -> Self {
+        Self::new(HttpErrorKind::Transport, cause)
+            .with_fault(fault)
+            .with_reach(reach)
+    }
+
+    pub(super) fn dial(cause: impl Into<BoxError>, is_permanent: bool) -> Self {
+        let mut error = Self::new(HttpErrorKind::Dial, cause).with_fault(Fault::Fatal);
+        error.0.is_permanent = is_permanent;
+        error
+    }
+
+    pub(super) fn is_permanent(&self) -> bool {
+        self.0.is_permanent
+    }
+
+    pub(super) fn with_fault(mut self, fault: Fault) -> Self {
+        self.0.fault = fault;
+        self
+    }
+
+    pub(super) fn with_reach(mut self, reach: Reach) -> Self {
+        self.0.reach = reach;
+        self
+    }
+
+    pub(super) fn at(mut self, address: &Address) -> Self {
+        self.0.address = Some(address.clone());
+        self
+    }
+
+    /// An error with the same text and fault, for the host's record.
+    pub(super) fn summary(&self) -> Self {
+        Self::new(self.kind(), Causes(&*self.0.cause).to_string()).with_fault(self.fault())
+    }
+}
+
+/// The first error of type `E` behind `error`.
+pub(super) fn find_cause<E: Error + 'static>(error: &hyper::Error) -> Option<&E> {
+    iter::successors(error.source(), |&cause| cause.source()).find_map(|cause| cause.downcast_ref())
+}
+
+/// Shows the cause behind one of hyper's errors too, as its own text is vague.
+struct Causes<'a>(&'a (dyn Error + 'static));
+
+impl fmt::Display for Causes<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0.source().filter(|_| self.0.is::<hyper::Error>()) {
+            Some(cause) => write!(f, "{}: {}", self.0, Causes(cause)),
+            None => write!(f, "{}", self.0),
+        }
+    }
+}
+
+impl fmt::Display for HttpError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(address) = self.address() {
+            write!(f, "{address}: ")?;
+        }
+        f.write_str(match self.kind() {
+            HttpErrorKind::InvalidRequest | HttpErrorKind::OtherOrigin => {
+                "cannot send the request: "
+            }
+            HttpErrorKind::RequestBody => "the request's body failed: ",
+            HttpErrorKind::Fallback => "the fallback service failed: ",
+            _ => "",
+        })?;
+        Causes(&*self.0.cause).fmt(f)?;
+        if self.0.reach == Reach::MayHaveArrived {
+            f.write_str("; the request may have been processed")?;
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Debug for HttpError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("HttpError")
+            .field("kind", &self.kind())
+            .field("message", &self.to_string())
+            .finish_non_exhaustive()
+    }
+}
+
+impl Error for HttpError {
+    fn source(&self) -> Option<&(dyn Error + 'static)> {
+        Some(&*self.0.cause)
+    }
+}

@@ -1,0 +1,260 @@
+//! HTTP/2 connections, lent one stream at a time.
+//!
+//! The pool holds [`Slot`]s, each the right to one stream on a shared [`Link`], so every
+//! request is borrowed, counted and scored alone. The pool closes a slot when it is too
+//! old, retired or broken, and all of that holds for its link too. So a closed slot retires
+//! its link: the other slots fail their next test, and the socket ends with the last of them.
+
+use std::collections::HashMap;
+use std::pin::Pin;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
+use std::sync::{Arc, Mutex, Weak};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use h2::Reason;
+use http::{Request, Response};
+use hyper::body::Incoming;
+use hyper::client::conn::TrySendError;
+use hyper::client::conn::http2::{Builder, SendRequest};
+use hyper_util::rt::{TokioExecutor, TokioTimer};
+use tokio::sync::oneshot;
+
+use super::conn::is_hang_up;
+use super::error::{Reach, find_cause};
+use super::tap::{Stream, Tap, Tapped};
+use super::{HttpError, RequestBody, YEAR, lock};
+use crate::{Address, Fault};
+
+/// The most streams on one link, however many the host allows.
+const MOST_STREAMS: usize = 250;
+/// How often the ping interval may double when hosts object to it.
+const MOST_DOUBLINGS: u32 = 8;
+
+#[derive(Clone, Debug)]
+pub(super) struct Pings {
+    pub(super) interval: Duration,
+    pub(super) timeout: Duration,
+    pub(super) doublings: Arc<AtomicU32>,
+}
+
+/// The links of every host.
+#[derive(Debug, Default)]
+pub(super) struct Registry(Mutex<HashMap<Address, Weak<Links>>>);
+
+impl Registry {
+    pub(super) fn links(&self, address: &Address) -> Arc<Links> {
+        let mut hosts = lock(&self.0);
+        if let Some(links) = hosts.get(address).and_then(Weak::upgrade) {
+            return links;
+        }
+        if hosts.len() == hosts.capacity() {
+            hosts.retain(|_, links| links.strong_count() > 0);
+            let room = hosts.len();
+            hosts.reserve(room);
+        }
+        let links = Arc::<Links>::default();
+        hosts.insert(address.clone(), Arc::downgrade(&links));
+        links
+    }
+}
+
+/// The links of one host.
+#[derive(Debug, Default)]
+pub(super) struct Links {
+    open: Mutex<Vec<Weak<Link>>>,
+    /// Held while a link is opened, so that dials made together share it.
+    pub(super) opening: tokio::sync::Mutex<()>,
+}
+
+impl Links {
+    /// A slot on a live link with room.
+    pub(super) fn spare_slot(&self) -> Option<Slot> {
+        let mut open = lock(&self.open);
+        open.retain(|link| link.strong_count() > 0);
+        let mut links = open.iter().filter_map(Weak::upgrade);
+        let link = links.find(|link| link.is_live() && link.room.load(Relaxed) > 0)?;
+        link.room.fetch_sub(1, Relaxed);
+        Some(Slot::new(link))
+    }
+
+    /// Makes a link of `stream`, once the host has shown that it speaks HTTP/2.
+    pub(super) async fn open(
+        self: &Arc<Self>,
+        stream: Box<dyn Stream>,
+        pings: &Pings,
+    ) -> Result<Slot, HttpError> {
+        let (greeted, greeting) = oneshot::channel();
+        let (lifeline, cut) = oneshot::channel();
+        let watch = Watch {
+            first_bytes: Vec::new(),
+            greeted: Some(greeted),
+            cut: Some(cut),
+        };
+        let doublings = pings.doublings.load(Relaxed);
+        let (sender, connection) = Builder::new(TokioExecutor::new())
+            .timer(TokioTimer::new())
+            .keep_alive_interval((pings.interval * (1 << doublings)).min(YEAR))
+            .keep_alive_timeout(pings.timeout)
+            .keep_alive_while_idle(true)
+            .handshake(Tapped::new(stream, watch))
+            .await
+            .map_err(|error| HttpError::dial(error, false))?;
+        if greeting.await.is_err() {
+            let why = "the host did not answer with HTTP/2's settings; does it speak HTTP/2?";
+            return Err(HttpError::dial(why, false));
+        }
+        let streams = connection.current_max_send_streams();
+        let all_doublings = pings.doublings.clone();
+        tokio::spawn(async move {
+            // This is how gRPC servers say "too many pings".
+            if let Err(error) = connection.await
+                && find_cause(&error).and_then(h2::Error::reason) == Some(Reason::ENHANCE_YOUR_CALM)
+            {
+                all_doublings.fetch_max(MOST_DOUBLINGS.min(doublings + 1), Relaxed);
+            }
+        });
+        let link = Arc::new(Link {
+            sender,
+            room: AtomicUsize::new(streams.clamp(1, MOST_STREAMS) - 1),
+            is_retired: AtomicBool::new(false),
+            is_proven: AtomicBool::new(false),
+            _lifeline: lifeline,
+            _links: self.clone(),
+        });
+        lock(&self.open).push(Arc::downgrade(&link));
+        Ok(Slot::new(link))
+    }
+}
+
+/// Sees the host's greeting arrive, and ends the socket with its link even if the host is frozen.
+struct Watch {
+    first_bytes: Vec<u8>,
+    greeted: Option<oneshot::Sender<()>>,
+    cut: Option<oneshot::Receiver<()>>,
+}
+
+impl Watch {
+    /// A frame starts with three bytes of length and one of type.
+    const PREFIX: usize = 4;
+    const SETTINGS: u8 = 4;
+}
+
+impl Tap for Watch {
+    fn read(&mut self, bytes: &[u8]) {
+        let missing = Self::PREFIX - self.first_bytes.len();
+        self.first_bytes.extend(bytes.iter().take(missing));
+        if matches!(self.first_bytes[..], [_, _, _, kind] if kind != Self::SETTINGS) {
+            self.greeted = None;
+        }
+    }
+
+    fn wrote(&mut self, _: bool) {
+        // This write acknowledges the settings, so they are in force.
+        if let Some(greeted) = self
+            .greeted
+            .take_if(|_| self.first_bytes.len() == Self::PREFIX)
+        {
+            let _ = greeted.send(());
+        }
+    }
+
+    fn poll_cut(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        self.cut.take_if(|cut| Pin::new(cut).poll(cx).is_ready());
+        self.cut.as_ref().map_or(Poll::Ready(()), |_| Poll::Pending)
+    }
+}
+
+/// One physical connection.
+#[derive(Debug)]
+struct Link {
+    sender: SendRequest<RequestBody>,
+    /// How many more slots it can give.
+    room: AtomicUsize,
+    is_retired: AtomicBool,
+    /// Whether the host has answered a request on it.
+    is_proven: AtomicBool,
+    _lifeline: oneshot::Sender<()>,
+    _links: Arc<Links>,
+}
+
+impl Link {
+    fn is_live(&self) -> bool {
+        !self.is_retired.load(Relaxed) && !self.sender.is_closed()
+    }
+}
+
+pub(super) type SendError = TrySendError<Request<RequestBody>>;
+
+pub(super) struct Slot {
+    sender: SendRequest<RequestBody>,
+    link: Arc<Link>,
+}
+
+impl Slot {
+    fn new(link: Arc<Link>) -> Self {
+        let sender = link.sender.clone();
+        Self { sender, link }
+    }
+
+    pub(super) fn send(
+        &mut self,
+        request: Request<RequestBody>,
+    ) -> impl Future<Output = Result<Response<Incoming>, SendError>> + use<> {
+        self.sender.try_send_request(request)
+    }
+
+    pub(super) fn is_live(&self) -> bool {
+        self.link.is_live()
+    }
+
+    /// Stops new streams on this slot's link, without waiting for the pool to close the slot.
+    pub(super) fn retire(&self) {
+        self.link.is_retired.store(true, Relaxed);
+    }
+
+    pub(super) fn note_answer(&self) {
+        if !self.link.is_proven.load(Relaxed) {
+            self.link.is_proven.store(true, Relaxed);
+        }
+    }
+
+    /// Explains a request that got no response; `is_prompt` if it failed within a round trip or so.
+    pub(super) fn explain(&self, error: SendError, is_prompt: bool) -> HttpError {
+        let is_returned = error.message().is_some();
+        let error = error.into_error();
+        let stale_if = |is_stale| match is_stale && self.link.is_proven.load(Relaxed) {
+            true => Fault::Stale,
+            false => Fault::Fatal,
+        };
+        let cause = find_cause::<h2::Error>(&error);
+        let remote = cause.filter(|cause| cause.is_remote());
+        let (fault, reach) = match remote.map(|cause| (cause.is_go_away(), cause.reason())) {
+            _ if is_returned => (stale_if(true), Reach::Unsent),
+            // Only streams past the last that the host took are failed by its GOAWAY.
+            Some((true, Some(Reason::NO_ERROR))) => (Fault::Stale, Reach::Unsent),
+            Some((false, Some(Reason::REFUSED_STREAM))) => (Fault::Temporary, Reach::Unsent),
+            _ if cause.is_some_and(|cause| !cause.is_io() && cause.reason().is_none()) => {
+                return HttpError::invalid(error);
+            }
+            _ if is_reset(&error) => (Fault::Temporary, Reach::MayHaveArrived),
+            _ => (
+                stale_if(is_prompt && is_hang_up(&error)),
+                Reach::MayHaveArrived,
+            ),
+        };
+        HttpError::transport(error, fault, reach)
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        self.retire();
+    }
+}
+
+/// Whether one stream was ended, and its connection lives on.
+pub(super) fn is_reset(error: &hyper::Error) -> bool {
+    find_cause(error).is_some_and(h2::Error::is_reset)
+}

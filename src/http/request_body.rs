@@ -1,0 +1,267 @@
+//! A request's body, which streams out and is kept for a while in case it must go again.
+
+use std::collections::VecDeque;
+use std::pin::Pin;
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Poll, Waker, ready};
+use std::{fmt, mem};
+
+use bytes::{Buf, Bytes};
+use http_body::{Body, Frame, SizeHint};
+use http_body_util::BodyExt;
+use tokio::time::Instant;
+
+use super::{BoxBody, BoxError, HttpError, HttpErrorKind, box_body, lock};
+
+/// What keeping a frame costs besides its data, so that empty ones are bounded too.
+const FRAME_COST: usize = 64;
+
+/// The user's body, and the frames that it has given so far.
+struct Tape {
+    /// `None` once it has ended.
+    source: Option<BoxBody>,
+    length: Option<u64>,
+    kept: VecDeque<Frame<Bytes>>,
+    /// How many more bytes may be kept; `None` once a frame is lost or none is needed.
+    room: Option<usize>,
+    /// Only the newest reader may read; an older one belongs to a try that was given up.
+    reader: u32,
+    /// The reader's place in `kept`.
+    position: usize,
+    is_being_read: bool,
+    /// Whether the reader waits for the source, rather than for the host.
+    is_starved: bool,
+    moved_at: Instant,
+    failure: Option<BoxError>,
+    reader_waker: Option<Waker>,
+    watcher: Option<Waker>,
+}
+
+impl Tape {
+    fn is_at_end(&self) -> bool {
+        self.source.is_none() && self.position == self.kept.len()
+    }
+
+    fn stop_keeping(&mut self) {
+        self.room = None;
+        self.kept.drain(..mem::take(&mut self.position));
+    }
+
+    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        if let Some(frame) = self.kept.get(self.position) {
+            if self.room.is_none() {
+                return Poll::Ready(self.kept.pop_front().map(Ok));
+            }
+            self.position += 1;
+            return Poll::Ready(Some(Ok(copy(frame))));
+        }
+        let Some(source) = &mut self.source else {
+            return Poll::Ready(None);
+        };
+        let next = ready!(Pin::new(&mut *source).poll_frame(cx));
+        match &next {
+            Some(Ok(frame)) => {
+                if frame.is_trailers() || source.is_end_stream() {
+                    self.source = None;
+                }
+                self.keep(frame);
+            }
+            Some(Err(_)) => self.stop_keeping(),
+            None => self.source = None,
+        }
+        Poll::Ready(next)
+    }
+
+    /// The frame that crosses the limit is still kept, so a body of one piece always is.
+    fn keep(&mut self, frame: &Frame<Bytes>) {
+        let Some(room @ 1..) = self.room else {
+            return self.stop_keeping();
+        };
+        let cost = FRAME_COST + frame.data_ref().map_or(0, Bytes::len);
+        self.room = Some(room.saturating_sub(cost));
+        self.kept.push_back(copy(frame));
+        self.position += 1;
+    }
+}
+
+fn copy(frame: &Frame<Bytes>) -> Frame<Bytes> {
+    match frame.trailers_ref() {
+        Some(trailers) => Frame::trailers(trailers.clone()),
+        None => Frame::data(frame.data_ref().cloned().unwrap_or_default()),
+    }
+}
+
+/// The client's hold on a request's body. An empty body needs none.
+#[derive(Clone, Default)]
+pub(super) struct Upload(Option<Arc<Mutex<Tape>>>);
+
+impl Upload {
+    pub(super) fn new<B>(body: B, replay_limit: usize) -> Self
+    where
+        B: Body + Send + 'static,
+        B::Error: Into<BoxError>,
+    {
+        if body.is_end_stream() {
+            return Self(None);
+        }
+        let length = body.size_hint().exact();
+        let to_bytes = |mut data: B::Data| data.copy_to_bytes(data.remaining());
+        let body = body.map_frame(move |frame| frame.map_data(to_bytes));
+        Self(Some(Arc::new(Mutex::new(Tape {
+            source: Some(box_body(body)),
+            length,
+            kept: VecDeque::new(),
+            room: Some(replay_limit),
+            reader: 0,
+            position: 0,
+            is_being_read: false,
+            is_starved: false,
+            moved_at: Instant::now(),
+            failure: None,
+            reader_waker: None,
+            watcher: None,
+        }))))
+    }
+
+    fn with<T>(&self, act: impl FnOnce(&mut Tape) -> T) -> Option<T> {
+        self.0.as_ref().map(|tape| act(&mut lock(tape)))
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_none()
+    }
+
+    /// Whether a new reader would get the whole body.
+    pub(super) fn can_replay(&self) -> bool {
+        self.with(|tape| tape.room.is_some()).unwrap_or(true)
+    }
+
+    /// Starts the body from its beginning.
+    pub(super) fn reader(&self) -> RequestBody {
+        let started = self.with(|tape| {
+            (tape.position, tape.is_being_read, tape.is_starved) = (0, true, false);
+            (tape.reader, tape.length)
+        });
+        let (id, remaining) = started.unwrap_or((0, Some(0)));
+        RequestBody {
+            upload: self.clone(),
+            id,
+            remaining,
+        }
+    }
+
+    /// Fails the present reader.
+    pub(super) fn stop(&self) {
+        let waker = self.with(|tape| {
+            tape.reader += 1;
+            tape.is_being_read = false;
+            tape.reader_waker.take()
+        });
+        waker.flatten().into_iter().for_each(Waker::wake);
+    }
+
+    /// Frees what was kept, as there will be no other try.
+    pub(super) fn stop_keeping(&self) {
+        self.with(Tape::stop_keeping);
+    }
+
+    pub(super) fn is_being_read(&self) -> bool {
+        self.with(|tape| tape.is_being_read).unwrap_or(false)
+    }
+
+    /// Ready when the reader has gone. Each frame wakes the caller too.
+    pub(super) fn poll_done(&self, cx: &mut Context<'_>) -> Poll<()> {
+        let is_being_read = self.with(|tape| {
+            tape.watcher = Some(cx.waker().clone());
+            tape.is_being_read
+        });
+        match is_being_read {
+            Some(true) => Poll::Pending,
+            _ => Poll::Ready(()),
+        }
+    }
+
+    /// When the last frame went, and whether it is the user's body that holds up the next.
+    pub(super) fn last_move(&self) -> Option<(Instant, bool)> {
+        self.with(|tape| (tape.moved_at, tape.is_starved && tape.is_being_read))
+    }
+
+    /// The error that the user's body gave.
+    pub(super) fn take_failure(&self) -> Option<HttpError> {
+        let failure = self.with(|tape| tape.failure.take())??;
+        Some(HttpError::new(HttpErrorKind::RequestBody, failure))
+    }
+}
+
+/// A request's body, as the [`fallback`](super::HttpClientBuilder::fallback) service gets it.
+pub struct RequestBody {
+    upload: Upload,
+    id: u32,
+    remaining: Option<u64>,
+}
+
+impl Body for RequestBody {
+    type Data = Bytes;
+    type Error = HttpError;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, HttpError>>> {
+        let this = self.get_mut();
+        let Some(tape) = &this.upload.0 else {
+            return Poll::Ready(None);
+        };
+        let failed = |why| Poll::Ready(Some(Err(HttpError::new(HttpErrorKind::RequestBody, why))));
+        let mut tape = lock(tape);
+        if tape.reader != this.id {
+            return failed("its exchange has ended".to_owned());
+        }
+        let poll = tape.poll_frame(cx);
+        tape.is_starved = poll.is_pending();
+        let Poll::Ready(next) = poll else {
+            tape.reader_waker = Some(cx.waker().clone());
+            return Poll::Pending;
+        };
+        tape.moved_at = Instant::now();
+        tape.watcher.take().into_iter().for_each(Waker::wake);
+        match next.transpose() {
+            Ok(frame) => {
+                let sent = frame
+                    .as_ref()
+                    .and_then(Frame::data_ref)
+                    .map_or(0, Bytes::len);
+                this.remaining = this.remaining.map(|left| left.saturating_sub(sent as u64));
+                Poll::Ready(frame.map(Ok))
+            }
+            Err(error) => failed(tape.failure.insert(error).to_string()),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        let is_at_end = |tape: &mut Tape| tape.reader == self.id && tape.is_at_end();
+        self.upload.with(is_at_end).unwrap_or(true)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.remaining.map(SizeHint::with_exact).unwrap_or_default()
+    }
+}
+
+impl Drop for RequestBody {
+    fn drop(&mut self) {
+        let watcher = self.upload.with(|tape| {
+            tape.is_being_read &= tape.reader != self.id;
+            tape.watcher.take()
+        });
+        watcher.flatten().into_iter().for_each(Waker::wake);
+    }
+}
+
+impl fmt::Debug for RequestBody {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RequestBody")
+            .field("remaining", &self.remaining)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,80 @@
+//! The servers behind every balancer, on one thread of this process.
+
+use std::convert::Infallible;
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use http::{Request, Response, StatusCode};
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpListener;
+use tokio::runtime::{Builder, Runtime};
+
+pub const HEALTH_PATH: &str = "/health";
+const BODY_BYTES: usize = 256;
+
+#[derive(Clone, Copy, Default)]
+pub struct Backend {
+    pub delay: Duration,
+    /// The share of requests that get a 503, after the usual delay. Health checks never do.
+    pub failure_share: f64,
+}
+
+/// Serves until the runtime is dropped, and gives the addresses.
+pub fn start(backends: &[Backend]) -> (Runtime, Vec<String>) {
+    let runtime = Builder::new_multi_thread()
+        .worker_threads(1)
+        .enable_all()
+        .build();
+    let runtime = runtime.expect("a runtime can be built");
+    let start = |backend: &Backend| {
+        let listener = runtime.block_on(TcpListener::bind((Ipv4Addr::LOCALHOST, 0)));
+        let listener = listener.expect("a loopback port is free");
+        let address = listener.local_addr().expect("it has an address");
+        runtime.spawn(backend.serve(listener));
+        address.to_string()
+    };
+    let addresses = backends.iter().map(start).collect();
+    (runtime, addresses)
+}
+
+impl Backend {
+    async fn serve(self, listener: TcpListener) {
+        let count = Arc::new(AtomicU64::new(0));
+        loop {
+            let (stream, _) = listener.accept().await.expect("a backend can accept");
+            let _ = stream.set_nodelay(true);
+            let count = count.clone();
+            let answer = move |request| self.answer(request, count.fetch_add(1, Relaxed));
+            let io = TokioIo::new(stream);
+            tokio::spawn(http1::Builder::new().serve_connection(io, service_fn(answer)));
+        }
+    }
+
+    async fn answer(
+        self,
+        request: Request<Incoming>,
+        serial: u64,
+    ) -> Result<Response<String>, Infallible> {
+        if !self.delay.is_zero() {
+            tokio::time::sleep(self.delay).await;
+        }
+        let mut response = Response::new("x".repeat(BODY_BYTES));
+        if chance(serial) < self.failure_share && request.uri() != HEALTH_PATH {
+            *response.status_mut() = StatusCode::SERVICE_UNAVAILABLE;
+        }
+        Ok(response)
+    }
+}
+
+/// A number from 0 to 1 that looks random (SplitMix64), so that failures come in runs too.
+fn chance(serial: u64) -> f64 {
+    let mut bits = (serial + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    bits = (bits ^ (bits >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    bits = (bits ^ (bits >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    (bits ^ (bits >> 31)) as f64 / u64::MAX as f64
+}

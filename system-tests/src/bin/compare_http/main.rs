@@ -1,0 +1,127 @@
+//! Runs wrk against the `http_balancer` example, HAProxy and nginx, over the same backends.
+//!
+//! ```sh
+//! cargo run --release -p system-tests --bin compare_http -- [--seconds 3] [--rounds 3] [--threads N]
+//! ```
+//!
+//! The balancers take turns within each round, and each figure is the median of its rounds.
+
+mod backends;
+mod balancers;
+#[path = "../../../../examples/http_balancer.rs"]
+mod http_balancer;
+mod wrk;
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+use backends::Backend;
+use balancers::Balancer;
+use wrk::Figures;
+
+/// With this set, the program is the example, so that one command builds everything.
+const BE_THE_EXAMPLE: &str = "COMPARE_HTTP_BALANCER";
+const CONNECTIONS: usize = 64;
+const WARM_UP_SECONDS: usize = 1;
+
+struct Options {
+    seconds: usize,
+    rounds: usize,
+    threads: usize,
+}
+
+fn main() -> ExitCode {
+    if std::env::var_os(BE_THE_EXAMPLE).is_some() {
+        return http_balancer::main();
+    }
+    let Some(options) = parse(std::env::args().skip(1)) else {
+        eprintln!("usage: compare_http [--seconds N] [--rounds N] [--threads N]");
+        return ExitCode::FAILURE;
+    };
+    let Options {
+        seconds,
+        rounds,
+        threads,
+    } = options;
+    println!("{CONNECTIONS} connections, {rounds} rounds of {seconds} s, {threads} threads each");
+
+    println!("\nFour backends that answer at once:");
+    let [ours, haproxy, _] = compare(&options, &[Backend::default(); 4]);
+    let ratio = ours.per_second / haproxy.per_second;
+    println!("requests a second, against HAProxy: {ratio:.2}");
+
+    println!("\nFour backends of 5 ms, but one takes 50 ms and one fails 20% of requests:");
+    let backend = |millis, failure_share| Backend {
+        delay: Duration::from_millis(millis),
+        failure_share,
+    };
+    let uneven = [
+        backend(5, 0.0),
+        backend(50, 0.0),
+        backend(5, 0.2),
+        backend(5, 0.0),
+    ];
+    let [ours, haproxy, nginx] = compare(&options, &uneven);
+    let ratio = ours.p99_millis / haproxy.p99_millis.min(nginx.p99_millis);
+    println!("p99, against the better peer: {ratio:.2}");
+    let ratio = ours.failure_share / haproxy.failure_share.min(nginx.failure_share);
+    println!("share of failures, against the better peer: {ratio:.3}");
+    ExitCode::SUCCESS
+}
+
+fn parse(mut arguments: impl Iterator<Item = String>) -> Option<Options> {
+    let mut options = Options {
+        seconds: 3,
+        rounds: 3,
+        threads: std::thread::available_parallelism().map_or(1, usize::from),
+    };
+    while let Some(name) = arguments.next() {
+        let value = arguments.next()?.parse().ok().filter(|&value| value > 0)?;
+        match name.as_str() {
+            "--seconds" => options.seconds = value,
+            "--rounds" => options.rounds = value,
+            "--threads" => options.threads = value,
+            _ => return None,
+        }
+    }
+    Some(options)
+}
+
+fn compare(options: &Options, backends: &[Backend]) -> [Figures; 3] {
+    let (_runtime, addresses) = backends::start(backends);
+    let balancers = [Balancer::example, Balancer::haproxy, Balancer::nginx];
+    let balancers = balancers.map(|start| start(&addresses, options.threads));
+    for balancer in &balancers {
+        wrk::run(balancer.port, CONNECTIONS, WARM_UP_SECONDS);
+    }
+    let mut runs: [Vec<Figures>; 3] = Default::default();
+    for round in 0..options.rounds {
+        for turn in 0..balancers.len() {
+            let index = (round + turn) % balancers.len();
+            runs[index].push(wrk::run(
+                balancers[index].port,
+                CONNECTIONS,
+                options.seconds,
+            ));
+        }
+    }
+    let medians = runs.each_ref().map(|runs| Figures::median(runs));
+    println!("| Balancer | Requests/s | Each round | p50, ms | p99, ms | Failed |");
+    println!("|---|---|---|---|---|---|");
+    for ((balancer, median), runs) in balancers.iter().zip(&medians).zip(&runs) {
+        let rates: Vec<_> = runs
+            .iter()
+            .map(|run| format!("{:.0}", run.per_second))
+            .collect();
+        println!(
+            "| {} | {:.0} | {} | {:.2} | {:.2} | {:.3}% |",
+            balancer.name,
+            median.per_second,
+            rates.join(", "),
+            median.p50_millis,
+            median.p99_millis,
+            median.failure_share * 100.0,
+        );
+    }
+    medians
+}

@@ -1,0 +1,18 @@
+//! The HTTP client against nginx and tonic, and the balancer example.
+
+mod balancer;
+mod grpc;
+mod nginx;
+
+use std::time::Duration;
+
+/// Waits for `holds`, which should come soon.
+async fn until(what: &str, mut holds: impl FnMut() -> bool) {
+    let wait = async {
+        while !holds() {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+    };
+    let waited = tokio::time::timeout(Duration::from_secs(30), wait).await;
+    assert!(waited.is_ok(), "never happened: {what}");
+}

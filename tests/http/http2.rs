@@ -1,0 +1,289 @@
+//! Streams are lent one by one, and their shared connection follows the pool.
+
+use std::io;
+use std::sync::Arc;
+
+use banditpool::HostState;
+use banditpool::http::{HttpClient, HttpErrorKind, Protocol::Http2};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, copy_bidirectional};
+use tokio::net::TcpStream;
+use tokio::sync::{Barrier, Notify};
+use tokio::task::JoinSet;
+use tokio::time::sleep;
+
+use crate::bodies::puppet;
+use crate::support::*;
+
+const HEADERS: u8 = 1;
+const RST_STREAM: u8 = 3;
+const SETTINGS: u8 = 4;
+const PING: u8 = 6;
+const GOAWAY: u8 = 7;
+
+async fn write_frame(stream: &mut TcpStream, kind: u8, id: u32, words: &[u32]) -> io::Result<()> {
+    let mut frame = vec![0, 0, 4 * words.len() as u8, kind, 0];
+    frame.extend([id].iter().chain(words).flat_map(|word| word.to_be_bytes()));
+    stream.write_all(&frame).await
+}
+
+/// Greets a client and skips to its first frame of this kind. Gives that frame's stream.
+async fn skip_to(stream: &mut TcpStream, kind: u8) -> io::Result<u32> {
+    stream.read_exact(&mut [0; 24]).await?;
+    write_frame(stream, SETTINGS, 0, &[]).await?;
+    loop {
+        let [a, b, c, found] = stream.read_u32().await?.to_be_bytes();
+        let (_flags, id) = (stream.read_u8().await?, stream.read_u32().await?);
+        stream
+            .read_exact(&mut vec![0; u32::from_be_bytes([0, a, b, c]) as usize])
+            .await?;
+        if found == kind {
+            return Ok(id);
+        }
+    }
+}
+
+/// Answers each request with this frame, made for its stream.
+async fn refusing(frame: fn(u32) -> (u8, u32, Vec<u32>)) -> Server {
+    Server::raw(move |mut stream, index| async move {
+        if index > 0 {
+            return serve(stream, echo).await;
+        }
+        let (kind, id, words) = frame(skip_to(&mut stream, HEADERS).await?);
+        write_frame(&mut stream, kind, id, &words).await?;
+        drain(&mut stream).await
+    })
+    .await
+}
+
+/// A server that allows `limit` streams a connection, and answers once `crowd` requests wait.
+async fn gathering(crowd: usize, limit: u32) -> Server {
+    let barrier = Arc::new(Barrier::new(crowd));
+    Server::raw(move |stream, _| {
+        let barrier = barrier.clone();
+        let service = hyper::service::service_fn(move |_| {
+            let barrier = barrier.clone();
+            async move {
+                let status = if barrier.wait().await.is_leader() {
+                    503
+                } else {
+                    200
+                };
+                io::Result::Ok(reply(status, "met"))
+            }
+        });
+        let connection = hyper::server::conn::http2::Builder::new(TokioExecutor::new())
+            .max_concurrent_streams(limit)
+            .serve_connection(TokioIo::new(stream), service);
+        async { connection.await.map_err(io::Error::other) }
+    })
+    .await
+}
+
+async fn meet(server: &Server, crowd: usize) -> HttpClient {
+    let client = HttpClient::new(builder(driver(Http2), &[server]).build().unwrap());
+    let mut requests = JoinSet::new();
+    for _ in 0..crowd {
+        let client = client.clone();
+        requests.spawn(async move { assert_eq!(text(client.get("/")).await, "met") });
+    }
+    requests.join_all().await;
+    client
+}
+
+#[tokio::test]
+async fn one_socket_carries_many_requests_and_each_is_scored_alone() {
+    let server = gathering(25, 100).await;
+    let host = host(&meet(&server, 25).await, 0);
+    assert_eq!(
+        (server.accepted.get(), host.requests, host.failures),
+        (1, 25, 1)
+    );
+}
+
+#[tokio::test]
+async fn more_sockets_open_when_the_host_allows_few_streams() {
+    let server = gathering(12, 4).await;
+    meet(&server, 12).await;
+    assert!((3..=4).contains(&server.accepted.get()));
+}
+
+#[tokio::test]
+async fn retiring_replaces_the_socket_and_lets_its_streams_finish() {
+    let (server, mut feeds) = puppet().await;
+    let client = HttpClient::new(in_order(Http2, &[&server]).await);
+    let download = client.get("/").await.unwrap().into_body();
+    let feed = feeds.recv().await.unwrap();
+
+    client.service().retire_conns();
+    text(client.get("/echo")).await;
+    feed.send(data("whole")).unwrap();
+    drop(feed);
+    assert_eq!(soon(download.bytes(10)).await.unwrap(), "whole");
+    text(client.get("/echo")).await;
+    until(|| (server.accepted.get(), server.open()) == (2, 1)).await;
+}
+
+#[tokio::test]
+async fn a_busy_socket_still_ends_at_its_lifetime() {
+    let server = Server::echo().await;
+    let service = builder(driver(Http2), &[&server])
+        .prespawn_conns(4)
+        .max_lifetime(ms(100));
+    let client = HttpClient::new(service.build().unwrap());
+    soon(async {
+        while server.accepted.get() < 4 {
+            assert_eq!(text(client.request(post("a".to_owned()))).await, "a");
+        }
+    })
+    .await;
+    until(|| server.open() <= 1).await;
+    assert_eq!(host(&client, 0).failures, 0);
+}
+
+#[tokio::test]
+async fn removal_close_and_drop_each_end_the_socket() {
+    for way in ["remove", "close", "drop"] {
+        let server = gathering(5, 100).await;
+        let mut client = Some(meet(&server, 5).await);
+        let service = client.as_ref().unwrap().service();
+        match way {
+            "remove" => assert!(service.remove(&server.address)),
+            "close" => drop(service.close().await),
+            _ => client = None,
+        }
+        until(|| server.open() == 0).await;
+        drop(client);
+    }
+}
+
+#[tokio::test]
+async fn a_frozen_connection_is_retired_by_pings_and_requests_recover() {
+    let server = Server::saying("ok").await;
+    let freeze = Arc::new(Notify::new());
+    let (address, frozen) = (server.address.clone(), freeze.clone());
+    let relay = Server::raw(move |mut near, _| {
+        let (address, frozen) = (address.clone(), frozen.clone());
+        async move {
+            let mut far = TcpStream::connect(address).await?;
+            tokio::select! {
+                _ = copy_bidirectional(&mut near, &mut far) => Ok(()),
+                () = frozen.notified() => drain(&mut near).await,
+            }
+        }
+    });
+    let relay = relay.await;
+    let pinging = driver(Http2).ping_interval(ms(50)).ping_timeout(ms(500));
+    let client = HttpClient::new(builder(pinging, &[&relay]).build().unwrap());
+    assert_eq!(text(client.get("/")).await, "ok");
+
+    // With a request on it. The response_timeout is far beyond this test's patience.
+    freeze.notify_waiters();
+    sleep(ms(10)).await;
+    assert_eq!(text(client.get("/")).await, "ok");
+    until(|| (relay.accepted.get(), relay.open()) == (2, 1)).await;
+
+    // While it is idle, so that even a POST is spared.
+    freeze.notify_waiters();
+    until(|| relay.accepted.get() - relay.open() == 2).await;
+    assert_eq!(text(client.request(post(String::new()))).await, "ok");
+}
+
+#[tokio::test]
+async fn a_slow_host_that_answers_pings_keeps_its_connection() {
+    let server = Server::http(|_| async {
+        sleep(ms(1200)).await;
+        reply(200, "slow")
+    });
+    let server = server.await;
+    let pinging = driver(Http2).ping_interval(ms(20)).ping_timeout(ms(800));
+    let client = HttpClient::new(builder(pinging, &[&server]).build().unwrap());
+    assert_eq!(text(client.request(post(String::new()))).await, "slow");
+    assert_eq!(server.accepted.get(), 1);
+}
+
+#[tokio::test]
+async fn pings_slow_down_when_the_host_objects_to_them() {
+    const ENHANCE_YOUR_CALM: u32 = 11;
+    let (waits, mut seen) = tokio::sync::mpsc::unbounded_channel();
+    let server = Server::raw(move |mut stream, _| {
+        let waits = waits.clone();
+        async move {
+            let began = tokio::time::Instant::now();
+            skip_to(&mut stream, PING).await?;
+            write_frame(&mut stream, GOAWAY, 0, &[0, ENHANCE_YOUR_CALM]).await?;
+            drain(&mut stream).await?;
+            waits.send(began.elapsed()).map_err(io::Error::other)
+        }
+    });
+    let server = server.await;
+    let service = builder(driver(Http2).ping_interval(ms(10)), &[&server]).test_interval(ms(10));
+    let _service = service.build().unwrap();
+    for _ in 0..5 {
+        soon(seen.recv()).await;
+    }
+    assert!(soon(seen.recv()).await.unwrap() >= ms(160));
+}
+
+#[tokio::test]
+async fn a_post_that_the_host_declined_unread_is_sent_again() {
+    const REFUSED_STREAM: u32 = 7;
+    let going_away = refusing(|_| (GOAWAY, 0, vec![0, 0])).await;
+    let (full, good) = (
+        refusing(|id| (RST_STREAM, id, vec![REFUSED_STREAM])).await,
+        Server::echo().await,
+    );
+    for (server, failures) in [(&going_away, 0), (&full, 1)] {
+        let client = HttpClient::builder(in_order(Http2, &[server, &good]).await);
+        let client = client.retries(0).build().unwrap();
+        assert_eq!(
+            text(client.request(post(streamed(&["a", "b"])))).await,
+            "ab"
+        );
+        assert_eq!(host(&client, 0).failures, failures);
+    }
+}
+
+#[tokio::test]
+async fn a_post_that_the_host_reset_is_not_sent_again() {
+    const INTERNAL_ERROR: u32 = 2;
+    let (server, good) = (
+        refusing(|id| (RST_STREAM, id, vec![INTERNAL_ERROR])).await,
+        Server::echo().await,
+    );
+    let client = HttpClient::new(in_order(Http2, &[&server, &good]).await);
+    let error = soon(client.request(post("a".to_owned())))
+        .await
+        .unwrap_err();
+    assert_eq!(
+        (error.kind(), error.may_have_arrived()),
+        (HttpErrorKind::Transport, true)
+    );
+    assert_eq!(
+        (host(&client, 0).failures, host(&client, 1).requests),
+        (1, 0)
+    );
+    assert_eq!(server.open(), 1);
+}
+
+#[tokio::test]
+async fn a_dial_fails_unless_the_host_speaks_http2() {
+    let mute = Server::raw(|mut stream, _| async move { drain(&mut stream).await }).await;
+    let old = Server::raw(|mut stream, _| async move {
+        write_ok(&mut stream).await?;
+        drain(&mut stream).await
+    });
+    let old = old.await;
+    for (server, cause, limit) in [
+        (&mute, "timed out", 50),
+        (&old, "does it speak HTTP/2", 5000),
+    ] {
+        let service = builder(driver(Http2), &[server]).dial_timeout(ms(limit));
+        let client = HttpClient::new(service.build().unwrap());
+        until(|| host(&client, 0).state == HostState::Unreachable).await;
+        let error = host(&client, 0).last_error.unwrap();
+        assert!(error.contains(cause), "{error}");
+        drop(client);
+        until(|| server.open() == 0).await;
+    }
+}
