@@ -8,7 +8,7 @@ use crate::clock::{Nanos, nanos};
 use crate::config::{ConfigError, at_least};
 use crate::sync::Mutex;
 
-/// A failure counts as a reply this many times slower than the slowest recent success.
+/// A failure counts as a reply that costs this many times the costliest recent success.
 const FAILURE_COST: f64 = 4.0;
 
 /// Draws two hosts and picks the one with the lower latency times requests in flight.
@@ -25,7 +25,8 @@ pub struct PeakEwma {
 #[derive(Debug, Default)]
 struct State {
     hosts: Ledger<Option<Peak>>,
-    /// Over the successes of all hosts.
+    /// Over the successes of all hosts, each times its host's load. A host that fails fast
+    /// has no load, so latency alone would make it the cheapest whenever the rest are busy.
     overall: Option<Peak>,
     stopwatch: Stopwatch,
 }
@@ -110,7 +111,8 @@ impl Selecter for PeakEwma {
             self.update(peak, sample, now);
         }
         if outcome.verdict == Verdict::Success {
-            self.update(&mut state.overall, latency, now);
+            let load = (host.in_flight() + 1) as f64;
+            self.update(&mut state.overall, latency * load, now);
         }
     }
 
