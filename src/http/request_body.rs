@@ -15,6 +15,10 @@ use super::{BoxBody, BoxError, HttpError, HttpErrorKind, box_body, lock};
 
 /// What keeping a frame costs besides its data, so that empty ones are bounded too.
 const FRAME_COST: usize = 64;
+/// hyper takes a frame whole, so a large one goes in pieces, to show how the upload moves.
+const LONGEST_PIECE: usize = 64 * 1024;
+
+type Polled = Poll<Option<Result<Frame<Bytes>, BoxError>>>;
 
 /// The user's body, and the frames that it has given so far.
 struct Tape {
@@ -28,6 +32,8 @@ struct Tape {
     reader: u32,
     /// The reader's place in `kept`.
     position: usize,
+    /// What the reader has yet to take of the frame before that place.
+    rest: Bytes,
     is_being_read: bool,
     /// Whether the reader waits for the source, rather than for the host.
     is_starved: bool,
@@ -39,7 +45,7 @@ struct Tape {
 
 impl Tape {
     fn is_at_end(&self) -> bool {
-        self.source.is_none() && self.position == self.kept.len()
+        self.source.is_none() && self.position == self.kept.len() && self.rest.is_empty()
     }
 
     fn stop_keeping(&mut self) {
@@ -47,7 +53,19 @@ impl Tape {
         self.kept.drain(..mem::take(&mut self.position));
     }
 
-    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+    fn poll_piece(&mut self, cx: &mut Context<'_>) -> Polled {
+        if self.rest.is_empty() {
+            match ready!(self.poll_frame(cx)?).map(Frame::into_data) {
+                Some(Ok(data)) => self.rest = data,
+                Some(Err(trailers)) => return Poll::Ready(Some(Ok(trailers))),
+                None => return Poll::Ready(None),
+            }
+        }
+        let piece = self.rest.split_to(self.rest.len().min(LONGEST_PIECE));
+        Poll::Ready(Some(Ok(Frame::data(piece))))
+    }
+
+    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Polled {
         if let Some(frame) = self.kept.get(self.position) {
             if self.room.is_none() {
                 return Poll::Ready(self.kept.pop_front().map(Ok));
@@ -114,6 +132,7 @@ impl Upload {
             room: Some(replay_limit),
             reader: 0,
             position: 0,
+            rest: Bytes::new(),
             is_being_read: false,
             is_starved: false,
             moved_at: Instant::now(),
@@ -140,6 +159,7 @@ impl Upload {
     pub(super) fn reader(&self) -> RequestBody {
         let started = self.with(|tape| {
             (tape.position, tape.is_being_read, tape.is_starved) = (0, true, false);
+            tape.rest.clear();
             (tape.reader, tape.length)
         });
         let (id, remaining) = started.unwrap_or((0, Some(0)));
@@ -217,7 +237,7 @@ impl Body for RequestBody {
         if tape.reader != this.id {
             return failed("its exchange has ended".to_owned());
         }
-        let poll = tape.poll_frame(cx);
+        let poll = tape.poll_piece(cx);
         tape.is_starved = poll.is_pending();
         let Poll::Ready(next) = poll else {
             tape.reader_waker = Some(cx.waker().clone());

@@ -5,6 +5,7 @@ use std::io;
 use banditpool::http::{HttpClient, HttpErrorKind, Protocol};
 use bytes::Bytes;
 use http::{Request, Response};
+use http_body::Body as _;
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
@@ -208,7 +209,16 @@ async fn an_upload_that_was_accepted_early_is_finished() {
         let (uploads, mut received) = mpsc::unbounded_channel();
         let server = Server::http(move |request: Request<Incoming>| {
             let uploads = uploads.clone();
-            tokio::spawn(async move { uploads.send(request.collect().await.unwrap().to_bytes()) });
+            tokio::spawn(async move {
+                // Once it has replied, hyper's server marks the end of a sized body only so.
+                let (mut body, mut all) = (request.into_body(), Vec::new());
+                while !body.is_end_stream()
+                    && let Some(frame) = body.frame().await
+                {
+                    all.extend_from_slice(frame.unwrap().data_ref().unwrap());
+                }
+                uploads.send(Bytes::from(all))
+            });
             async { reply(202, "") }
         });
         let server = server.await;
@@ -226,7 +236,10 @@ async fn an_upload_that_was_accepted_early_is_finished() {
             text(client.request(post(Full::new(large.clone())))).await,
             ""
         );
-        assert!(soon(received.recv()).await.unwrap() == large);
+        assert!(
+            soon(received.recv()).await.unwrap() == large,
+            "{protocol:?}"
+        );
         until(|| host(&client, 0).idle == 1).await;
         assert_eq!(server.accepted.get(), 1);
     }

@@ -47,6 +47,10 @@ impl Authority {
         HttpDriver::new(SECURE).unwrap().tls(self.tls())
     }
 
+    #[allow(
+        deprecated,
+        reason = "ring is the provider that the crate is built with"
+    )]
     fn acceptor(&self, name: &str, alpn: &[&str]) -> TlsAcceptor {
         let key = KeyPair::generate().unwrap();
         let params = CertificateParams::new([name.to_owned()]).unwrap();
