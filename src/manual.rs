@@ -1,1 +1,5 @@
 //! Makes a doctest of every Rust snippet in the manual.
+
+#[cfg(all(feature = "http", feature = "tls"))]
+#[doc = include_str!("../docs/http.md")]
+struct Http;
