@@ -1,8 +1,21 @@
 //! The [`Driver`] trait, and drivers for common protocols.
 
 mod net;
+#[cfg(any(feature = "postgres", feature = "redis"))]
+mod task;
 #[cfg(feature = "tls")]
 mod tls;
+#[cfg(any(feature = "postgres", feature = "redis"))]
+mod transport;
+#[cfg(any(feature = "postgres", feature = "redis"))]
+mod url;
+
+#[cfg(feature = "deadpool")]
+pub mod deadpool;
+#[cfg(feature = "postgres")]
+pub mod postgres;
+#[cfg(feature = "redis")]
+pub mod redis;
 
 use std::time::Duration;
 
@@ -53,7 +66,9 @@ pub trait Driver: Send + Sync + 'static {
     /// Checks a connection that has been `idle` for so long, before it is lent. Idle
     /// connections are also checked in the background. The default passes them all.
     ///
-    /// It is cancelled at `test_timeout` or with its caller; the connection is then closed.
+    /// Its error is classified like any other, so one that is [`Fault::Request`] passes the
+    /// connection. It is cancelled at `test_timeout` or with its caller; the connection is
+    /// then closed.
     fn test_on_borrow(
         &self,
         conn: &mut Self::Conn,

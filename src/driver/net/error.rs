@@ -113,7 +113,7 @@ pub(crate) enum Stale {
     Unread,
     #[error("an earlier read or write on the connection failed or was left unfinished")]
     Unfinished,
-    #[error("the connection ended while idle: {0}")]
+    #[error("the connection broke while idle: {0}")]
     Lost(io::Error),
 }
 

@@ -3,12 +3,11 @@
 use std::sync::Arc;
 use std::{fmt, io};
 
-use rustls::client::WantsClientCert;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{ClientConfig, ConfigBuilder, RootCertStore, WantsVerifier};
+use rustls::{ClientConfig, RootCertStore};
 use tokio_rustls::TlsConnector;
 
 use super::TlsConn;
@@ -48,19 +47,7 @@ impl Tls {
     /// # Errors
     /// When no usable root is found.
     pub fn with_system_roots() -> Result<Self, ConfigError> {
-        let found = rustls_native_certs::load_native_certs();
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(found.certs);
-        if roots.is_empty() {
-            let cause = found.errors.first();
-            let cause = cause.map_or("none is installed".to_owned(), ToString::to_string);
-            return Err(refuse(
-                "the system's roots",
-                "one or more certificates",
-                cause,
-            ));
-        }
-        Self::trusting(roots)
+        Self::trusting(system_roots()?)
     }
 
     /// Trusts only the certificates in this PEM text.
@@ -72,18 +59,13 @@ impl Tls {
     }
 
     fn trusting(roots: RootCertStore) -> Result<Self, ConfigError> {
-        Self::verifying(|builder| builder.with_root_certificates(roots))
-    }
-
-    pub(crate) fn verifying(
-        add_verifier: impl FnOnce(
-            ConfigBuilder<ClientConfig, WantsVerifier>,
-        ) -> ConfigBuilder<ClientConfig, WantsClientCert>,
-    ) -> Result<Self, ConfigError> {
         let builder = ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .map_err(|error| refuse("the TLS provider", "fit for TLS 1.2 and 1.3", error))?;
-        Ok(add_verifier(builder).with_no_client_auth().into())
+        Ok(builder
+            .with_root_certificates(roots)
+            .with_no_client_auth()
+            .into())
     }
 
     /// Shows this certificate to hosts that ask for one. Both arguments are PEM text, and
@@ -198,7 +180,7 @@ pub(crate) fn provider() -> Arc<CryptoProvider> {
     installed.unwrap_or_else(|| Arc::new(rustls::crypto::ring::default_provider()))
 }
 
-fn refuse(setting: &'static str, valid: &str, cause: impl fmt::Display) -> ConfigError {
+pub(crate) fn refuse(setting: &'static str, valid: &str, cause: impl fmt::Display) -> ConfigError {
     ConfigError::setting(setting, valid, format_args!("what was given: {cause}"))
 }
 
@@ -219,6 +201,22 @@ pub(crate) fn read_roots(setting: &'static str, pem: &[u8]) -> Result<RootCertSt
     for certificate in read_certificates(setting, pem)? {
         let added = roots.add(certificate);
         added.map_err(|error| refuse(setting, "X.509 certificates", error))?;
+    }
+    Ok(roots)
+}
+
+pub(crate) fn system_roots() -> Result<RootCertStore, ConfigError> {
+    let found = rustls_native_certs::load_native_certs();
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(found.certs);
+    if roots.is_empty() {
+        let cause = found.errors.first();
+        let cause = cause.map_or("none is installed".to_owned(), ToString::to_string);
+        return Err(refuse(
+            "the system's roots",
+            "one or more certificates",
+            cause,
+        ));
     }
     Ok(roots)
 }

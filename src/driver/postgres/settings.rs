@@ -1,0 +1,286 @@
+//! Making a driver from a connection string, and its further settings.
+
+use std::error::Error;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio_postgres::Config;
+use tokio_postgres::config::ChannelBinding;
+
+use super::options::Options;
+use super::passfile::Passfile;
+use super::role::{TARGETS, Target};
+use super::ssl::{ALPN, Ssl, SslMode};
+use super::{PostgresConn, PostgresDriver, PostgresError, hosts};
+use crate::address::Address;
+use crate::config::ConfigError;
+use crate::driver::{Driver, NetDriver, Tls};
+use crate::host::Host;
+use crate::{Service, ServiceBuilder};
+
+impl PostgresDriver {
+    /// Reads a libpq connection string or URL.
+    ///
+    /// As in libpq, `PG*` variables fill in what it leaves out, and `~/.pgpass` and
+    /// `~/.postgresql` are consulted. All files are read now.
+    ///
+    /// # Errors
+    /// When it is malformed, has an option that is unknown or not supported, or names a file
+    /// that cannot be used. The error never shows the password.
+    pub fn new(connection_string: &str) -> Result<Self, ConfigError> {
+        Self::read(connection_string, |name| std::env::var(name).ok())
+    }
+
+    fn read(text: &str, variable: impl Fn(&str) -> Option<String>) -> Result<Self, ConfigError> {
+        let options = Options::parse(text, &variable)?;
+        let home = variable("HOME").map(PathBuf::from);
+        let passfile = options.get("passfile").map(PathBuf::from);
+        let passfile = passfile.or_else(|| Some(home.as_ref()?.join(".pgpass")));
+        let driver = Self {
+            hosts: hosts::read(&options)?,
+            login: read_login(&options)?,
+            system_user: variable("USER").unwrap_or_default(),
+            passfile: passfile
+                .map(|path| Passfile::read(&path))
+                .unwrap_or_default(),
+            net: read_net(&options)?,
+            ssl: Ssl::read(&options, home.as_deref())?,
+            target: options
+                .choice("target_session_attrs", TARGETS)?
+                .unwrap_or(Target::Any),
+            dial_timeout: options.positive("connect_timeout")?.map(seconds),
+            max_replica_lag: None,
+            check_interval: Duration::from_secs(1),
+            max_cached_statements: 256,
+            credentials: None,
+            setup: None,
+        };
+        driver.check_settings()?;
+        Ok(driver)
+    }
+
+    /// The string's hosts. Each is a backup for those before it, unless
+    /// `load_balance_hosts=random` puts them all in one tier.
+    pub fn hosts(&self) -> &[Host] {
+        &self.hosts
+    }
+
+    /// Starts a service on the string's [`hosts`](Self::hosts), with its `connect_timeout`,
+    /// if it has one, as the `dial_timeout`.
+    pub fn into_service(self, name: &str) -> ServiceBuilder<Self> {
+        let (hosts, dial_timeout) = (self.hosts.clone(), self.dial_timeout);
+        let builder = Service::builder(name, self).hosts(hosts);
+        match dial_timeout {
+            Some(timeout) => builder.dial_timeout(timeout),
+            None => builder,
+        }
+    }
+
+    /// Requires TLS with these settings, whatever the string's `ssl*` options say. A Unix
+    /// socket still has none.
+    pub fn tls(mut self, tls: Tls) -> Self {
+        self.ssl.mode = SslMode::VerifyFull;
+        self.ssl.tls = Some(tls.alpn([ALPN]));
+        self
+    }
+
+    /// Leaves out a standby while the last commit that it replayed is older than this and it
+    /// has more to replay or is not streaming. By default there is no limit.
+    pub fn max_replica_lag(mut self, lag: Duration) -> Self {
+        self.max_replica_lag = Some(lag);
+        self
+    }
+
+    /// Sets how long a connection is lent without a round trip to check its server's life,
+    /// role and lag. The default is 1 s; zero checks at every borrow.
+    pub fn check_interval(mut self, interval: Duration) -> Self {
+        self.check_interval = interval;
+        self
+    }
+
+    /// Sets how many statements [`PostgresConn::prepare_cached`] keeps on each connection.
+    /// The default is 256; zero keeps none.
+    pub fn max_cached_statements(mut self, count: usize) -> Self {
+        self.max_cached_statements = count;
+        self
+    }
+
+    /// Gets a fresh password for each dial, as short-lived tokens need. The callback runs
+    /// within `dial_timeout`, and its error, which must hold no secret, fails the dial.
+    ///
+    /// ```
+    /// use banditpool::driver::postgres::{Credentials, PostgresDriver};
+    ///
+    /// let driver = PostgresDriver::new("host=db1,db2 user=app")?.credentials(|_address| async {
+    ///     tokio::fs::read_to_string("/run/secrets/db").await.map(Credentials::new)
+    /// });
+    /// # Ok::<(), banditpool::ConfigError>(())
+    /// ```
+    pub fn credentials<F, E>(mut self, fetch: impl Fn(Address) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<Credentials, E>> + Send + 'static,
+        E: Into<Box<dyn Error + Send + Sync>>,
+    {
+        self.credentials = Some(Arc::new(move |address| {
+            let fetching = fetch(address);
+            Box::pin(async { fetching.await.map_err(Into::into) })
+        }));
+        self
+    }
+
+    /// Prepares each new session, once its server is known to be of the right role. The hook
+    /// runs within `dial_timeout`, and its error fails the dial.
+    ///
+    /// ```
+    /// use banditpool::driver::postgres::PostgresDriver;
+    ///
+    /// let driver = PostgresDriver::new("host=db1,db2")?.setup(|conn| async {
+    ///     conn.batch_execute("SET statement_timeout = '5s'").await?;
+    ///     Ok(conn)
+    /// });
+    /// # Ok::<(), banditpool::ConfigError>(())
+    /// ```
+    pub fn setup<F>(mut self, hook: impl Fn(PostgresConn) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<PostgresConn, PostgresError>> + Send + 'static,
+    {
+        self.setup = Some(Arc::new(move |conn| Box::pin(hook(conn))));
+        self
+    }
+}
+
+fn seconds(count: u32) -> Duration {
+    Duration::from_secs(count.into())
+}
+
+fn read_login(options: &Options) -> Result<Config, ConfigError> {
+    let mut login = Config::new();
+    options.get("user").map(|user| login.user(user));
+    options
+        .get("password")
+        .map(|password| login.password(password));
+    options.get("dbname").map(|name| login.dbname(name));
+    options.get("options").map(|flags| login.options(flags));
+    let application = options.get("application_name");
+    if let Some(name) = application.or(options.get("fallback_application_name")) {
+        login.application_name(name);
+    }
+    let bindings = [
+        ("disable", ChannelBinding::Disable),
+        ("prefer", ChannelBinding::Prefer),
+        ("require", ChannelBinding::Require),
+    ];
+    if let Some(binding) = options.choice("channel_binding", &bindings)? {
+        login.channel_binding(binding);
+    }
+    Ok(login)
+}
+
+fn read_net(options: &Options) -> Result<NetDriver, ConfigError> {
+    let mut net = NetDriver::tcp();
+    if let Some(idle) = options.positive("keepalives_idle")? {
+        net = net.keepalive(seconds(idle));
+    }
+    if let Some(interval) = options.positive("keepalives_interval")? {
+        net = net.keepalive_interval(seconds(interval));
+    }
+    if let Some(count) = options.positive("keepalives_count")? {
+        net = net.keepalive_retries(count);
+    }
+    if options.integer("keepalives")? == Some(0) {
+        net = net.keepalive(None);
+    }
+    if let Some(millis) = options.positive("tcp_user_timeout")? {
+        net = net.user_timeout(Duration::from_millis(millis.into()));
+    }
+    Ok(net)
+}
+
+/// What [`PostgresDriver::credentials`] gives for one dial. `Debug` hides the password.
+#[derive(Clone)]
+pub struct Credentials {
+    pub(super) user: Option<String>,
+    pub(super) password: String,
+}
+
+impl Credentials {
+    /// A password for the connection string's user.
+    pub fn new(password: impl Into<String>) -> Self {
+        Self {
+            user: None,
+            password: password.into(),
+        }
+    }
+
+    /// Logs in as this user instead.
+    #[must_use]
+    pub fn user(mut self, user: impl Into<String>) -> Self {
+        self.user = Some(user.into());
+        self
+    }
+}
+
+impl std::fmt::Debug for Credentials {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Credentials")
+            .field("user", &self.user)
+            .finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(text: &str, environment: &[(&str, &str)]) -> Result<PostgresDriver, ConfigError> {
+        PostgresDriver::read(text, |name| {
+            let found = environment.iter().find(|(variable, _)| *variable == name);
+            found.map(|(_, value)| (*value).to_owned())
+        })
+    }
+
+    #[test]
+    fn quotes_escapes_and_percent_signs_are_undone() {
+        for text in [
+            r"user = ann password='a \'b\\ @/é' dbname=my\ db",
+            "postgresql://ann:a%20'b%5C%20@%2F%C3%A9@h/my%20db",
+            "postgres://bob@h/other?user=ann&dbname=my%20db&password=a%20'b\\%20%40/é",
+        ] {
+            let login = read(text, &[]).unwrap().login;
+            assert_eq!(login.get_user(), Some("ann"), "{text}");
+            assert_eq!(
+                login.get_password(),
+                Some(r"a 'b\ @/é".as_bytes()),
+                "{text}"
+            );
+            assert_eq!(login.get_dbname(), Some("my db"), "{text}");
+        }
+    }
+
+    #[test]
+    fn the_environment_fills_in_only_what_the_string_leaves_out() {
+        let environment = [("PGHOST", "far"), ("PGPORT", "7"), ("PGSSLMODE", "require")];
+        let driver = read("postgresql://near", &environment).unwrap();
+        assert_eq!(driver.hosts[0].address().as_str(), "near:7");
+        assert_eq!(driver.ssl.mode, SslMode::Require);
+    }
+
+    #[test]
+    fn older_ways_to_require_tls_are_obeyed() {
+        let mode = |text, environment| read(text, environment).unwrap().ssl.mode;
+        assert_eq!(mode("postgres://h?ssl=true", &[]), SslMode::Require);
+        assert_eq!(
+            mode("requiressl=1", &[("PGSSLMODE", "disable")]),
+            SslMode::Require
+        );
+        assert_eq!(mode("", &[("PGREQUIRESSL", "1")]), SslMode::Require);
+        assert_eq!(mode("", &[]), SslMode::Prefer);
+    }
+
+    #[test]
+    fn an_unsupported_variable_is_refused_by_name() {
+        let error = read("host=h", &[("PGREQUIREAUTH", "scram-sha-256")]).unwrap_err();
+        assert!(error.to_string().contains("PGREQUIREAUTH"), "{error}");
+    }
+}

@@ -1,0 +1,67 @@
+//! What each Redis error means for a connection and its host.
+
+use std::error::Error;
+use std::io;
+use std::sync::Arc;
+
+use redis::{ErrorKind, RedisError};
+
+use super::role::WrongRole;
+use crate::driver::{net, tls};
+use crate::fault::Fault;
+
+fn io_cause(error: &RedisError) -> Option<&io::Error> {
+    let source = error.source()?;
+    // The redis crate gives the `Arc` in which it keeps the cause.
+    match source.downcast_ref::<Arc<dyn Error + Send + Sync>>() {
+        Some(shared) => shared.downcast_ref(),
+        None => source.downcast_ref(),
+    }
+}
+
+/// Whether the server gave one of these codes, to a command or to any in a pipeline.
+fn has_code(error: &RedisError, codes: &[&str]) -> bool {
+    let replies = error.clone().into_server_errors().unwrap_or_default();
+    let given = replies.iter().map(|(_, reply)| reply.code());
+    given.chain(error.code()).any(|code| codes.contains(&code))
+}
+
+pub(super) fn is_wrong_role(error: &RedisError) -> bool {
+    io_cause(error)
+        .and_then(io::Error::get_ref)
+        .is_some_and(|cause| cause.is::<WrongRole>())
+}
+
+pub(super) fn is_read_only(error: &RedisError) -> bool {
+    has_code(error, &["READONLY"])
+}
+
+pub(super) fn fault(error: &RedisError) -> Fault {
+    const UNABLE: &[&str] = &[
+        "BUSY",
+        "CLUSTERDOWN",
+        "LOADING",
+        "MASTERDOWN",
+        "MISCONF",
+        "NOREPLICAS",
+        "OOM",
+        "TRYAGAIN",
+    ];
+    match error.kind() {
+        ErrorKind::Io => io_cause(error).map_or(Fault::Fatal, net::error::classify),
+        ErrorKind::AuthenticationFailed => Fault::Fatal,
+        _ if has_code(error, &["NOAUTH"]) => Fault::Stale,
+        _ if has_code(error, UNABLE) => Fault::Temporary,
+        // `Parse` too: it is also what a reply of an unexpected type gives. A stream that
+        // cannot be parsed leaves its command unanswered, which closes the connection.
+        _ => Fault::Request,
+    }
+}
+
+pub(super) fn is_permanent(error: &RedisError) -> bool {
+    matches!(
+        error.kind(),
+        ErrorKind::AuthenticationFailed | ErrorKind::RESP3NotSupported
+    ) || has_code(error, &["DENIED", "NOAUTH", "NOPERM", "WRONGPASS"])
+        || io_cause(error).is_some_and(tls::is_permanent)
+}
