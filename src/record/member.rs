@@ -22,6 +22,8 @@ pub(crate) const LEAST_WEIGHT: f64 = 0.01;
 const BACKUP_RANK: u32 = 1 << 17;
 /// Added to the priority of a fallback, which comes after even those.
 const FALLBACK_RANK: u32 = 1 << 18;
+/// In place of a time of progress: no use in flight can show a stall.
+const OVERTAKEN: Nanos = Nanos::MAX;
 
 /// Tells a service's hosts apart. A host added later has a greater id, and an address
 /// that is removed and added again gets a new one.
@@ -272,7 +274,7 @@ impl Member {
             }
         }
         let queued = self.gauges.in_flight.fetch_add(1, Relaxed);
-        if queued == 0 {
+        if queued == 0 || self.gauges.progress_at.load(Relaxed) == OVERTAKEN {
             self.gauges.progress_at.store(now, Relaxed);
         }
         Some(Ticket {
@@ -288,9 +290,20 @@ impl Member {
         if ticket.answered_at.is_none() {
             ticket.answered_at = Some(now);
             self.gauges.streaming.fetch_add(1, Relaxed);
+            self.note_reply(ticket, now);
             self.gauges.in_flight.fetch_sub(1, Relaxed);
-            self.gauges.progress_at.store(now, Relaxed);
         }
+    }
+
+    /// Restarts the stall clock, or stops it if all uses still in flight began before this
+    /// one: then they are long ones, such as transactions, and the host is not stuck.
+    #[inline]
+    fn note_reply(&self, ticket: &Ticket, now: Nanos) {
+        let gauges = &self.gauges;
+        let is_newest = (gauges.progress_at.load(Relaxed) <= ticket.began_at)
+            & (gauges.in_flight.load(Relaxed) <= ticket.queued + 1);
+        let progress_at = if is_newest { OVERTAKEN } else { now };
+        gauges.progress_at.store(progress_at, Relaxed);
     }
 
     /// Ends a use that tells nothing, because the host was never put to work.
@@ -321,7 +334,7 @@ impl Member {
         }
         let is_reply = !matches!(outcome.verdict, Verdict::Void | Verdict::Abandoned);
         if is_reply && ticket.answered_at.is_none() {
-            self.gauges.progress_at.store(outcome.now, Relaxed);
+            self.note_reply(ticket, outcome.now);
         }
         if let Some(score) = outcome.score {
             self.add_score(&mut history, score, outcome.now);
@@ -336,7 +349,7 @@ impl Member {
         let published = &self.gauges.estimate;
         history
             .estimate
-            .add(outcome, ticket.queued, self.rules.window, published);
+            .add(outcome, ticket.queued, &self.rules, published);
         history.streak
     }
 

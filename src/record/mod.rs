@@ -1,7 +1,7 @@
 //! What is known of one host. Nothing here does I/O or reads a clock: `now` is passed in.
 
 mod average;
-mod estimate;
+pub(crate) mod estimate;
 mod member;
 mod outcome;
 mod standing;

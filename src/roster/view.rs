@@ -40,10 +40,12 @@ impl<T: Clone> Tier<T> {
     pub(super) fn filter(&self, mut wanted: impl FnMut(&Member, &T) -> bool) -> Self {
         let hosts = self.lineup.members.iter().zip(&self.seats);
         let hosts = hosts.filter(|(member, seat)| wanted(member, seat));
-        Self::new(
+        let mut tier = Self::new(
             self.rank,
             hosts.map(|(member, seat)| (member.clone(), seat.clone())),
-        )
+        );
+        tier.lineup.is_shortened = self.lineup.is_shortened || tier.seats.len() < self.seats.len();
+        tier
     }
 }
 
@@ -97,6 +99,7 @@ impl<T: Clone> View<T> {
             let mut tier = whole.filter(|member, _| !member.standing().has(Standing::OUT));
             if !tier.seats.is_empty() {
                 tier.keep = (weight(&tier) / total / spill_below).min(1.0);
+                tier.lineup.is_shortened = false;
                 tiers.push(tier);
             }
         }

@@ -1,19 +1,56 @@
-//! The default strategy: Thompson sampling over the expected cost of a request.
+//! The default strategy: the host where a request is expected to cost least.
+//!
+//! A host's cost is the product of these, which are added as [levels](Level):
+//! - its mean latency, or the time that it has been stalled if that is longer;
+//! - a factor for its requests in flight;
+//! - a penalty for doing more harm than another host, beyond chance;
+//! - noise, which spreads load over hosts of about equal cost, in proportion to weight.
+//!
+//! A host that keeps losing is owed a try now and then, on a schedule kept with its estimate.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Choice, Selecter};
 use crate::clock::Nanos;
-use crate::record::Member;
+use crate::random::mix;
+use crate::record::estimate::{Concerns, DOUBLING, Level, float, harm_level, harm_of, level};
+use crate::record::{Member, Standing};
 
 /// The most hosts that one pick compares.
 const BREADTH: usize = 8;
 /// What each request in flight adds to the cost, as a share of it.
 const LOAD: f32 = 0.5;
-/// Doubt grows by 1, and a penalty falls to a half, in this share of the decay window.
-const FADE: f32 = 1.0 / 12.0;
+/// A host's chance is in proportion to its weight over its cost to this power.
+const SHARPNESS: Level = 8;
+/// Tries take at most one in this many of the requests that a random pick would send.
+const RETRY_ODDS: u64 = 4;
+/// The doublings of unlikelihood that a streak of failures may reach unpunished.
+const STREAK_ALLOWANCE: Level = 9 * DOUBLING;
+const GREATEST_PENALTY: Level = 48 * DOUBLING;
+/// A decay window shorter than this many requests is too short to retry slow hosts in.
+const SHORTEST_WINDOW: f32 = 32.0;
+/// Such a service retries a host after this many requests' time instead.
+const SLOW_RETRY: f32 = 256.0;
+
+/// The levels of 256 evenly spaced quantiles of the exponential distribution. The least of
+/// such draws, each divided by a weight, falls to each in proportion to its weight.
+static NOISE: [Level; 256] = {
+    let (mut table, mut index, mut quantile) = ([0; 256], 0, 0.5 / 256.0);
+    while index < 256 {
+        table[index] = level(quantile);
+        // The quantile is -ln(1 - p), so it grows by 1 / (1 - p).
+        index += 1;
+        quantile += 1.0 / (256.0 - index as f32);
+    }
+    table
+};
 
 /// Picks the host where a request is expected to cost least. It needs no tuning.
+///
+/// It weighs latency, requests in flight, stalls, failures, weights and callers' scores.
+/// Failures and scores are judged beside the other hosts', so a fault that all share moves
+/// no traffic, and one bad reply is forgiven. A host that it has passed over is tried again
+/// within half of `decay_duration`, given enough requests. A pick looks at 8 hosts at most.
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct Adaptive;
@@ -27,28 +64,28 @@ impl Adaptive {
 
 impl Selecter for Adaptive {
     fn select(&self, choice: &mut Choice<'_>) -> usize {
-        let members = &choice.lineup.members;
-        let fade = 1.0 / (members[0].rules.window as f32 * FADE);
-        let noise = choice.dice.bits().to_le_bytes();
-        let (mut best, mut best_if_warm) = ((f32::INFINITY, 0), (f32::INFINITY, 0));
-        for (turn, noise) in noise.into_iter().enumerate().take(members.len()) {
-            let index = if members.len() > BREADTH {
-                choice.draw()
-            } else {
-                turn
-            };
-            let member = &members[index];
-            let cost = cost(member, choice.now, fade, f32::from(noise) / 127.5 - 1.0);
-            if cost < best_if_warm.0 {
-                best_if_warm = (cost, index);
+        let members = &choice.lineup.members[..];
+        let is_weighted = !choice.lineup.running_weights.is_empty();
+        let (index, warm) = match members.len() {
+            1 => return 0,
+            count @ ..=BREADTH => Field::new(choice, count, is_weighted).winner(|lane| lane),
+            count => {
+                let drawn: [usize; BREADTH] = match is_weighted {
+                    true => std::array::from_fn(|_| choice.draw()),
+                    false => one_from_each_part(count, choice.dice.bits()),
+                };
+                Field::new(choice, BREADTH, false).winner(|lane| drawn[lane % BREADTH])
             }
-            let cost = cost + member.gauges.dial_wait.get();
-            if cost < best.0 {
-                best = (cost, index);
-            }
+        };
+        choice.warm = warm;
+        let bits = choice.dice.bits();
+        let other = (((bits >> 32) * members.len() as u64) >> 32) as usize;
+        let gauges = &members[other].gauges;
+        let is_owed = choice.now >= gauges.estimate.retry_at.load(Relaxed);
+        if (is_owed | gauges.standing.has(Standing::TRIAL)) & bits.is_multiple_of(RETRY_ODDS) {
+            return retry(choice, other, index);
         }
-        choice.warm = (best.1 != best_if_warm.1).then_some(best_if_warm.1);
-        best.1
+        index
     }
 
     fn is_strict(&self) -> bool {
@@ -56,25 +93,174 @@ impl Selecter for Adaptive {
     }
 }
 
+/// A random index from each eighth of `count`, so that hosts listed together, which tend
+/// to fail together, never make up the whole field.
 #[inline]
-fn cost(member: &Member, now: Nanos, fade: f32, noise: f32) -> f32 {
-    let gauges = &member.gauges;
-    let in_flight = gauges.in_flight.load(Relaxed) as f32;
-    let silence = now.saturating_sub(gauges.estimate.updated_at.load(Relaxed)) as f32 * fade;
-    let shift = noise * (gauges.estimate.doubt.get() + silence + 0.05);
-    let factor = if shift < 0.0 {
-        1.0 / (1.0 - shift)
-    } else {
-        1.0 + shift
-    };
-    let known = gauges.estimate.latency.get();
-    let penalty = gauges.estimate.penalty.get() / (1.0 + silence * silence * silence);
-    let mut latency = known.max(1.0) * factor;
-    if known == 0.0 && (in_flight > 0.0 || penalty > 1.0) {
-        latency *= 1e12;
+fn one_from_each_part(count: usize, bits: u64) -> [usize; BREADTH] {
+    let mut bits = bits | 1;
+    std::array::from_fn(|part| {
+        bits = bits.wrapping_mul(0xd134_2543_de82_ef95);
+        let point = (part as u64) << 32 | bits >> 32;
+        ((point * count as u64) >> 32) as usize / BREADTH
+    })
+}
+
+/// Gives the request to `owed` in place of `winner`, if that is still worth it.
+#[cold]
+fn retry(choice: &mut Choice<'_>, owed: usize, winner: usize) -> usize {
+    let (member, now) = (&choice.lineup.members[owed], choice.now);
+    let (gauges, best) = (&member.gauges, &choice.lineup.members[winner].gauges);
+    let (pace, window) = (best.estimate.pace.get(), member.rules.window);
+    let retry_at = gauges.estimate.retry_at.load(Relaxed);
+    let is_too_soon = pace * SHORTEST_WINDOW > float(window)
+        && retry_at > 0
+        && float(now.saturating_sub(retry_at)) < pace * SLOW_RETRY;
+    // Tries follow weight too, or a host meant to get next to nothing would get its turn.
+    let is_too_light = choice.random() as f32 * gauges.lightness.get() > 1.0;
+    if is_too_soon || is_too_light || !gauges.standing.admits() {
+        return winner;
     }
-    if in_flight > 0.0 {
-        latency = latency.max(now.saturating_sub(gauges.progress_at.load(Relaxed)) as f32);
+    if gauges.dial_wait.get() > best.dial_wait.get() + pace {
+        choice.warm = Some(owed);
+        return winner;
     }
-    latency * (1.0 + LOAD * in_flight) * (1.0 + penalty) * gauges.lightness.get()
+    // The end of the try sets the next. This is for one that never ends.
+    gauges.estimate.retry_at.store(now + window / 2, Relaxed);
+    owed
+}
+
+/// The hosts that one pick compares, each in a lane.
+struct Field<'a> {
+    members: &'a [std::sync::Arc<Member>],
+    lanes: usize,
+    now: Nanos,
+    noise: u64,
+    /// False when the lanes were drawn by weight already.
+    uses_weights: bool,
+}
+
+impl<'a> Field<'a> {
+    #[inline]
+    fn new(choice: &mut Choice<'a>, lanes: usize, uses_weights: bool) -> Self {
+        Self {
+            members: &choice.lineup.members,
+            lanes,
+            now: choice.now,
+            noise: choice.dice.bits(),
+            uses_weights,
+        }
+    }
+
+    /// The index of the cheapest host, and of one that would be with a connection ready.
+    #[inline(always)]
+    fn winner(&self, index: impl Fn(usize) -> usize) -> (usize, Option<usize>) {
+        let (mut best, mut concerns) = (Level::MAX, Concerns::default());
+        for lane in 0..self.lanes {
+            let member = &self.members[index(lane)];
+            concerns = concerns.union(member.gauges.estimate.concerns());
+            let cost = self.expected_time(member, member.gauges.estimate.pace.get());
+            best = best.min(self.bid(lane, member, level(cost)));
+        }
+        let winner = &self.members[index(lane_of(best))];
+        let is_plain = concerns == Concerns::default() && winner.rules.computer.is_none();
+        if is_plain && winner.gauges.dial_wait.get() == 0.0 {
+            return (index(lane_of(best)), None);
+        }
+        self.winner_with_care(&std::array::from_fn(index))
+    }
+
+    /// The same, allowing for harm, dials and hosts that have not been measured.
+    #[inline(never)]
+    fn winner_with_care(&self, indices: &[usize; BREADTH]) -> (usize, Option<usize>) {
+        let lanes = || {
+            indices[..self.lanes]
+                .iter()
+                .map(|&index| &*self.members[index])
+        };
+        let mut harms = [(0, 0); BREADTH];
+        let mut is_any_serving = false;
+        let (mut fastest, mut standard) = (f32::INFINITY, harm_level(1.0));
+        for (member, harm) in lanes().zip(&mut harms) {
+            let estimate = &member.gauges.estimate;
+            *harm = self.harm_range(member);
+            is_any_serving |= !estimate.concerns().is_rejecting();
+            if estimate.concerns().is_measured() {
+                fastest = fastest.min(estimate.pace.get());
+                standard = standard.min(harm.1);
+            }
+        }
+        let fastest = if fastest.is_finite() { fastest } else { 1.0 };
+        let (mut best, mut best_if_warm) = (Level::MAX, Level::MAX);
+        for (lane, (member, (least_harm, _))) in lanes().zip(harms).enumerate() {
+            let gauges = &member.gauges;
+            // A host that has not been measured is taken to match the fastest.
+            let time = self.expected_time(member, gauges.estimate.pace.get().max(fastest));
+            let concerns = gauges.estimate.concerns();
+            let mut penalty = penalty(least_harm, concerns.streak(), standard);
+            if concerns.is_rejecting() && is_any_serving {
+                // Quick rejections leave it always idle, which must not win it more than its turn.
+                let has_turn = (mix(self.noise) >> 32) as usize % self.lanes == lane;
+                penalty += if has_turn { -DOUBLING } else { 2 * DOUBLING };
+            }
+            let bid = |time| self.bid(lane, member, level(time) + penalty);
+            best_if_warm = best_if_warm.min(bid(time));
+            best = best.min(bid(time + gauges.dial_wait.get()));
+        }
+        let (index, warm) = (indices[lane_of(best)], indices[lane_of(best_if_warm)]);
+        (index, (warm != index).then_some(warm))
+    }
+
+    /// The levels of the least and the greatest harm that the host is likely to do.
+    #[inline]
+    fn harm_range(&self, member: &Member) -> (Level, Level) {
+        let estimate = &member.gauges.estimate;
+        let range = (
+            estimate.concerns().least_harm(),
+            estimate.greatest_harm.load(Relaxed),
+        );
+        if member.rules.computer.is_none() {
+            return range;
+        }
+        let computed = member
+            .score(self.now)
+            .map(|score| harm_level(harm_of(score.value())));
+        computed.map_or(range, |harm| (harm.max(range.0), harm.max(range.1)))
+    }
+
+    #[inline(always)]
+    fn expected_time(&self, member: &Member, pace: f32) -> f32 {
+        let gauges = &member.gauges;
+        let in_flight = gauges.in_flight.load(Relaxed);
+        let silence = self.now.saturating_sub(gauges.progress_at.load(Relaxed));
+        let stall = float(std::hint::select_unpredictable(in_flight > 0, silence, 0));
+        let load = in_flight.wrapping_add(gauges.streaming.load(Relaxed)) as i32 as f32;
+        let time = if stall > pace { stall } else { pace };
+        time * (1.0 + load * LOAD * gauges.lightness.get())
+    }
+
+    /// `cost` with noise, and with the lane in the lowest bits, so that the least bid names it.
+    #[inline(always)]
+    fn bid(&self, lane: usize, member: &Member, cost: Level) -> Level {
+        let mut noise = NOISE[usize::from((self.noise >> (8 * lane)) as u8)];
+        if self.uses_weights {
+            noise += level(member.gauges.lightness.get());
+        }
+        (cost * SHARPNESS + noise) & -(BREADTH as Level) | lane as Level
+    }
+}
+
+#[inline]
+fn lane_of(bid: Level) -> usize {
+    bid as usize % BREADTH
+}
+
+/// What a host's harm adds to its cost, when the best host's is at most `standard`.
+#[inline]
+fn penalty(least_harm: Level, streak: u8, standard: Level) -> Level {
+    // It steepens, so that a slight lead in harm is weighed against speed and a great one is not.
+    let lead = (least_harm - standard).max(0);
+    let for_rate = 2 * lead + (lead >> 8) * (lead >> 8) * 5 / 8;
+    // Where others fail too, streaks come by chance all day, so the standard is overstated.
+    let unlikelihood = Level::from(streak) * (harm_level(1.0) - standard * 7 / 5);
+    (for_rate + (unlikelihood - STREAK_ALLOWANCE).max(0)).min(GREATEST_PENALTY)
 }

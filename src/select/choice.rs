@@ -16,6 +16,8 @@ pub(crate) struct Lineup {
     pub(crate) members: Vec<Arc<Member>>,
     /// Running sums of the weights; empty when all are equal.
     pub(crate) running_weights: Vec<f64>,
+    /// Whether hosts in rotation are left out for one request, as full or avoided.
+    pub(crate) is_shortened: bool,
 }
 
 impl Lineup {
@@ -33,6 +35,7 @@ impl Lineup {
         Self {
             members,
             running_weights,
+            is_shortened: false,
         }
     }
 }

@@ -44,7 +44,11 @@ impl<T: Default> Ledger<T> {
 
 /// The host that a strategy has settled on.
 #[derive(Default)]
-pub(super) struct Incumbent(Option<Arc<Member>>);
+pub(super) struct Incumbent {
+    member: Option<Arc<Member>>,
+    /// Chosen from only some of the hosts, so it holds until all are on offer.
+    is_interim: bool,
+}
 
 /// Where an [`Incumbent`] stands in one choice.
 pub(super) enum Seat {
@@ -57,10 +61,11 @@ pub(super) enum Seat {
 
 impl Incumbent {
     pub(super) fn seat(&self, choice: &Choice<'_>) -> Seat {
-        let Some(member) = &self.0 else {
+        let Some(member) = &self.member else {
             return Seat::Vacant;
         };
         match choice.position(member.id) {
+            _ if self.is_interim && !choice.lineup.is_shortened => Seat::Vacant,
             Ok(index) => Seat::Offered(index),
             Err(_) if member.standing().has(Standing::OUT) => Seat::Vacant,
             Err(_) if member.rank() != choice.tier() => Seat::Vacant,
@@ -69,18 +74,19 @@ impl Incumbent {
     }
 
     pub(super) fn appoint(&mut self, choice: &Choice<'_>, index: usize) {
-        self.0 = choice.lineup.members.get(index).cloned();
+        self.member = choice.lineup.members.get(index).cloned();
+        self.is_interim = choice.lineup.is_shortened;
     }
 
     /// Unseats `host`, and tells whether it was the incumbent.
     pub(super) fn dismiss(&mut self, host: HostId) -> bool {
-        self.0.take_if(|member| member.id == host).is_some()
+        self.member.take_if(|member| member.id == host).is_some()
     }
 }
 
 impl fmt::Debug for Incumbent {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.as_ref().map(|member| &member.address).fmt(f)
+        self.member.as_ref().map(|member| &member.address).fmt(f)
     }
 }
 
@@ -91,6 +97,11 @@ pub(super) struct Stopwatch {
 }
 
 impl Stopwatch {
+    /// The nanoseconds that the latest success took, on whichever host.
+    pub(super) fn last_success(&self) -> Option<f64> {
+        self.last_success.map(|nanos| nanos as f64)
+    }
+
     /// The nanoseconds to record for a host now thought to take `known`. An abandoned use
     /// only gives a lower bound, so it counts only if that is bad news.
     pub(super) fn read(&mut self, outcome: &Outcome, known: Option<f64>) -> Option<f64> {
@@ -101,7 +112,7 @@ impl Stopwatch {
                 Some(latency)
             }
             Verdict::Abandoned => {
-                let expected = known.or(self.last_success.map(|nanos| nanos as f64))?;
+                let expected = known.or(self.last_success())?;
                 (latency > expected).then_some(latency)
             }
             Verdict::Failure | Verdict::Rejected | Verdict::Void => None,

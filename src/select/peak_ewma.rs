@@ -105,7 +105,11 @@ impl Selecter for PeakEwma {
             Verdict::Failure => {
                 Some(latency.max(FAILURE_COST * self.update(&mut state.overall, 0.0, now)))
             }
-            _ => state.stopwatch.read(outcome, known),
+            // Left to sink, a host whose uses are never timed would soon look the fastest.
+            _ => state
+                .stopwatch
+                .read(outcome, known)
+                .or(state.stopwatch.last_success()),
         };
         if let Some(sample) = sample {
             self.update(peak, sample, now);

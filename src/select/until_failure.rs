@@ -20,8 +20,8 @@ pub struct UntilFailure {
 #[derive(Debug, Default)]
 struct Tier {
     current: Incumbent,
-    /// The host appointed last, which the search for the next starts after.
-    last: Option<HostId>,
+    /// Where the search for a host starts.
+    from: Option<HostId>,
 }
 
 impl UntilFailure {
@@ -35,13 +35,15 @@ impl Selecter for UntilFailure {
     fn select(&self, choice: &mut Choice<'_>) -> usize {
         let mut tiers = self.tiers.lock();
         let tier = tiers.entry(choice.tier()).or_default();
-        let next = choice.at_or_after(tier.last.map_or(HostId::FIRST, HostId::next));
+        let next = choice.at_or_after(tier.from.unwrap_or(HostId::FIRST));
         match tier.current.seat(choice) {
             Seat::Offered(index) => index,
             Seat::Busy => next,
             Seat::Vacant => {
                 tier.current.appoint(choice, next);
-                tier.last = Some(choice.host(next).id());
+                if !choice.lineup.is_shortened {
+                    tier.from = Some(choice.host(next).id());
+                }
                 next
             }
         }
@@ -50,8 +52,9 @@ impl Selecter for UntilFailure {
     fn observe(&self, host: Candidate<'_>, outcome: &Outcome) {
         if outcome.verdict == Verdict::Failure
             && let Some(tier) = self.tiers.lock().get_mut(&host.member.rank())
+            && tier.current.dismiss(host.id())
         {
-            tier.current.dismiss(host.id());
+            tier.from = Some(host.id().next());
         }
     }
 }

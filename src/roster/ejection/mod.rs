@@ -4,14 +4,17 @@
 //! back through a trial, and only that trial's result counts: a late reply to an earlier
 //! request changes nothing.
 
+mod outliers;
+mod rules;
+
 use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
+pub use rules::Ejection;
+
+use self::outliers::Tally;
 use super::Roster;
-use super::table::Table;
 use crate::clock::{Nanos, nanos};
-use crate::config::{ConfigError, timer, within};
 use crate::contain::contain;
 use crate::event::EventKind;
 use crate::record::{Member, Outcome, Standing, Ticket, Verdict};
@@ -20,95 +23,11 @@ use crate::select::Candidate;
 const JITTER: f64 = 0.25;
 /// Failure rates are compared this many times in a decay window.
 const REVIEWS_PER_WINDOW: u64 = 6;
-/// A rate must lead the others' by this many standard errors.
-const SIGNIFICANCE: f64 = 3.5;
 /// A streak that the other hosts' failure rate would give more often than this is chance.
-const CHANCE: f32 = 1e-4;
+const CHANCE: f32 = 1e-6;
+/// A streak this long is no chance where other hosts stand by to take over.
+const HOPELESS_STREAK: u32 = 20;
 const PEERS_SAMPLED: usize = 8;
-
-/// When failing hosts are taken out of rotation.
-///
-/// An ejection lasts `duration`, twice as long each time that it recurs, up to the builder's
-/// `max_backoff`, less up to 25%. Then one request at a time is let through as a trial. A
-/// [`Service`](crate::Service) first tests or dials the host in the background.
-#[derive(Clone, Debug)]
-#[must_use]
-pub struct Ejection {
-    consecutive_failures: u32,
-    failure_rate_lead: f64,
-    min_requests: u64,
-    max_share: f64,
-    duration: Duration,
-}
-
-impl Ejection {
-    /// The defaults.
-    pub fn new() -> Self {
-        Self {
-            consecutive_failures: 5,
-            failure_rate_lead: 0.15,
-            min_requests: 20,
-            max_share: 0.5,
-            duration: Duration::from_secs(1),
-        }
-    }
-
-    /// Ejects no host. One that cannot be dialled or fails its checks is still passed over.
-    pub fn never() -> Self {
-        Self::new().max_share(0.0)
-    }
-
-    /// Ejects after this many failures in a row; the default is 5. It takes more while the
-    /// other hosts fail so often that the streak could be chance, unless `max_share` is 1.
-    pub fn consecutive_failures(mut self, count: u32) -> Self {
-        self.consecutive_failures = count;
-        self
-    }
-
-    /// Ejects a host whose failure rate is more than this above the other hosts', beyond
-    /// chance. Rates are compared six times in a decay window. The default is 0.15.
-    pub fn failure_rate_lead(mut self, lead: f64) -> Self {
-        self.failure_rate_lead = lead;
-        self
-    }
-
-    /// Judges a host's failure rate only over at least this many requests. The default is 20.
-    pub fn min_requests(mut self, count: u64) -> Self {
-        self.min_requests = count;
-        self
-    }
-
-    /// Ejects no host if more than this share would then be out, for whatever reason.
-    /// The default is 0.5, so a lone host is never ejected.
-    pub fn max_share(mut self, share: f64) -> Self {
-        self.max_share = share;
-        self
-    }
-
-    /// Sets the length of a first ejection. The default is 1 s.
-    pub fn duration(mut self, duration: Duration) -> Self {
-        self.duration = duration;
-        self
-    }
-
-    pub(super) fn validate(&self) -> Result<(), ConfigError> {
-        within(
-            "consecutive_failures",
-            self.consecutive_failures,
-            1..=u32::MAX,
-        )?;
-        within("failure_rate_lead", self.failure_rate_lead, 0.0..=1.0)?;
-        within("min_requests", self.min_requests, 1..=u64::MAX)?;
-        within("max_share", self.max_share, 0.0..=1.0)?;
-        timer("an ejection's duration", self.duration)
-    }
-}
-
-impl Default for Ejection {
-    fn default() -> Self {
-        Self::new()
-    }
-}
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Reason {
@@ -144,33 +63,6 @@ pub(super) struct Sentence {
     restored_at: Nanos,
     /// The host's totals when its failure rate was last judged.
     judged: Tally,
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-struct Tally {
-    requests: u64,
-    failures: u64,
-}
-
-impl Tally {
-    fn of(member: &Member) -> Self {
-        let history = member.history();
-        Self {
-            requests: history.successes + history.failures,
-            failures: history.failures,
-        }
-    }
-
-    fn less(self, other: Self) -> Self {
-        Self {
-            requests: self.requests - other.requests,
-            failures: self.failures - other.failures,
-        }
-    }
-
-    fn rate(self) -> f64 {
-        self.failures as f64 / self.requests.max(1) as f64
-    }
 }
 
 /// What [`Roster::tick`] did.
@@ -210,11 +102,25 @@ impl<T: Clone> Roster<T> {
         if streak < rules.consecutive_failures || is_judged {
             return false;
         }
-        let others = self.others_failure_rate(member);
-        if rules.max_share < 1.0 && others.powf(streak as f32) > CHANCE {
+        let is_chance = || self.others_failure_rate(member).powf(streak as f32) > CHANCE;
+        let is_hopeless =
+            streak >= HOPELESS_STREAK && (self.has_backup(member) || self.has_spare());
+        if rules.max_share < 1.0 && !is_hopeless && is_chance() {
             return false;
         }
         self.eject(member, Reason::Streak(streak), now)
+    }
+
+    fn has_backup(&self, member: &Member) -> bool {
+        self.recent_view()
+            .tiers
+            .last()
+            .is_some_and(|tier| tier.rank > member.rank())
+    }
+
+    fn has_spare(&self) -> bool {
+        let view = self.recent_view();
+        view.everyone.len() > view.listed.iter().map(|tier| tier.seats.len()).sum()
     }
 
     /// The mean recent failure rate of a few other hosts of the tier that is in use.
@@ -247,13 +153,20 @@ impl<T: Clone> Roster<T> {
     }
 
     fn eject(&self, member: &Member, reason: Reason, now: Nanos) -> bool {
+        // The cap keeps capacity, of which a host that serves nothing has none to add.
+        let is_over_cap_allowed = self.policy.ejection.max_share > 0.0
+            && matches!(reason, Reason::Trial | Reason::Streak(HOPELESS_STREAK..))
+            && self.has_backup(member);
         let mut guard = self.table.lock();
         let table = &mut *guard;
-        let allowed = (table.listed as f64 * self.policy.ejection.max_share + 1e-9) as usize;
+        // A spare host would join in this one's place.
+        let listed = table.entries.len().min(table.listed + 1);
+        let allowed = (listed as f64 * self.policy.ejection.max_share + 1e-9) as usize;
         let Some(entry) = table.entries.get_mut(&member.id) else {
             return false;
         };
-        if table.sick >= allowed || member.standing().has(Standing::EJECTED) {
+        let is_capped = table.sick >= allowed && !is_over_cap_allowed;
+        if is_capped || member.standing().has(Standing::EJECTED) {
             return false;
         }
         let sentence = &mut entry.sentence;
@@ -351,36 +264,5 @@ impl<T: Clone> Roster<T> {
             ejected_any |= self.eject(&member, Reason::Rate { own, others }, now);
         }
         Tick { due, ejected_any }
-    }
-
-    /// Hosts whose failure rate stands out, worst first, with their rate and the others'.
-    fn outliers(&self, table: &mut Table<T>) -> Vec<(std::sync::Arc<Member>, f64, f64)> {
-        let rules = &self.policy.ejection;
-        let mut all = Tally::default();
-        let mut suspects = Vec::new();
-        for entry in table.entries.values_mut() {
-            if entry.member.standing().has(Standing::OUT | Standing::TRIAL) {
-                continue;
-            }
-            let totals = Tally::of(&entry.member);
-            let recent = totals.less(entry.sentence.judged);
-            all.requests += recent.requests;
-            all.failures += recent.failures;
-            // A quiet host keeps its tally until there is enough to judge.
-            if recent.requests >= rules.min_requests {
-                entry.sentence.judged = totals;
-                suspects.extend((recent.failures > 0).then(|| (entry.member.clone(), recent)));
-            }
-        }
-        suspects.retain(|&(_, own)| {
-            let others = all.less(own);
-            let scale = 1.0 / own.requests as f64 + 1.0 / others.requests as f64;
-            let error = (all.rate() * (1.0 - all.rate()) * scale).sqrt();
-            let lead = own.rate() - others.rate();
-            lead > rules.failure_rate_lead && lead > SIGNIFICANCE * error
-        });
-        suspects.sort_by(|a, b| b.1.rate().total_cmp(&a.1.rate()));
-        let rates = |(member, own): (_, Tally)| (member, own.rate(), all.less(own).rate());
-        suspects.into_iter().map(rates).collect()
     }
 }

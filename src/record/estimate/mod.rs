@@ -1,0 +1,259 @@
+//! What `Adaptive` knows of a host: its pace, the harm that it does, and when it is owed
+//! another try. The work is done as uses end, so that a pick only reads and adds.
+
+mod harm;
+mod level;
+mod pace;
+
+use std::sync::atomic::{AtomicI32, AtomicU32, AtomicU64, Ordering::Relaxed};
+
+pub(crate) use harm::harm_of;
+pub(crate) use level::{DOUBLING, Level, level};
+
+use self::harm::Harm;
+use self::pace::Pace;
+use super::member::ScoreRules;
+use super::outcome::{Outcome, Verdict};
+use crate::clock::Nanos;
+use crate::sync::AtomicF32;
+
+/// The share of a latency that each request already in flight is taken to have added.
+const QUEUE_DISCOUNT: f32 = 0.1;
+/// Harm is compared as a ratio after adding this, so that rates near 0 are alike.
+const HARM_FLOOR: f32 = 0.02;
+/// An unused host is first owed a try after this many times its own latency.
+const RETRY_LATENCIES: f32 = 256.0;
+/// The same for a host that does harm, where a try costs more than time.
+const RETRY_LATENCIES_IF_HARMFUL: f32 = 1024.0;
+/// The first wait is at most this share of the decay window. It doubles with each try.
+const FIRST_RETRY: f32 = 1.0 / 8.0;
+const LONGEST_RETRY: f32 = 1.0 / 2.0;
+/// What each use that was not such a try leaves of the doubling.
+const BACKOFF_KEPT: f32 = 0.9;
+/// Evidence of latency fades over the decay window, or this many latencies if that is longer.
+const FADE_LATENCIES: f32 = 1024.0;
+
+/// So many rejections in a row are more likely the host's doing than the callers'.
+const MANY_REJECTIONS: u8 = 16;
+
+/// The level of a mean harm, from 0 for none to that of 1.
+#[inline]
+pub(crate) const fn harm_level(harm: f32) -> Level {
+    level(1.0 + harm * (1.0 / HARM_FLOOR))
+}
+
+/// What a pick reads, without a lock.
+#[derive(Debug, Default)]
+pub(crate) struct Published {
+    /// Typical latency in nanoseconds, for people and other strategies; 0 while unknown.
+    pub(crate) latency: AtomicF32,
+    /// The nanoseconds that a request should take with none ahead of it.
+    pub(crate) pace: AtomicF32,
+    concerns: AtomicU32,
+    pub(crate) greatest_harm: AtomicI32,
+    /// When the host is owed a request, whatever its cost.
+    pub(crate) retry_at: AtomicU64,
+}
+
+/// All that sets a host apart from a measured, healthy one. It is in one word so that a
+/// pick can rule it all out at once.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Concerns(u32);
+
+impl Concerns {
+    const UNMEASURED: u32 = 1 << 31;
+    const REJECTING: u32 = 1 << 30;
+    const STREAK_SHIFT: u32 = 20;
+
+    #[inline]
+    fn new(is_measured: bool, is_rejecting: bool, streak: u8, least_harm: Level) -> Self {
+        let streak = if streak > 1 { u32::from(streak) } else { 0 };
+        let unmeasured = if is_measured { 0 } else { Self::UNMEASURED };
+        let rejecting = if is_rejecting { Self::REJECTING } else { 0 };
+        Self(unmeasured | rejecting | streak << Self::STREAK_SHIFT | least_harm as u32)
+    }
+
+    #[inline]
+    pub(crate) fn union(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    /// Until a success is timed, the pace is only a lower bound.
+    #[inline]
+    pub(crate) fn is_measured(self) -> bool {
+        self.0 & Self::UNMEASURED == 0
+    }
+
+    /// Whether the host has lately called every request wrong.
+    #[inline]
+    pub(crate) fn is_rejecting(self) -> bool {
+        self.0 & Self::REJECTING != 0
+    }
+
+    /// Failures in a row, if more than one.
+    #[inline]
+    pub(crate) fn streak(self) -> u8 {
+        (self.0 >> Self::STREAK_SHIFT) as u8
+    }
+
+    #[inline]
+    pub(crate) fn least_harm(self) -> Level {
+        (self.0 % (1 << Self::STREAK_SHIFT)) as Level
+    }
+}
+
+impl Published {
+    #[inline]
+    pub(crate) fn concerns(&self) -> Concerns {
+        // Stored with the flag flipped, so that a new record's zeros read as unmeasured.
+        Concerns(self.concerns.load(Relaxed) ^ Concerns::UNMEASURED)
+    }
+
+    #[inline]
+    fn set_concerns(&self, concerns: Concerns) {
+        self.concerns
+            .store(concerns.0 ^ Concerns::UNMEASURED, Relaxed);
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Estimate {
+    pace: Pace,
+    harm: Harm,
+    is_measured: bool,
+    /// Rejections in a row.
+    rejections: u8,
+    /// Doublings of the wait for a retry, as a multiple of it, less 1.
+    backoff: f32,
+    updated_at: Nanos,
+    /// A use that begins after this finds the evidence stale.
+    stale_at: Nanos,
+    /// Whether a harmful host is being given one request after another, as they go well.
+    is_proving: bool,
+    /// The latest time measured without a caller's request.
+    pub(crate) suggested: Option<Nanos>,
+}
+
+impl Estimate {
+    /// Takes in a use that began with `queued` others in flight.
+    #[inline]
+    pub(crate) fn add(
+        &mut self,
+        outcome: &Outcome,
+        queued: u32,
+        rules: &ScoreRules,
+        out: &Published,
+    ) {
+        let is_retry = outcome.now.saturating_sub(outcome.latency) > self.stale_at;
+        let is_retry = is_retry && self.stale_at > 0;
+        // A first use, or a first success, may have been a cold start.
+        let is_first =
+            self.stale_at == 0 || (!self.is_measured && outcome.verdict == Verdict::Success);
+        let window = float(rules.window);
+        self.time(outcome, queued, is_retry, window, out);
+
+        self.rejections = self
+            .rejections
+            .saturating_add(u8::from(outcome.verdict == Verdict::Rejected));
+        let mut is_improvement = self.is_proving;
+        if let Some(score) = outcome.score {
+            self.rejections = 0;
+            let harm = match outcome.verdict {
+                Verdict::Failure => 1.0,
+                // What scores are worth is then for the computer to say, at each pick.
+                _ if rules.computer.is_some() => 0.0,
+                _ => harm_of(score.value()),
+            };
+            self.harm.add(harm);
+            is_improvement = (is_retry || self.is_proving) && self.harm.is_improvement(harm);
+        }
+        let concerns = self.publish_harm(out);
+        self.is_proving = is_improvement && concerns.least_harm() > 0;
+
+        self.backoff = match is_retry {
+            true => (2.0 * self.backoff + 1.0).min(1e9),
+            false => (self.backoff * BACKOFF_KEPT - 0.01).max(0.0),
+        };
+        let latencies = match concerns.streak() > 0 || concerns.least_harm() > 0 {
+            true => RETRY_LATENCIES_IF_HARMFUL,
+            false => RETRY_LATENCIES,
+        };
+        let first_wait = (latencies * self.pace.mean().max(1.0)).min(window * FIRST_RETRY);
+        let wait = (first_wait * (1.0 + self.backoff)).min(window * LONGEST_RETRY);
+        (self.updated_at, self.stale_at) = (outcome.now, outcome.now + wait as i64 as Nanos);
+        let is_owed = is_first || (self.is_proving && outcome.verdict == Verdict::Success);
+        out.retry_at
+            .store(if is_owed { 0 } else { self.stale_at }, Relaxed);
+    }
+
+    #[inline]
+    fn time(
+        &mut self,
+        outcome: &Outcome,
+        queued: u32,
+        is_retry: bool,
+        window: f32,
+        out: &Published,
+    ) {
+        let latency = float(outcome.latency.max(1));
+        let mut sample = latency / (1.0 + QUEUE_DISCOUNT * queued as f32);
+        match outcome.verdict {
+            Verdict::Success if !self.is_measured => {
+                (self.is_measured, self.pace) = (true, Pace::default());
+                out.latency.set(latency);
+            }
+            Verdict::Success => sample = self.pace.clip(sample),
+            // A failure or a caller who left shows that a host is slow, never that it is fast.
+            Verdict::Failure | Verdict::Abandoned if sample > self.pace.mean() => {}
+            _ => return,
+        }
+        if is_retry {
+            self.pace.doubt(sample);
+        }
+        let silence = float(outcome.now.saturating_sub(self.updated_at));
+        self.pace.add(
+            sample,
+            silence / window.max(FADE_LATENCIES * self.pace.mean()),
+        );
+        out.pace.set(self.pace.mean());
+        if self.is_measured {
+            let (shown, share) = (out.latency.get(), if is_retry { 0.5 } else { 0.1 });
+            out.latency.set(shown + (latency - shown) * share);
+        }
+    }
+
+    #[inline]
+    fn publish_harm(&self, out: &Published) -> Concerns {
+        let (least, greatest) = self.harm.range();
+        let concerns = Concerns::new(
+            self.is_measured,
+            self.rejections >= MANY_REJECTIONS,
+            self.harm.streak(),
+            harm_level(least),
+        );
+        out.set_concerns(concerns);
+        out.greatest_harm.store(harm_level(greatest), Relaxed);
+        concerns
+    }
+
+    /// Notes the time of a health check. It is not a request's time, so it sets no pace.
+    pub(crate) fn suggest_latency(&mut self, latency: Nanos, out: &Published) {
+        self.suggested = Some(latency);
+        if !self.is_measured {
+            out.latency.set(float(latency.max(1)));
+        }
+    }
+
+    /// Forgets failures and scores, and has the host tried again soon.
+    pub(crate) fn forgive(&mut self, out: &Published) {
+        (self.harm, self.backoff, self.stale_at) = (Harm::default(), 0.0, 1);
+        self.publish_harm(out);
+        out.retry_at.store(0, Relaxed);
+    }
+}
+
+/// Converts by way of a signed number, which takes one instruction.
+#[inline]
+pub(crate) fn float(span: Nanos) -> f32 {
+    span as i64 as f32
+}

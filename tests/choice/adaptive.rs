@@ -1,0 +1,224 @@
+//! The default strategy, one request at a time. simulations/ tests it under load.
+
+use banditpool::select::Adaptive;
+use banditpool::{Chooser, Score};
+
+use crate::rig::Reply::*;
+use crate::rig::*;
+
+fn adaptive(names: &str) -> Chooser {
+    builder(names).build().unwrap()
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_slow_host_is_left_at_any_time_scale() {
+    for fast in [0.001, 0.05, 10.0, 5000.0] {
+        let reply = |name| Good(if name == 'b' { fast * 10.0 } else { fast });
+        assert_share(
+            &play(&adaptive("abc"), 2000, reply).await,
+            'b',
+            0.0005..=0.015,
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn hosts_that_differ_only_by_noise_share_the_load() {
+    for (names, width) in [
+        ("ab", 0.0),
+        ("abcd", 0.3),
+        ("abcd", 3.0),
+        ("abcdefghijklmnopqrst", 2.0),
+    ] {
+        let mut chance = chance(1);
+        let reply = |_| Good(10.0 * (width * (chance() - 0.5)).exp());
+        let picks = play(&adaptive(names), 3000 * names.len(), reply).await;
+        let fair = 1.0 / names.len() as f64;
+        names
+            .chars()
+            .for_each(|name| assert_share(&picks, name, fair * 0.6..=fair * 1.4));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn load_is_shared_while_the_clock_stands_still() {
+    let picks = play(&adaptive("abc"), 3000, |_| Good(0.0)).await;
+    "abc"
+        .chars()
+        .for_each(|name| assert_share(&picks, name, 0.3..=0.37));
+    let reply = |name| if name == 'a' { Fails(0.0) } else { Good(0.0) };
+    assert_share(&play(&adaptive("abc"), 3000, reply).await, 'a', 0.0..=0.005);
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_bad_reply_is_forgiven() {
+    for history in [0, 30, 3000] {
+        for mishap in [
+            Fails(1.0),
+            Fails(1000.0),
+            Good(1000.0),
+            Dropped(1000.0),
+            Scored(10.0, 0.0),
+        ] {
+            let chooser = adaptive("abc");
+            play(&chooser, history, all_good).await;
+            finish(pick_of(&chooser, 'a'), mishap).await;
+            assert_share(&play(&chooser, 300, all_good).await, 'a', 0.2..=0.45);
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_recovered_host_has_its_share_back_within_a_decay_window() {
+    for fault in [Good(500.0), Fails(1.0), Dropped(1000.0), Scored(10.0, 0.2)] {
+        for (gap, outage) in [(0.0, 1000), (0.0, 20_000), (240.0, 1000)] {
+            let chooser = adaptive("abc");
+            let paced = async |count: usize, fault| {
+                let mut picks = String::new();
+                for _ in 0..count {
+                    picks += &play(&chooser, 1, only("a", fault)).await;
+                    wait(gap).await;
+                }
+                picks
+            };
+            paced(1000, Good(10.0)).await;
+            assert_share(&paced(outage, fault).await, 'a', 0.0..=0.05);
+            paced((60_000.0 / (10.0 + gap)) as usize, Good(10.0)).await;
+            assert_share(&paced(200, Good(10.0)).await, 'a', 0.2..=0.5);
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_fast_host_that_callers_dislike_loses() {
+    for fast in [0.1, 5.0] {
+        let reply = |name| {
+            if name == 'a' {
+                Scored(fast, 0.2)
+            } else {
+                Scored(10.0, 0.9)
+            }
+        };
+        assert_share(&play(&adaptive("ab"), 2000, reply).await, 'a', 0.0..=0.03);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_slightly_lower_score_does_not_outweigh_speed() {
+    let reply = |name| {
+        if name == 'a' {
+            Scored(2.0, 0.93)
+        } else {
+            Scored(10.0, 0.97)
+        }
+    };
+    assert_share(&play(&adaptive("ab"), 2000, reply).await, 'a', 0.95..=1.0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_computer_decides_what_a_score_is_worth() {
+    let inverse = |average: Score| Score::new(1.0 - average.value()).unwrap();
+    let chooser = builder("ab").computer(inverse).build().unwrap();
+    let reply = |name| Scored(10.0, if name == 'a' { 0.2 } else { 0.9 });
+    assert_share(&play(&chooser, 2000, reply).await, 'a', 0.95..=1.0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn failures_count_even_if_the_computer_scores_all_hosts_alike() {
+    let chooser = builder("ab").computer(|_| Score::UP).build().unwrap();
+    assert_share(
+        &play(&chooser, 2000, only("a", Fails(1.0))).await,
+        'a',
+        0.0..=0.01,
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stall_shows_before_any_timeout() {
+    let chooser = adaptive("ab");
+    let reply = |name| Good(if name == 'a' { 1.0 } else { 10.0 });
+    play(&chooser, 200, reply).await;
+    let _stuck = pick_of(&chooser, 'a');
+    wait(30.0).await;
+    assert_eq!(play(&chooser, 10, reply).await, "b".repeat(10));
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_long_use_does_not_keep_a_host_out() {
+    let chooser = adaptive("ab");
+    let reply = |name| Good(if name == 'a' { 1.0 } else { 10.0 });
+    play(&chooser, 200, reply).await;
+    let _transaction = pick_of(&chooser, 'a');
+    let mut picks = String::new();
+    for _ in 0..200 {
+        wait(100.0).await;
+        picks += &play(&chooser, 1, reply).await;
+    }
+    assert_share(&picks, 'a', 0.8..=1.0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_fast_host_that_hangs_costs_few_timeouts() {
+    for history in [0, 1000] {
+        let chooser = adaptive("abc");
+        play(&chooser, history, only("a", Good(0.5))).await;
+        let picks = play(&chooser, 1000, only("a", Dropped(1000.0))).await;
+        assert!(
+            picks.matches('a').count() <= 6,
+            "{}",
+            picks.matches('a').count()
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_host_that_only_rejects_is_neither_favoured_nor_shunned() {
+    let picks = play(&adaptive("abc"), 3000, only("a", Rejects(0.1))).await;
+    assert_share(&picks, 'a', 0.28..=0.39);
+}
+
+#[tokio::test(start_paused = true)]
+async fn hosts_that_fail_alike_keep_equal_shares() {
+    for rate in [0.02, 0.3, 0.8, 1.0] {
+        let mut chance = chance(2);
+        let reply = |_| {
+            if chance() < rate {
+                Fails(1.0)
+            } else {
+                Good(10.0)
+            }
+        };
+        let picks = play(&adaptive("abcde"), 10_000, reply).await;
+        "abcde"
+            .chars()
+            .for_each(|name| assert_share(&picks, name, 0.14..=0.26));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_new_host_is_tried_at_once() {
+    let chooser = adaptive("ab");
+    play(&chooser, 500, all_good).await;
+    chooser.add(host('c')).unwrap();
+    assert_share(
+        &play(&chooser, 100, only("c", Good(2.0))).await,
+        'c',
+        0.85..=1.0,
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn weights_hold_in_a_fleet_wider_than_one_pick() {
+    let mut weights = [1; 20];
+    weights[0] = 19;
+    let picks = play(&weighted(&weights, Adaptive::new()), 5000, all_good).await;
+    assert_share(&picks, 'a', 0.46..=0.54);
+}
+
+#[tokio::test(start_paused = true)]
+async fn reset_forgives_a_shunned_host() {
+    let chooser = adaptive("ab");
+    play(&chooser, 500, only("a", Fails(1.0))).await;
+    chooser.reset();
+    assert_share(&play(&chooser, 200, all_good).await, 'a', 0.35..=0.65);
+}

@@ -1,0 +1,13 @@
+//! Host choice: the strategies and all that surrounds them, on tokio's paused clock.
+
+mod adaptive;
+mod by_latency;
+mod by_score;
+mod chooser;
+mod ejection;
+mod every_strategy;
+mod hashing;
+mod in_order;
+mod pooled;
+mod rig;
+mod rotation;
