@@ -1,1 +1,12 @@
-//! Simulations of host choice, in virtual time.
+//! Simulations of host choice. They run the real `Service` in virtual time, with seeds.
+
+pub mod catalogue;
+pub mod contender;
+pub mod monte_carlo;
+pub mod plot;
+pub mod report;
+pub mod scenario;
+pub mod subsets;
+pub mod timeline;
+pub mod traffic;
+pub mod world;

@@ -1,0 +1,247 @@
+//! The scenarios.
+
+use std::ops::Range;
+
+use crate::scenario::{ALWAYS, MS, Scenario, Sizes, Trouble};
+
+const EQUAL: [f64; 10] = [10.0; 10];
+const MIXED: [f64; 10] = [5.0, 5.0, 5.0, 10.0, 10.0, 10.0, 20.0, 20.0, 40.0, 40.0];
+const MIDDLE: Range<f64> = 20.0..40.0;
+const TEN_TIMES_SLOWER: Trouble = Trouble::Slow {
+    share: 1.0,
+    factor: 10.0,
+};
+
+/// The eight scenarios that the default strategy has targets for.
+pub fn standard() -> Vec<Scenario> {
+    let pauses = Scenario::new(
+        "pauses",
+        "each host stops for 300 ms in every 5 s",
+        &EQUAL,
+        2000.0,
+    );
+    let pause = Trouble::Pauses {
+        length: 0.3,
+        period: 5.0,
+    };
+    vec![
+        Scenario::new("healthy", "10 hosts of 10 ms, 70% busy", &EQUAL, 2800.0),
+        Scenario::new(
+            "mixed",
+            "hosts of 5, 5, 5, 10, 10, 10, 20, 20, 40 and 40 ms",
+            &MIXED,
+            2400.0,
+        ),
+        Scenario::new(
+            "brownout",
+            "two hosts 10 times slower from 20 s to 40 s",
+            &EQUAL,
+            2000.0,
+        )
+        .trouble(0..2, MIDDLE, TEN_TIMES_SLOWER),
+        Scenario::new(
+            "black-hole",
+            "one host refuses everything from 20 s to 40 s",
+            &EQUAL,
+            2000.0,
+        )
+        .trouble(0..1, MIDDLE, Trouble::Refuses(1.0)),
+        Scenario::new("flaky", "three hosts refuse 20%", &EQUAL, 1600.0).trouble(
+            0..3,
+            ALWAYS,
+            Trouble::Refuses(0.2),
+        ),
+        (0..10).fold(pauses, |scenario, host| {
+            scenario.trouble(host..host + 1, host as f64 * 0.5..f64::INFINITY, pause)
+        }),
+        Scenario::new(
+            "herd-mixed",
+            "as mixed, through 100 clients",
+            &MIXED,
+            3000.0,
+        )
+        .with(|scenario| scenario.clients = 100),
+        Scenario::new(
+            "herd-healthy",
+            "as healthy, through 100 clients",
+            &EQUAL,
+            3000.0,
+        )
+        .with(|scenario| scenario.clients = 100),
+    ]
+}
+
+/// Other time scales, rates, fleet sizes, latency shapes and faults.
+pub fn varied() -> Vec<Scenario> {
+    [scales(), shapes(), faults()].concat()
+}
+
+pub fn all() -> Vec<Scenario> {
+    [standard(), varied()].concat()
+}
+
+pub fn find(name: &str) -> Option<Scenario> {
+    all().into_iter().find(|scenario| scenario.name == name)
+}
+
+fn scales() -> Vec<Scenario> {
+    let brownout = |name, summary, means: &[f64], slow, rate| {
+        Scenario::new(name, summary, means, rate).trouble(0..slow, MIDDLE, TEN_TIMES_SLOWER)
+    };
+    let trickle = |scenario: &mut Scenario| (scenario.clients, scenario.duration) = (1, 6000.0);
+    vec![
+        brownout(
+            "microseconds",
+            "brownout at 50 µs a request, 400,000 a second",
+            &EQUAL,
+            2,
+            2000.0,
+        )
+        .stretched(0.005),
+        brownout(
+            "seconds",
+            "brownout at 5 s a request, 4 a second",
+            &EQUAL,
+            2,
+            2000.0,
+        )
+        .stretched(500.0),
+        Scenario::new("trickle", "as mixed, one request a second", &MIXED, 1.0).with(trickle),
+        Scenario::new(
+            "trickle-flaky",
+            "as flaky, one request a second",
+            &EQUAL,
+            1.0,
+        )
+        .trouble(0..3, ALWAYS, Trouble::Refuses(0.2))
+        .with(trickle),
+        brownout("pair", "brownout of one host of two", &[10.0; 2], 1, 240.0),
+        brownout(
+            "thousand",
+            "brownout of 100 hosts of 1,000",
+            &[10.0; 1000],
+            100,
+            5000.0,
+        )
+        .with(|scenario| scenario.clients = 1),
+        Scenario::new("near-full", "as healthy, 92% busy", &EQUAL, 3680.0),
+        Scenario::new(
+            "weighted",
+            "three hosts have 4 times the workers, and weight 4",
+            &[10.0; 6],
+            4200.0,
+        )
+        .with(|scenario| {
+            for host in &mut scenario.hosts[..3] {
+                (host.workers, host.weight) = (16, 4);
+            }
+        }),
+    ]
+}
+
+fn shapes() -> Vec<Scenario> {
+    let (mut spiky, spikes) = (
+        EQUAL,
+        Trouble::Slow {
+            share: 0.1,
+            factor: 50.0,
+        },
+    );
+    spiky[..3].fill(4.0);
+    vec![
+        Scenario::new("heavy-tail", "as healthy, with sigma 1.5", &EQUAL, 2400.0)
+            .with(|scenario| scenario.sizes = Sizes::LogNormal { sigma: 1.5 }),
+        Scenario::new(
+            "bimodal",
+            "as mixed; 5% of requests are 20 times the rest",
+            &MIXED,
+            2400.0,
+        )
+        .with(|scenario| {
+            scenario.sizes = Sizes::Bimodal {
+                share: 0.05,
+                factor: 20.0,
+            }
+        }),
+        Scenario::new(
+            "spiky",
+            "three hosts take 4 ms, but 200 ms one time in ten",
+            &spiky,
+            1600.0,
+        )
+        .trouble(0..3, ALWAYS, spikes),
+        Scenario::new(
+            "slow-dials",
+            "as brownout; a dial takes 200 ms",
+            &EQUAL,
+            2000.0,
+        )
+        .trouble(0..2, MIDDLE, TEN_TIMES_SLOWER)
+        .with(|scenario| scenario.dial = 200.0 * MS),
+        Scenario::new(
+            "scored",
+            "as mixed; callers score the 5 ms hosts 0.2, the rest 0.9",
+            &MIXED,
+            600.0,
+        )
+        .with(|scenario| {
+            for (index, host) in scenario.hosts.iter_mut().enumerate() {
+                host.score = if index < 3 { 0.2 } else { 0.9 };
+            }
+        }),
+    ]
+}
+
+fn faults() -> Vec<Scenario> {
+    vec![
+        Scenario::new(
+            "hung",
+            "two hosts hang from 20 s to 40 s; callers just drop out",
+            &EQUAL,
+            2000.0,
+        )
+        .trouble(0..2, MIDDLE, Trouble::Hangs)
+        .with(|scenario| scenario.drops_on_timeout = true),
+        Scenario::new(
+            "rejecting",
+            "one host calls every request wrong, at once",
+            &EQUAL,
+            2000.0,
+        )
+        .trouble(0..1, ALWAYS, Trouble::Rejects),
+        Scenario::new("all-flaky", "every host refuses 5%", &EQUAL, 3000.0).trouble(
+            0..10,
+            ALWAYS,
+            Trouble::Refuses(0.05),
+        ),
+        Scenario::new(
+            "all-failing",
+            "every host refuses half from 20 s to 40 s",
+            &EQUAL,
+            3000.0,
+        )
+        .trouble(0..10, MIDDLE, Trouble::Refuses(0.5)),
+        Scenario::new(
+            "outage",
+            "every host refuses everything from 20 s to 25 s",
+            &EQUAL,
+            3000.0,
+        )
+        .trouble(0..10, 20.0..25.0, Trouble::Refuses(1.0)),
+        Scenario::new(
+            "most-failing",
+            "seven hosts refuse half from 20 s to 40 s",
+            &EQUAL,
+            800.0,
+        )
+        .trouble(0..7, MIDDLE, Trouble::Refuses(0.5)),
+        Scenario::new(
+            "herd-flaky",
+            "as flaky, through 100 clients",
+            &EQUAL,
+            1600.0,
+        )
+        .trouble(0..3, ALWAYS, Trouble::Refuses(0.2))
+        .with(|scenario| scenario.clients = 100),
+    ]
+}

@@ -1,0 +1,62 @@
+//! Drives one scenario through one contender.
+
+use std::sync::Arc;
+
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use rand_distr::Exp1;
+
+use crate::contender::Contender;
+use crate::report::{Figures, Report};
+use crate::scenario::Scenario;
+use crate::timeline::in_virtual_time;
+use crate::world::{Request, World};
+
+/// One run. Arrivals and request sizes depend only on the scenario and the seed.
+pub fn run(scenario: &Scenario, contender: &Contender, seed: u64) -> Report {
+    in_virtual_time(async {
+        let world = Arc::new(World::new(scenario.clone()));
+        let clients: Vec<_> = (0..scenario.clients as u64)
+            .map(|client| (contender.connect)(world.clone(), seed << 32 | client))
+            .collect();
+        let mut rng = StdRng::seed_from_u64(seed);
+        let mut arrived_at = 0.0;
+        while arrived_at < scenario.duration {
+            world.timeline.run_until(arrived_at).await;
+            let request = Request {
+                arrived_at,
+                size: scenario.sizes.draw(&mut rng),
+                luck: rng.random(),
+            };
+            let reply = clients[rng.random_range(0..clients.len())]
+                .clone()
+                .send(request);
+            let world = world.clone();
+            tokio::spawn(async move {
+                let reply = reply.await;
+                let now = world.timeline.now();
+                world
+                    .report
+                    .lock()
+                    .unwrap()
+                    .count_reply(arrived_at, now, reply);
+            });
+            arrived_at += rng.sample::<f64, _>(Exp1) / scenario.rate;
+        }
+        world
+            .timeline
+            .run_until(arrived_at + 2.0 * scenario.timeout)
+            .await;
+        std::mem::take(&mut *world.report.lock().unwrap())
+    })
+}
+
+/// The mean figures of a run with each of `seeds`, and the report of the first.
+pub fn average(scenario: &Scenario, contender: &Contender, seeds: &[u64]) -> (Figures, Report) {
+    let mut reports: Vec<_> = seeds
+        .iter()
+        .map(|&seed| run(scenario, contender, seed))
+        .collect();
+    let figures: Vec<_> = reports.iter().map(Report::figures).collect();
+    (Figures::mean(&figures), reports.swap_remove(0))
+}
