@@ -1,5 +1,6 @@
 //! Gathers what a failed borrow's error tells.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use super::acquire::Hunt;
@@ -48,15 +49,11 @@ impl<D: Driver> Shared<D> {
                 _ => {}
             }
         }
-        for setback in hunt.setbacks {
-            if failures
-                .iter()
-                .all(|failure| failure.address != setback.failure.address)
-            {
-                failures.push(setback.failure);
-            }
-        }
-        failures.append(&mut unanswered);
+        // One failure a host: a failed dial tells most, and one still under way least.
+        let setbacks = hunt.setbacks.into_iter().map(|setback| setback.failure);
+        let mut named: HashSet<_> = failures.iter().map(|f| f.address.clone()).collect();
+        let others = setbacks.chain(unanswered);
+        failures.extend(others.filter(|failure| named.insert(failure.address.clone())));
         let unlisted_failures = failures
             .len()
             .saturating_sub(GetError::<D::Error>::MOST_FAILURES);
