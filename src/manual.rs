@@ -3,3 +3,6 @@
 #[cfg(all(feature = "http", feature = "tls"))]
 #[doc = include_str!("../docs/http.md")]
 struct Http;
+
+#[doc = include_str!("../docs/metrics.md")]
+struct Metrics;

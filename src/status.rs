@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::address::Address;
 use crate::discovery::DiscoveryStatus;
 use crate::health::HealthStatus;
-use crate::record::HostState;
+use crate::record::{HostId, HostState};
 use crate::score::Score;
 
 /// A service at one moment. Each host is read in turn, so figures may be a moment apart.
@@ -30,6 +30,7 @@ pub struct Status {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct HostStatus {
+    pub(crate) id: HostId,
     /// Where the host is.
     pub address: Address,
     /// Its tier.

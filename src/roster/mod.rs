@@ -209,6 +209,7 @@ impl<T: Clone> Roster<T> {
                 let score = member.score(now);
                 let history = member.history();
                 let mut host = HostStatus {
+                    id: member.id,
                     address: member.address.clone(),
                     priority: member.priority(),
                     weight: member.weight(),

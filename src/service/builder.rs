@@ -18,7 +18,7 @@ use crate::driver::Driver;
 use crate::host::Origin;
 use crate::pool::{Limits, pool_setters};
 use crate::roster::{ChoiceSettings, Fleet, choice_setters};
-use crate::telemetry::Meter;
+use crate::telemetry::{Meter, MetricSettings, Reporter};
 
 /// Builds a [`Service`]. Values are checked by [`build`](Self::build).
 #[must_use]
@@ -29,6 +29,7 @@ pub struct ServiceBuilder<D: Driver> {
     pub(super) limits: Limits,
     max_total_conns: Option<usize>,
     repeats: RepeatSettings,
+    pub(crate) metrics: MetricSettings,
 }
 
 impl<D: Driver> ServiceBuilder<D> {
@@ -40,6 +41,7 @@ impl<D: Driver> ServiceBuilder<D> {
             limits: Limits::default(),
             max_total_conns: None,
             repeats: RepeatSettings::default(),
+            metrics: MetricSettings::default(),
         }
     }
 
@@ -94,11 +96,12 @@ impl<D: Driver> ServiceBuilder<D> {
         self.limits.max_backoff = self.choice.max_backoff;
         let (roster, hosts) = self.choice.build()?;
         let runtime = current_runtime()?;
-        let meter = Meter::new(1.0, roster.entropy.dice().bits());
+        let reporter = Reporter::new(&self.metrics, &roster.name)?;
+        let meter = Meter::new(self.metrics.sample_rate, roster.entropy.dice().bits());
         let shared = Shared::new(
             self.driver,
             roster,
-            meter,
+            (meter, reporter),
             self.limits,
             self.max_total_conns,
             repeats,
@@ -112,6 +115,7 @@ impl<D: Driver> ServiceBuilder<D> {
         shared.set_hosts(hosts, Origin::Given)?;
         shared.background.start(shared, background)?;
         service.shared().start_upkeep();
+        Reporter::start(service.shared());
         Ok(service)
     }
 }

@@ -101,6 +101,7 @@ impl<D: Driver> Shared<D> {
             );
         }
         self.stop();
+        self.reporter.settle().await;
         CloseReport { unreturned }
     }
 }

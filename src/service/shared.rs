@@ -23,7 +23,7 @@ use crate::record::HostId;
 use crate::roster::{Changes, Fleet, Roster};
 use crate::status::Status;
 use crate::sync::{AtomicUsize, Mutex};
-use crate::telemetry::Meter;
+use crate::telemetry::{Meter, Reporter};
 
 /// When each host that is backing off may dial again.
 type Redials<D> = BTreeMap<(Nanos, HostId), Weak<Seat<D>>>;
@@ -32,6 +32,7 @@ pub(crate) struct Shared<D: Driver> {
     pub(super) driver: D,
     pub(crate) roster: Roster<Arc<Seat<D>>>,
     pub(crate) meter: Meter,
+    pub(crate) reporter: Reporter,
     pub(crate) background: Background,
     pub(super) limits: Limits,
     pub(super) max_conns: std::sync::atomic::AtomicUsize,
@@ -56,7 +57,7 @@ impl<D: Driver> Shared<D> {
     pub(super) fn new(
         driver: D,
         roster: Roster<Arc<Seat<D>>>,
-        meter: Meter,
+        (meter, reporter): (Meter, Reporter),
         limits: Limits,
         max_total_conns: Option<usize>,
         repeats: Repeats,
@@ -66,6 +67,7 @@ impl<D: Driver> Shared<D> {
             driver,
             roster,
             meter,
+            reporter,
             background: Background::default(),
             max_conns: limits.max_conns.into(),
             limits,
@@ -121,6 +123,8 @@ impl<D: Driver> Shared<D> {
             return;
         }
         self.background.stop();
+        // The last chance to read the hosts.
+        Reporter::flush(self);
         let seats = self.roster.close();
         self.queue.nudge(|_| true);
         seats.iter().for_each(Seat::retire);
@@ -130,6 +134,7 @@ impl<D: Driver> Shared<D> {
     /// Closes, and ends the background tasks without waiting for lent connections.
     pub(super) fn stop(&self) {
         self.begin_close();
+        self.reporter.finish(&self.meter);
         self.is_stopped.send_replace(true);
     }
 
@@ -156,6 +161,13 @@ impl<D: Driver> Shared<D> {
         status.waiters = self.queue.len();
         status.conns = self.conns.load(SeqCst);
         self.background.complete(status)
+    }
+}
+
+impl<D: Driver> Drop for Shared<D> {
+    /// Reports the connections that came back after the service stopped.
+    fn drop(&mut self) {
+        self.reporter.finish(&self.meter);
     }
 }
 

@@ -1,6 +1,26 @@
-//! Metrics.
+//! Metrics over statsd and the [`metrics`] facade, and a built-in status page.
+//!
+//! Every service reports to the facade's recorder, if one is installed, and to statsd when
+//! [`ServiceBuilder::statsd`](crate::ServiceBuilder::statsd) is set. Events are summed or sampled
+//! in memory and sent once a second, so the cost of sending does not grow with traffic.
 
+mod catalog;
+mod facade;
+mod hosts;
 mod meter;
+mod outlets;
+#[cfg(feature = "status-page")]
+mod page;
+mod point;
+mod reporter;
 mod reservoir;
+mod settings;
+mod shortlist;
+mod statsd;
 
 pub(crate) use meter::{Counter, Meter};
+#[cfg(feature = "status-page")]
+pub use page::{StatusPage, StatusServer};
+pub(crate) use reporter::Reporter;
+pub(crate) use settings::MetricSettings;
+pub use statsd::Statsd;

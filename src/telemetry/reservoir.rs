@@ -12,7 +12,7 @@ use crate::score::Score;
 use crate::sync::Mutex;
 
 /// The most samples that a timer holds between flushes.
-pub(super) const CAPACITY: usize = 256;
+pub(super) const CAPACITY: usize = 128;
 const TICKETS: u64 = 1 << 32;
 
 #[derive(Clone, Copy, Debug)]

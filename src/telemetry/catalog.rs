@@ -1,0 +1,118 @@
+//! Every metric, with its names, type and unit. A test keeps docs/metrics.md equal to it.
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Kind {
+    Counter,
+    Gauge,
+    Timer,
+}
+
+/// What a value is. Values are passed around as the facade takes them.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Unit {
+    Count,
+    /// Seconds, which statsd gets as milliseconds.
+    Time,
+    /// From 0 to 1, which statsd gets as 0 to 100.
+    Score,
+}
+
+#[derive(Debug)]
+pub(super) struct Metric {
+    /// The name after `service.<name>.`, or for a host after `service.<name>.host.<address>.`.
+    pub(super) statsd: &'static str,
+    pub(super) facade: &'static str,
+    pub(super) kind: Kind,
+    pub(super) unit: Unit,
+    pub(super) meaning: &'static str,
+}
+
+macro_rules! catalog {
+    ($($id:ident: $kind:ident, $unit:ident, $statsd:literal, $facade:literal, $meaning:literal;)*) => {
+        $(pub(super) const $id: &Metric = &Metric {
+            statsd: $statsd,
+            facade: concat!("banditpool_", $facade),
+            kind: Kind::$kind,
+            unit: Unit::$unit,
+            meaning: $meaning,
+        };)*
+        pub(super) const ALL: &[&Metric] = &[$($id),*];
+    };
+}
+
+catalog! {
+    HOSTS: Gauge, Count, "hosts.count", "hosts",
+        "Hosts, in any state";
+    CONNS: Gauge, Count, "conns.count", "conns",
+        "Connections idle, lent or being dialled";
+    CONN_FAILS: Counter, Count, "conns.fails", "conns_fails_total",
+        "Failed dials, failed tests of connections, and fatal releases";
+    GETS: Counter, Count, "conns.get.count", "conns_get_total",
+        "Connections lent";
+    GET_FAILS: Counter, Count, "conns.get.fails", "conns_get_fails_total",
+        "Failed tries at getting a connection";
+    PUTS: Counter, Count, "conns.put.count", "conns_put_total",
+        "Connections released or dropped";
+    GET_DELAY: Timer, Time, "conns.get.delay", "conns_get_delay_seconds",
+        "Time that a successful get took";
+    ACTIVE_PERIOD: Timer, Time, "conns.active.period", "conns_active_period_seconds",
+        "Time that a connection was held";
+    CHOSEN_SCORE: Timer, Score, "hosts.score", "hosts_score",
+        "Score of the host chosen by a get, if it has one";
+
+    HOSTS_UP: Gauge, Count, "hosts.up", "hosts_up",
+        "Hosts in rotation, those on trial included";
+    HOSTS_EJECTED: Gauge, Count, "hosts.ejected", "hosts_ejected",
+        "Hosts out after failed requests";
+    HOSTS_UNREACHABLE: Gauge, Count, "hosts.unreachable", "hosts_unreachable",
+        "Hosts out until a dial succeeds";
+    HOSTS_DOWN: Gauge, Count, "hosts.down", "hosts_down",
+        "Hosts out until their health checks pass";
+    HOSTS_UNREPORTED: Gauge, Count, "hosts.unreported", "hosts_unreported",
+        "Hosts with no metrics of their own";
+    CONNS_IDLE: Gauge, Count, "conns.idle", "conns_idle",
+        "Connections ready to lend";
+    CONNS_LENT: Gauge, Count, "conns.lent", "conns_lent",
+        "Connections in use";
+    CONNS_DIALLING: Gauge, Count, "conns.dialling", "conns_dialling",
+        "Dials under way";
+    WAITERS: Gauge, Count, "waiters.count", "waiters",
+        "Callers waiting for a connection";
+    QUEUED: Counter, Count, "conns.queue.count", "conns_queue_total",
+        "Gets that waited because the hosts were full";
+    QUEUE_DELAY: Timer, Time, "conns.queue.delay", "conns_queue_delay_seconds",
+        "Time that such a get waited";
+    DIALS: Counter, Count, "conns.dial.count", "conns_dial_total",
+        "Successful dials";
+    DIAL_DELAY: Timer, Time, "conns.dial.delay", "conns_dial_delay_seconds",
+        "Time that a successful dial took, handshakes included";
+    RETRIES: Counter, Count, "calls.retries", "calls_retries_total",
+        "Further tries of a call, after a failure";
+    HEDGES: Counter, Count, "calls.hedges", "calls_hedges_total",
+        "Further tries of a call, beside a slow one";
+    DISCOVERY_ERRORS: Counter, Count, "discovery.errors", "discovery_errors_total",
+        "Failed look-ups of the hosts";
+    DISCOVERY_AGE: Gauge, Time, "discovery.age", "discovery_age_seconds",
+        "Time since a look-up last gave hosts";
+
+    HOST_STATE: Gauge, Count, "state", "host_state",
+        "1 up, 2 on trial, 3 ejected, 4 unreachable, 5 down, 0 no longer reported";
+    HOST_SCORE: Gauge, Score, "score", "host_score",
+        "Decaying average of the scores of its requests";
+    HOST_LATENCY: Gauge, Time, "latency", "host_latency_seconds",
+        "Estimate of its latency";
+    HOST_IN_FLIGHT: Gauge, Count, "in_flight", "host_in_flight",
+        "Its requests under way";
+    HOST_IDLE: Gauge, Count, "conns.idle", "host_conns_idle",
+        "Its connections ready to lend";
+    HOST_LENT: Gauge, Count, "conns.lent", "host_conns_lent",
+        "Its connections in use";
+    HOST_DIALLING: Gauge, Count, "conns.dialling", "host_conns_dialling",
+        "Its dials under way";
+    HOST_REQUESTS: Counter, Count, "requests", "host_requests_total",
+        "Its finished requests, whatever their result";
+    HOST_FAILURES: Counter, Count, "failures", "host_failures_total",
+        "Its requests that failed, with the host to blame";
+    HOST_EJECTIONS: Counter, Count, "ejections", "host_ejections_total",
+        "Times that it was ejected";
+}

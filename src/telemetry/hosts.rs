@@ -1,0 +1,127 @@
+//! The metrics of single hosts.
+
+use std::sync::Arc;
+
+use super::catalog::{self, Metric};
+use super::outlets::Outlets;
+use super::point::HostNames;
+use super::shortlist::Shortlist;
+use crate::record::{HostId, HostState, Member};
+use crate::score::Score;
+use crate::status::HostStatus;
+
+type Reading = fn(&HostStatus) -> Option<f64>;
+
+const GAUGES: [(&Metric, Reading); 7] = [
+    (catalog::HOST_STATE, |host| Some(code(host.state).into())),
+    (catalog::HOST_SCORE, |host| host.score.map(Score::value)),
+    (catalog::HOST_LATENCY, |host| {
+        Some(host.latency?.as_secs_f64())
+    }),
+    (catalog::HOST_IN_FLIGHT, |host| Some(host.in_flight as f64)),
+    (catalog::HOST_IDLE, |host| Some(host.idle as f64)),
+    (catalog::HOST_LENT, |host| Some(host.lent as f64)),
+    (catalog::HOST_DIALLING, |host| Some(host.dialling as f64)),
+];
+
+/// Dashboards and alerts depend on these numbers.
+fn code(state: HostState) -> u8 {
+    match state {
+        HostState::Spare => 0,
+        HostState::Up => 1,
+        HostState::Trial => 2,
+        HostState::Ejected => 3,
+        HostState::Unreachable => 4,
+        HostState::Down => 5,
+    }
+}
+
+/// A host that is reported, with the totals sent for it so far.
+struct Reported {
+    names: HostNames,
+    /// Kept so that what the host did in its last second can be read after it is removed.
+    member: Option<Arc<Member>>,
+    requests: Option<u64>,
+    failures: Option<u64>,
+    ejections: Option<u64>,
+}
+
+impl Reported {
+    fn send_uses(&mut self, outlets: &Outlets, requests: u64, failures: u64) {
+        let host = Some(&self.names);
+        outlets.counter(catalog::HOST_REQUESTS, host, &mut self.requests, requests);
+        outlets.counter(catalog::HOST_FAILURES, host, &mut self.failures, failures);
+    }
+
+    /// Receivers repeat a gauge's last value for ever, so it must be 0.
+    fn retire(mut self, outlets: &Outlets) {
+        if let Some(member) = self.member.take() {
+            let history = member.history();
+            let (requests, failures) = (history.requests, history.failures);
+            drop(history);
+            self.send_uses(outlets, requests, failures);
+        }
+        for (metric, _) in GAUGES {
+            outlets.gauge(metric, Some(&self.names), 0.0);
+        }
+    }
+}
+
+pub(super) struct HostMetrics {
+    reported: Shortlist<Reported>,
+    /// The last host to have been seen. Those after it have no past to leave out.
+    newest: Option<HostId>,
+}
+
+impl HostMetrics {
+    pub(super) fn new(limit: usize) -> Self {
+        Self {
+            reported: Shortlist::new(limit),
+            newest: None,
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.reported.entries.len()
+    }
+
+    /// `hosts` are in the order added.
+    pub(super) fn send(
+        &mut self,
+        outlets: &Outlets,
+        hosts: &[HostStatus],
+        member: impl Fn(HostId) -> Option<Arc<Member>>,
+    ) {
+        let newest = self.newest;
+        self.newest = newest.max(hosts.last().map(|host| host.id));
+        let enlist = |host: &HostStatus| {
+            // What a host did while it went unreported would otherwise show as one spike.
+            let past = |total| (Some(host.id) <= newest && total > 0).then_some(total);
+            Reported {
+                names: outlets.names(&host.address),
+                member: member(host.id),
+                requests: past(host.requests),
+                failures: past(host.failures),
+                ejections: past(host.ejections),
+            }
+        };
+        // First, because an address that left may have come back as a new host.
+        for leaver in self.reported.update(hosts, enlist) {
+            leaver.retire(outlets);
+        }
+        for (id, reported) in &mut self.reported.entries {
+            let Ok(index) = hosts.binary_search_by_key(id, |host| host.id) else {
+                continue;
+            };
+            let host = &hosts[index];
+            reported.send_uses(outlets, host.requests, host.failures);
+            let (names, sent) = (Some(&reported.names), &mut reported.ejections);
+            outlets.counter(catalog::HOST_EJECTIONS, names, sent, host.ejections);
+            for (metric, read) in GAUGES {
+                if let Some(value) = read(host) {
+                    outlets.gauge(metric, names, value);
+                }
+            }
+        }
+    }
+}

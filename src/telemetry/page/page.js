@@ -1,0 +1,212 @@
+// Draws the JSON report. Text from the service only ever becomes a text node, and the page's
+// content security policy makes the browser refuse anything else.
+"use strict";
+
+const POLL_MS = 1000;
+const PATIENCE_MS = 5000;
+const FIRST_ROWS = 25;
+const MOST_ROWS = 1000;
+const TONES = { up: "good", trial: "warn", ejected: "bad", unreachable: "bad", down: "bad" };
+
+let rows = FIRST_ROWS;
+let turn = 0;
+let timer;
+let answeredAt;
+
+const byId = (id) => document.getElementById(id);
+
+function fill(node, attributes, children) {
+  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
+  node.append(...children.flat().filter((child) => child !== null && child !== false));
+  return node;
+}
+const html = (tag, attributes, ...children) => fill(document.createElement(tag), attributes, children);
+const svg = (tag, attributes, ...children) =>
+  fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
+const span = (style, ...children) => html("span", { class: style }, ...children);
+
+const count = (n) => n.toLocaleString("en", { maximumFractionDigits: n < 10 ? 1 : 0 });
+const percent = (share) => (share > 0 && share < 0.001 ? "<0.1%" : `${count(share * 100)}%`);
+const score = (value) => value.toFixed(2);
+const shown = (value, format) => (value === null ? "–" : format(value));
+
+function duration(seconds) {
+  if (seconds < 0.001) return `${count(seconds * 1e6)} µs`;
+  if (seconds < 1) return `${count(seconds * 1e3)} ms`;
+  if (seconds < 120) return `${count(seconds)} s`;
+  return seconds < 7200 ? `${count(seconds / 60)} min` : `${count(seconds / 3600)} h`;
+}
+const ago = (seconds) => `${seconds < 1 ? "<1 s" : duration(Math.floor(seconds))} ago`;
+
+// One scale for a column, so that hosts can be compared by eye.
+function peak(hosts, key) {
+  return hosts.reduce((most, host) => Math.max(most, ...host.history[key]), 0) || 1;
+}
+
+function trend(host, key, format, top, slots) {
+  const values = host.history[key];
+  const steps = values.map((value, index) => {
+    if (value === null) return "";
+    const at = `${slots - values.length + index},${(1 - value / top).toFixed(3)}`;
+    return (values[index - 1] ?? null) === null ? `M${at}h0` : `L${at}`;
+  });
+  const chart = svg(
+    "svg",
+    { class: "chart", viewBox: `0 0 ${slots - 1} 1`, preserveAspectRatio: "none" },
+    svg("title", {}, `0 to ${format(top)}`),
+    svg("path", { d: steps.join("") }),
+  );
+  return html("td", {}, html("div", { class: "trend" }, shown(host[key], format), chart));
+}
+
+function strip(states, slots) {
+  const runs = [];
+  states.forEach((state, index) => {
+    if (state === states[index - 1]) runs.at(-1).width += 1;
+    else runs.push({ class: TONES[state] ?? "", x: slots - states.length + index, width: 1, height: 1 });
+  });
+  const frame = { class: "strip", viewBox: `0 0 ${slots} 1`, preserveAspectRatio: "none" };
+  return svg("svg", frame, runs.map((run) => svg("rect", run)));
+}
+
+function hostRow(host, tops, slots) {
+  const tone = host.state === "up" && host.reason ? "warn" : (TONES[host.state] ?? "");
+  const notes = [host.priority > 0 && `priority ${host.priority}`, host.weight !== 1 && `weight ${host.weight}`];
+  const error = host.last_error;
+  return html(
+    "tr",
+    { class: tone },
+    html("td", {}, span("address", host.address), html("div", { class: "faint" }, notes.filter(Boolean).join(", "))),
+    html("td", {}, span(`badge ${tone}`, host.state), strip(host.history.state, slots)),
+    trend(host, "share", percent, tops.share, slots),
+    trend(host, "score", score, 1, slots),
+    trend(host, "latency_seconds", duration, tops.latency, slots),
+    html("td", { class: host.failure_share > 0 ? "alarm" : "" }, shown(host.failure_share, percent)),
+    html("td", {}, count(host.in_flight)),
+    html("td", {}, `${host.idle} / ${host.lent} / ${host.dialling}`),
+    html(
+      "td",
+      {},
+      host.reason && html("div", { class: "reason" }, host.reason),
+      error && html("div", { class: "error faint" }, error.age_seconds !== null && `${ago(error.age_seconds)}: `, error.text),
+    ),
+  );
+}
+
+function verdict(service) {
+  const { up, out, ailing } = service.counts;
+  if (up === 0) return ["bad", out === 0 ? "no hosts" : "no host is up"];
+  if (out > 0) return ["bad", `${count(out)} of ${count(up + out)} hosts out`];
+  if (ailing > 0) return ["warn", `${count(ailing)} of ${count(up)} hosts ailing`];
+  if (service.discovery?.error) return ["warn", "discovery is failing"];
+  return ["good", up === 1 ? "1 host up" : `all ${count(up)} hosts up`];
+}
+
+function summary(service) {
+  const figure = (value, label, isAlarm) =>
+    span("", html("b", { class: isAlarm ? "alarm" : "" }, value), " ", span("faint", label));
+  const [tone, words] = verdict(service);
+  const { discovery } = service;
+  return html(
+    "div",
+    { class: "summary" },
+    html("h2", {}, service.name),
+    span(`badge ${tone}`, words),
+    figure(shown(service.requests_per_second, count), "requests/s"),
+    figure(shown(service.failure_share, percent), "failing", service.failure_share > 0),
+    figure(count(service.waiters), "waiting", service.waiters > 0),
+    figure(count(service.conns), "connections"),
+    discovery && span("faint", `hosts discovered ${discovery.age_seconds === null ? "never" : ago(discovery.age_seconds)}`),
+    discovery?.error ? span("alarm", discovery.error) : null,
+  );
+}
+
+function eventItem(event) {
+  const time = new Date(Date.now() - event.age_seconds * 1000).toLocaleTimeString("en-GB");
+  return html("li", {}, span("faint", time), span("address", event.address), span("", event.kind), span("faint", event.reason));
+}
+
+function moreRows(service) {
+  const words = `Showing ${count(service.hosts.length)} of ${count(service.matches)} hosts, the sick ones first. `;
+  const button = html("button", {}, "Show more");
+  button.onclick = () => {
+    rows = Math.min(rows * 4, MOST_ROWS);
+    refresh();
+  };
+  return html("p", { class: "more faint" }, words, rows < MOST_ROWS && button);
+}
+
+function section(service, index, stepSeconds) {
+  const { hosts, events } = service;
+  // The charts widen to their full span as history builds up.
+  const slots = Math.max(10, ...hosts.map((host) => host.history.state.length));
+  const tops = { share: peak(hosts, "share"), latency: peak(hosts, "latency_seconds") };
+  const last = `, last ${duration(slots * stepSeconds)}`;
+  const titles = ["Host", "State", `Share${last}`, "Score", "Latency", "Failing", "In flight", "Idle / lent / dialling", "Reason and last error"];
+  return html(
+    "section",
+    { id: `service-${index}` },
+    summary(service),
+    hosts.length === 0
+      ? html("p", { class: "more faint" }, "No host to show.")
+      : html(
+          "table",
+          {},
+          html("thead", {}, html("tr", {}, titles.map((title) => html("th", { scope: "col" }, title)))),
+          html("tbody", {}, hosts.map((host) => hostRow(host, tops, slots))),
+        ),
+    service.matches > hosts.length && moreRows(service),
+    events.length > 0 && [html("h3", {}, "Recent events"), html("ol", {}, events.map(eventItem))],
+  );
+}
+
+function draw({ services, step_seconds }) {
+  const scrollers = () => [...document.querySelectorAll("section, ol")];
+  const offsets = scrollers().map((node) => [node.scrollLeft, node.scrollTop]);
+  const sections = services.map((service, index) => section(service, index, step_seconds));
+  byId("services").replaceChildren(...(sections.length ? sections : ["No service is running."]));
+  offsets.forEach((offset, index) => offset.some(Boolean) && scrollers()[index]?.scrollTo(...offset));
+
+  const tones = services.map((service) => verdict(service)[0]);
+  const link = (service, index) => html("a", { class: `badge ${tones[index]}`, href: `#service-${index}` }, service.name);
+  byId("overview").replaceChildren(...services.map(link));
+  const troubled = tones.filter((tone) => tone !== "good").length;
+  document.title = troubled ? `(${troubled}) banditpool` : "banditpool";
+}
+
+function pulse(words, isStale) {
+  document.body.classList.toggle("stale", isStale);
+  byId("pulse").className = isStale ? "badge bad" : "faint";
+  if (byId("pulse").textContent !== words) byId("pulse").textContent = words;
+}
+
+async function refresh() {
+  clearTimeout(timer);
+  const mine = ++turn;
+  const started = performance.now();
+  const query = new URLSearchParams({ format: "json", limit: rows, find: byId("find").value.trim() });
+  // Built from the origin, because fetch refuses a page address that holds a password.
+  const url = `${location.origin}${location.pathname}?${query}`;
+  const report = await fetch(url, { signal: AbortSignal.timeout(PATIENCE_MS) })
+    .then((response) => (response.ok ? response.json() : null))
+    .catch(() => null);
+  if (mine !== turn) return;
+  // A large report is asked for less often, to spare the process that it comes from.
+  timer = setTimeout(poll, Math.min(PATIENCE_MS, Math.max(POLL_MS, 10 * (performance.now() - started))));
+  if (!report) return pulse(answeredAt ? `no answer since ${answeredAt}` : "no answer", true);
+  answeredAt = new Date().toLocaleTimeString("en-GB");
+  const selection = getSelection();
+  if (!selection.isCollapsed && byId("services").contains(selection.anchorNode)) {
+    return pulse("paused while text is selected", false);
+  }
+  draw(report);
+  pulse("live", false);
+}
+
+function poll() {
+  if (!document.hidden) refresh();
+}
+
+byId("find").addEventListener("input", refresh);
+document.addEventListener("visibilitychange", poll);
+refresh();

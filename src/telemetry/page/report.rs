@@ -1,0 +1,172 @@
+//! One service as JSON, with its sickest hosts first.
+
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use tokio::time::Instant;
+
+use super::log::{Log, Moment, Traffic};
+use super::query::Query;
+use crate::record::HostState;
+use crate::score::Score;
+use crate::status::{HostStatus, Status};
+
+const FAILING_SHARE: f64 = 0.05;
+const SLOW_FACTOR: f64 = 3.0;
+/// A smaller lead is noise between fast hosts, whatever the factor.
+const SLOW_LEAD: Duration = Duration::from_millis(2);
+const LOW_SCORE_GAP: f64 = 0.2;
+
+/// Why a host that is in rotation deserves a look.
+#[derive(Clone, Copy)]
+enum Ailment {
+    Failing(f64),
+    Slow(f64),
+    LowScore(f64),
+}
+
+impl Ailment {
+    fn describe(self) -> String {
+        match self {
+            Self::Failing(share) => format!("{:.0}% of recent requests failed", share * 100.0),
+            Self::Slow(factor) => format!("slow: {factor:.0} times the median latency"),
+            Self::LowScore(median) => format!("low score: the median is {median:.2}"),
+        }
+    }
+}
+
+/// The median host in rotation.
+struct Norm {
+    latency: Option<Duration>,
+    score: Option<f64>,
+}
+
+impl Norm {
+    fn of(hosts: &[HostStatus]) -> Self {
+        let up = hosts.iter().filter(|host| host.state == HostState::Up);
+        let mut latencies: Vec<_> = up.clone().filter_map(|host| host.latency).collect();
+        let mut scores: Vec<_> = up.filter_map(|host| host.score.map(Score::value)).collect();
+        // Best first, so that of two hosts the better is the norm.
+        latencies.sort_unstable();
+        scores.sort_unstable_by(|a, b| b.total_cmp(a));
+        Self {
+            latency: median(&latencies),
+            score: median(&scores),
+        }
+    }
+
+    fn ailment(&self, host: &HostStatus, recent: Traffic) -> Option<Ailment> {
+        let failing = (recent.failure_share()).filter(|&share| share >= FAILING_SHARE);
+        let slow = (host.latency.zip(self.latency))
+            .filter(|&(own, norm)| own.saturating_sub(norm) > SLOW_LEAD)
+            .map(|(own, norm)| own.div_duration_f64(norm))
+            .filter(|&factor| factor >= SLOW_FACTOR);
+        let is_low = |&norm: &f64| (host.score).is_some_and(|s| s.value() < norm - LOW_SCORE_GAP);
+        (failing.map(Ailment::Failing))
+            .or(slow.map(Ailment::Slow))
+            .or(self.score.filter(is_low).map(Ailment::LowScore))
+            .filter(|_| host.state == HostState::Up)
+    }
+}
+
+fn median<T: Copy>(sorted: &[T]) -> Option<T> {
+    sorted.get(sorted.len().saturating_sub(1) / 2).copied()
+}
+
+/// In the order that hosts are listed.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Condition {
+    Out,
+    Ailing,
+    Well,
+    Spare,
+}
+
+pub(super) fn service(status: &Status, log: &Log, query: &Query, now: Instant) -> Value {
+    let norm = Norm::of(&status.hosts);
+    let mut rows: Vec<_> = (status.hosts.iter())
+        .map(|host| {
+            let ailment = norm.ailment(host, log.traffic(host));
+            let condition = match host.state {
+                HostState::Ejected | HostState::Unreachable | HostState::Down => Condition::Out,
+                HostState::Up if ailment.is_none() => Condition::Well,
+                HostState::Up | HostState::Trial => Condition::Ailing,
+                HostState::Spare => Condition::Spare,
+            };
+            (condition, host, ailment)
+        })
+        .collect();
+    let count = |wanted| rows.iter().filter(|row| row.0 == wanted).count();
+    let counts = json!({
+        "up": count(Condition::Well) + count(Condition::Ailing),
+        "ailing": count(Condition::Ailing),
+        "out": count(Condition::Out),
+        "spare": count(Condition::Spare),
+    });
+    if !query.find.is_empty() {
+        let has = |text: &str| text.to_ascii_lowercase().contains(&query.find);
+        rows.retain(|(_, host, _)| has(host.address.as_str()) || has(&host.state.to_string()));
+    }
+    rows.sort_by_key(|&(condition, host, _)| (condition, host.priority));
+    let hosts = (rows.iter().take(query.limit)).map(|&(_, h, ailment)| host(h, ailment, log, now));
+    let events = log.events.iter().map(|(at, event)| {
+        json!({
+            "age_seconds": (now - *at).as_secs_f64(),
+            "address": event.address.as_str(),
+            "kind": event.kind.to_string(),
+            "reason": event.reason,
+        })
+    });
+    let discovery = status.discovery.as_ref().map(|discovery| {
+        json!({
+            "age_seconds": discovery.age.map(|age| age.as_secs_f64()),
+            "error": discovery.error.as_ref().map(|error| crate::status::describe(error)),
+        })
+    });
+    let mut report = json!({
+        "name": status.name,
+        "counts": counts,
+        "requests_per_second": log.requests_per_second,
+        "failure_share": log.last_step.failure_share(),
+        "waiters": status.waiters,
+        "conns": status.conns,
+        "discovery": discovery,
+        "matches": rows.len(),
+    });
+    // Moved in, because `json!` would copy them.
+    report["hosts"] = hosts.collect();
+    report["events"] = events.collect();
+    report
+}
+
+fn host(host: &HostStatus, ailment: Option<Ailment>, log: &Log, now: Instant) -> Value {
+    let last_error = host.last_error.as_ref().map(|text| {
+        let age = log.erred_at(host, now).map(|at| (now - at).as_secs_f64());
+        json!({"text": text, "age_seconds": age})
+    });
+    let mut report = json!({
+        "address": host.address.as_str(),
+        "priority": host.priority,
+        "weight": host.weight,
+        "state": host.state.to_string(),
+        "reason": ailment.map(Ailment::describe).or_else(|| host.reason.clone()),
+        "share": log.share(host),
+        "failure_share": log.traffic(host).failure_share(),
+        "score": host.score.map(Score::value),
+        "latency_seconds": host.latency.map(|latency| latency.as_secs_f64()),
+        "in_flight": host.in_flight,
+        "requests": host.requests,
+        "failures": host.failures,
+        "ejections": host.ejections,
+        "idle": host.idle,
+        "lent": host.lent,
+        "dialling": host.dialling,
+        "last_error": last_error,
+    });
+    let (chart, history) = (log.chart(host), &mut report["history"]);
+    history["share"] = chart.clone().map(Moment::share).collect();
+    history["score"] = chart.clone().map(Moment::score).collect();
+    history["latency_seconds"] = chart.clone().map(Moment::latency).collect();
+    history["state"] = chart.map(|moment| moment.state.to_string()).collect();
+    report
+}

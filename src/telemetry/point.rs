@@ -1,0 +1,35 @@
+//! One value on its way out.
+
+use std::sync::Arc;
+
+use metrics::Label;
+
+use super::catalog::Metric;
+
+/// How a host is named to each kind of receiver, worked out once.
+pub(super) struct HostNames {
+    /// Empty when statsd is off.
+    pub(super) statsd: String,
+    pub(super) labels: Arc<[Label]>,
+}
+
+pub(super) struct Point<'a> {
+    pub(super) metric: &'static Metric,
+    /// `None` for a metric of the whole service.
+    pub(super) host: Option<&'a HostNames>,
+    /// For a counter, its growth since the last flush.
+    pub(super) value: f64,
+    /// For a timer, the share of its events that were kept.
+    pub(super) rate: f64,
+}
+
+impl<'a> Point<'a> {
+    pub(super) fn exact(metric: &'static Metric, host: Option<&'a HostNames>, value: f64) -> Self {
+        Self {
+            metric,
+            host,
+            value,
+            rate: 1.0,
+        }
+    }
+}

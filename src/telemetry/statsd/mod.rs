@@ -1,0 +1,113 @@
+//! Metrics as statsd lines, through cadence.
+
+mod collector;
+mod names;
+mod sender;
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use cadence::StatsdClient;
+
+pub(super) use sender::Sender;
+
+/// Where and how a service sends statsd metrics. A plain address converts into one.
+///
+/// ```
+/// use banditpool::telemetry::Statsd;
+/// use banditpool::{NetDriver, Service};
+///
+/// let statsd = Statsd::new("127.0.0.1:8125").prefix("web-1").tags(true);
+/// let builder = Service::builder("cache", NetDriver::tcp()).statsd(statsd);
+/// ```
+#[derive(Clone, Debug)]
+pub struct Statsd {
+    route: Route,
+    prefix: String,
+    tags: bool,
+}
+
+#[derive(Clone)]
+enum Route {
+    Address(String),
+    Client(Arc<StatsdClient>),
+}
+
+impl fmt::Debug for Route {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            // Parsed first, because text that is not an address may be a URL with a password.
+            Self::Address(text) => text.parse::<crate::Address>().fmt(f),
+            Self::Client(_) => f.write_str("Client"),
+        }
+    }
+}
+
+impl Statsd {
+    /// Sends to `collector`: a `host:port` over UDP, or the path of a Unix datagram socket.
+    ///
+    /// A name is looked up in the background, and again every 10 seconds. Sending never blocks,
+    /// and what cannot be sent is dropped. `build` refuses text that is not an address.
+    pub fn new(collector: impl Into<String>) -> Self {
+        Self::by(Route::Address(collector.into()))
+    }
+
+    /// Sends through a cadence client of your own, with its prefix, tags and error handler.
+    ///
+    /// The client is called and flushed once a second on the service's runtime, so wrap a sink
+    /// that can block in [`cadence::QueuingMetricSink`].
+    pub fn client(client: impl Into<Arc<StatsdClient>>) -> Self {
+        Self::by(Route::Client(client.into()))
+    }
+
+    fn by(route: Route) -> Self {
+        Self {
+            route,
+            prefix: String::new(),
+            tags: false,
+        }
+    }
+
+    /// Puts `prefix` and a dot before `service.<name>.`. Default: none.
+    ///
+    /// Give each process its own when several share a collector, or their gauges overwrite
+    /// one another.
+    #[must_use]
+    pub fn prefix(mut self, prefix: impl Into<String>) -> Self {
+        self.prefix = prefix.into();
+        self
+    }
+
+    /// Whether a host's address goes in the DogStatsD tag `address` instead of in the metric's
+    /// name. Default: `false`.
+    #[must_use]
+    pub fn tags(mut self, tags: bool) -> Self {
+        self.tags = tags;
+        self
+    }
+}
+
+impl From<&str> for Statsd {
+    fn from(collector: &str) -> Self {
+        Self::new(collector)
+    }
+}
+
+impl From<String> for Statsd {
+    fn from(collector: String) -> Self {
+        Self::new(collector)
+    }
+}
+
+impl From<&String> for Statsd {
+    fn from(collector: &String) -> Self {
+        Self::new(collector)
+    }
+}
+
+impl From<SocketAddr> for Statsd {
+    fn from(collector: SocketAddr) -> Self {
+        Self::new(collector.to_string())
+    }
+}
