@@ -29,6 +29,8 @@ pub mod driver;
 pub mod health;
 #[cfg(feature = "http")]
 pub mod http;
+#[cfg(feature = "proxy")]
+pub mod proxy;
 pub mod select;
 pub mod telemetry;
 

@@ -1,0 +1,193 @@
+//! `banditpool forward-proxy`.
+
+use std::error::Error;
+use std::fmt::Display;
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use banditpool::Events;
+use banditpool::proxy::Proxy;
+use tokio::net::{TcpListener, TcpSocket};
+
+/// More than any configuration or certificate; it stops a wrong path from filling memory.
+const READ_LIMIT: u64 = 2 << 20;
+const BACKLOG: u32 = 1024;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// Where to accept clients; port 0 takes a free one
+    #[arg(long, value_name = "IP:PORT", required_unless_present = "check", value_parser = listen_address)]
+    listen: Option<SocketAddr>,
+    /// A Caddyfile with a forwardproxy block
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Check the configuration and print the settings, without serving
+    #[arg(long)]
+    check: bool,
+    /// Speak TLS to clients, with this PEM certificate chain
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    tls_cert: Option<PathBuf>,
+    /// The certificate's PEM private key
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+    /// Listen beyond loopback even with no basicauth: anyone who can connect may use the proxy
+    #[arg(long)]
+    allow_anyone: bool,
+    /// Close a tunnel that passes no byte for this long [default: 600]
+    #[arg(long, value_name = "SECONDS")]
+    idle_timeout: Option<u64>,
+    /// How long open requests and tunnels get after SIGTERM [default: 30]
+    #[arg(long, value_name = "SECONDS")]
+    close_deadline: Option<u64>,
+    /// The most client connections, and the most requests under way [default: 4096]
+    #[arg(long, value_name = "COUNT")]
+    max_conns: Option<usize>,
+}
+
+fn listen_address(text: &str) -> Result<SocketAddr, &'static str> {
+    let usage = "write an IP address and a port, as in 127.0.0.1:3128 or [::1]:3128";
+    text.trim().parse().map_err(|_| usage)
+}
+
+pub(crate) async fn run(args: Args) -> Result<(), Box<dyn Error>> {
+    let proxy = configure(&args)?;
+    if let Some(address) = args.listen {
+        proxy.check_listen(address).map_err(|error| {
+            format!("{error}; add basicauth to the configuration, or pass --allow-anyone")
+        })?;
+    }
+    let Some(address) = args.listen.filter(|_| !args.check) else {
+        return Ok(write!(io::stdout(), "{proxy}")?);
+    };
+
+    let mut signals = Signals::new()?;
+    let listener = bind(address).map_err(|error| format!("cannot listen on {address}: {error}"))?;
+    if let Some(events) = proxy.subscribe() {
+        tokio::spawn(report(events));
+    }
+    let scheme = if args.tls_cert.is_some() {
+        "https"
+    } else {
+        "http"
+    };
+    // A closed stdout is no reason not to serve.
+    let _ = writeln!(
+        io::stdout(),
+        "listening on {scheme}://{}",
+        listener.local_addr()?
+    );
+
+    let (drain, draining) = tokio::sync::oneshot::channel::<()>();
+    let second_signal = async {
+        signals.next().await;
+        note("draining; a second signal stops at once");
+        drop(drain);
+        signals.next().await;
+    };
+    tokio::select! {
+        served = proxy.serve(listener, async { drop(draining.await) }) => Ok(served?),
+        () = second_signal => Err("stopped before the drain had finished".into()),
+    }
+}
+
+fn configure(args: &Args) -> Result<Proxy, Box<dyn Error>> {
+    let mut builder = Proxy::builder().allow_anyone(args.allow_anyone);
+    if let Some(path) = &args.config {
+        let name = path.display();
+        builder = builder
+            .caddyfile(read(path)?)
+            .map_err(|error| format!("{name}: {error}"))?;
+        for line in builder.ignored_lines() {
+            note(format_args!(
+                "{name}: line {line}: ignored, as it is outside the forwardproxy block"
+            ));
+        }
+    }
+    if let (Some(cert), Some(key)) = (&args.tls_cert, &args.tls_key) {
+        builder = builder.tls(read(cert)?, read(key)?);
+    }
+    if let Some(seconds) = args.idle_timeout {
+        builder = builder.idle_timeout(Duration::from_secs(seconds));
+    }
+    if let Some(seconds) = args.close_deadline {
+        builder = builder.close_deadline(Duration::from_secs(seconds));
+    }
+    if let Some(count) = args.max_conns {
+        builder = builder.max_conns(count);
+    }
+    Ok(builder.build()?)
+}
+
+fn read(path: &Path) -> Result<Vec<u8>, String> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(READ_LIMIT).read_to_end(&mut bytes))
+        .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
+    Ok(bytes)
+}
+
+fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = match address {
+        SocketAddr::V4(_) => TcpSocket::new_v4(),
+        SocketAddr::V6(_) => TcpSocket::new_v6(),
+    }?;
+    // On Windows the option would let another program take the port.
+    socket.set_reuseaddr(cfg!(unix))?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
+}
+
+async fn report(mut events: Events) {
+    while let Some(event) = events.next().await {
+        let ip = event.address.host().unwrap_or_default();
+        let reason = event
+            .reason
+            .map(|why| format!(": {why}"))
+            .unwrap_or_default();
+        note(format_args!("source address {ip} {}{reason}", event.kind));
+    }
+}
+
+/// Unlike `eprintln!`, it does not panic when stderr has closed.
+fn note(message: impl Display) {
+    let _ = writeln!(io::stderr(), "banditpool: {message}");
+}
+
+#[cfg(unix)]
+struct Signals([tokio::signal::unix::Signal; 2]);
+
+#[cfg(unix)]
+impl Signals {
+    fn new() -> io::Result<Self> {
+        use tokio::signal::unix::{SignalKind, signal};
+        Ok(Self([
+            signal(SignalKind::terminate())?,
+            signal(SignalKind::interrupt())?,
+        ]))
+    }
+
+    async fn next(&mut self) {
+        let [terminate, interrupt] = &mut self.0;
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    }
+}
+
+#[cfg(windows)]
+struct Signals(tokio::signal::windows::CtrlC);
+
+#[cfg(windows)]
+impl Signals {
+    fn new() -> io::Result<Self> {
+        tokio::signal::windows::ctrl_c().map(Self)
+    }
+
+    async fn next(&mut self) {
+        self.0.recv().await;
+    }
+}

@@ -1,0 +1,227 @@
+//! Decides what becomes of each request.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::header::CONNECTION;
+use http::request::Parts;
+use http::uri::Scheme;
+use http::{HeaderValue, Method, Request, Response, Version};
+use http_body::Body;
+use hyper::upgrade::OnUpgrade;
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, timeout_at};
+use tokio_rustls::TlsAcceptor;
+
+use super::auth::Secrets;
+use super::body::ProxyBody;
+use super::client::{Client, Ticket};
+use super::dial::Route;
+use super::idle::Idle;
+use super::lookup::Lookup;
+use super::origin::Upload;
+use super::reply::{self, Refusal};
+use super::settings::Settings;
+use super::sources::Sources;
+use super::target::{Place, Target};
+use super::{BoxError, forward, guard, headers, tunnel};
+
+pub(super) const LARGEST_HEAD: usize = 64 * 1024;
+const MOST_HEADERS: usize = 100;
+
+type Answer = Result<Response<ProxyBody>, Refusal>;
+
+/// All that the clones of a proxy share.
+pub(super) struct Handler {
+    pub(super) settings: Settings,
+    pub(super) sources: Option<Sources>,
+    pub(super) tls: Option<TlsAcceptor>,
+    pub(super) idle: Arc<Idle>,
+    credentials: Secrets,
+    secret_name: Secrets,
+    lookup: Lookup,
+    under_way: Arc<Semaphore>,
+}
+
+impl Handler {
+    pub(super) fn new(
+        settings: Settings,
+        sources: Option<Sources>,
+        lookup: Lookup,
+        tls: Option<TlsAcceptor>,
+    ) -> Self {
+        Self {
+            credentials: Secrets::new(&settings.credentials),
+            secret_name: Secrets::new(settings.secret_name.as_slice()),
+            under_way: Arc::new(Semaphore::new(settings.max_conns)),
+            idle: Arc::default(),
+            settings,
+            sources,
+            lookup,
+            tls,
+        }
+    }
+
+    pub(super) async fn answer<B>(
+        &self,
+        request: Request<B>,
+        client: &Arc<Client>,
+    ) -> Response<ProxyBody>
+    where
+        B: Body<Data = Bytes> + Send + 'static,
+        B::Error: Into<BoxError>,
+    {
+        let (head, body) = request.into_parts();
+        let is_http1_tunnel = head.method == Method::CONNECT && head.version < Version::HTTP_2;
+        let answer = match self.answer_here(&head, client) {
+            Some(answer) => answer,
+            None => self.pass_on(head, Upload::new(body), client).await,
+        };
+        answer.unwrap_or_else(|refusal| {
+            tracing::debug!(client = %client.address, %refusal, "refused a request");
+            let mut response = refusal.response();
+            if is_http1_tunnel {
+                // Bytes sent early for the tunnel must not be read as another request.
+                let close = HeaderValue::from_static("close");
+                response.headers_mut().insert(CONNECTION, close);
+            }
+            response
+        })
+    }
+
+    /// The answer to a request that goes no further than the proxy.
+    fn answer_here(&self, head: &Parts, client: &Client) -> Option<Answer> {
+        let settings = &self.settings;
+        let target_size = head
+            .uri
+            .path_and_query()
+            .map_or(0, |path| path.as_str().len());
+        // HTTP/2 sends each cookie as a field, so names are counted.
+        if head.headers.keys_len() > MOST_HEADERS
+            || headers::size(&head.headers) + target_size > LARGEST_HEAD
+        {
+            return Some(Err(Refusal::HeadTooLarge));
+        }
+        let is_admitted = settings.credentials.is_empty() || self.credentials.admits(&head.headers);
+        if self.is_for_secret_name(head) {
+            return Some(match is_admitted {
+                false => Err(Refusal::Unauthenticated),
+                true if head.method == Method::CONNECT => Err(Refusal::SecretName),
+                true => Ok(reply::signed_in()),
+            });
+        }
+        if is_for_the_proxy(head, client) {
+            return Some(Ok(self.pac(head, client).unwrap_or_else(reply::not_found)));
+        }
+        if !is_admitted {
+            let disguise = settings.probe_resistance.then(reply::not_found);
+            return Some(disguise.ok_or(Refusal::Unauthenticated));
+        }
+        (!settings.is_reachable_from(client.address.ip())).then_some(Err(Refusal::NotLocal))
+    }
+
+    fn is_for_secret_name(&self, head: &Parts) -> bool {
+        self.settings.secret_name.is_some()
+            && Target::site(head, 80)
+                .is_some_and(|site| self.secret_name.contains(site.host().as_bytes()))
+    }
+
+    fn pac(&self, head: &Parts, client: &Client) -> Option<Response<ProxyBody>> {
+        let path = self.settings.pac_path.as_ref()?;
+        if head.uri.path() != path.0 || !matches!(head.method, Method::GET | Method::HEAD) {
+            return None;
+        }
+        // The file names the proxy as this client did, which is right behind NAT too.
+        let is_tls = self.tls.is_some() || head.uri.scheme() == Some(&Scheme::HTTPS);
+        let proxy = match Target::site(head, if is_tls { 443 } else { 80 }) {
+            Some(site) => site.to_string(),
+            None => client.seat.as_ref()?.local?.to_string(),
+        };
+        Some(reply::pac(&proxy, is_tls))
+    }
+
+    async fn pass_on(&self, mut head: Parts, body: Upload, client: &Arc<Client>) -> Answer {
+        let settings = &self.settings;
+        let target = Target::destination(&head)?;
+        if settings
+            .ports
+            .as_ref()
+            .is_some_and(|ports| !ports.contains(&target.port))
+        {
+            return Err(Refusal::Port);
+        }
+        let deadline = Instant::now() + settings.dial_timeout;
+        let permit = match Arc::clone(&self.under_way).try_acquire_owned() {
+            Ok(permit) => permit,
+            Err(_) => {
+                let freed = Box::pin(timeout_at(
+                    deadline,
+                    Arc::clone(&self.under_way).acquire_owned(),
+                ));
+                freed.await.ok().and_then(Result::ok).ok_or(Refusal::Full)?
+            }
+        };
+        let ticket = Ticket::new(client, permit);
+        let destinations = self.resolve(&target, deadline).await?;
+        let sources = self.sources.as_ref();
+        let sources = sources.map(|sources| (sources, sources.options(&head, client.address)));
+        let route = Route::new(destinations, sources)?;
+
+        if head.method != Method::CONNECT {
+            let dial_time = deadline.saturating_duration_since(Instant::now());
+            return forward::forward(self, (head, body), route, dial_time, ticket).await;
+        }
+        let upgrade = head
+            .extensions
+            .remove::<OnUpgrade>()
+            .ok_or(Refusal::NoUpgrade)?;
+        let dialled = Box::pin(timeout_at(deadline, route.dial())).await;
+        let (stream, _) = dialled.map_err(|_| Refusal::DialTimeout)??;
+        tokio::spawn(tunnel::run(upgrade, stream, settings.idle_timeout, ticket));
+        Ok(Response::new(ProxyBody::text(Bytes::new())))
+    }
+
+    /// The target's addresses that the guard permits; at least one.
+    async fn resolve(
+        &self,
+        target: &Target<'_>,
+        deadline: Instant,
+    ) -> Result<Vec<SocketAddr>, Refusal> {
+        let found;
+        let ips = match &target.place {
+            Place::Ip(ip) => std::slice::from_ref(ip),
+            Place::Name(name) => {
+                let looked_up = timeout_at(deadline, self.lookup.resolve(name)).await;
+                found = looked_up
+                    .map_err(|_| Refusal::DialTimeout)?
+                    .map_err(Refusal::Lookup)?;
+                &*found
+            }
+        };
+        let permitted = ips
+            .iter()
+            .filter(|&&ip| guard::permits(ip, &self.settings.allowed));
+        let destinations: Vec<_> = permitted
+            .map(|&ip| SocketAddr::new(ip, target.port))
+            .collect();
+        if destinations.is_empty() {
+            return Err(Refusal::NotPublic);
+        }
+        Ok(destinations)
+    }
+}
+
+/// Whether the client speaks to the proxy as to a web server.
+fn is_for_the_proxy(head: &Parts, client: &Client) -> bool {
+    if head.method == Method::CONNECT {
+        return false;
+    }
+    if head.version < Version::HTTP_2 {
+        return head.uri.scheme().is_none();
+    }
+    // In HTTP/2 every request has a whole URL.
+    let local = client.seat.as_ref().and_then(|seat| seat.local);
+    head.uri.scheme() != Some(&Scheme::HTTP)
+        || local.is_some_and(|local| Target::site(head, 80).is_some_and(|site| site.is(local)))
+}
