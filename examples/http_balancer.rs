@@ -143,15 +143,11 @@ async fn forward(
     strip_hop_by_hop(request.headers_mut());
     request.headers_mut().append(&FORWARDED_FOR, peer.clone());
     // A whole URL in the request line overrides `Host`, and still goes to our backends.
-    if let (Some(host), Some(path)) = (request.uri().authority(), request.uri().path_and_query()) {
-        let (host, path) = (
-            HeaderValue::from_str(host.as_str()),
-            Uri::from(path.clone()),
-        );
-        request
-            .headers_mut()
-            .extend(host.map(|host| (header::HOST, host)));
-        *request.uri_mut() = path;
+    if let (Some(host), Some(path)) = (request.uri().authority(), request.uri().path_and_query())
+        && let Ok(host) = HeaderValue::from_str(host.as_str())
+    {
+        *request.uri_mut() = Uri::from(path.clone());
+        request.headers_mut().insert(header::HOST, host);
     }
     let mut response = client.request(request).await.unwrap_or_else(report);
     strip_hop_by_hop(response.headers_mut());
