@@ -2,7 +2,7 @@
 
 use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::task::Poll;
 
 /// Runs `work`; `None` if it panicked.
@@ -11,13 +11,26 @@ pub(crate) fn contain<T>(work: impl FnOnce() -> T) -> Option<T> {
     catch_unwind(AssertUnwindSafe(work)).ok()
 }
 
-/// Makes a future and runs it; `None` if either step panicked.
+/// Makes a future and runs it; `None` if either step panicked. Cancelling it cannot panic.
 #[inline]
 pub(crate) async fn contain_async<F: Future>(start: impl FnOnce() -> F) -> Option<F::Output> {
-    let mut work = pin!(contain(start)?);
-    poll_fn(|cx| match contain(|| work.as_mut().poll(cx)) {
-        Some(progress) => progress.map(Some),
-        None => Poll::Ready(None),
+    let work = pin!(contain(start));
+    let mut work = Contained(work);
+    poll_fn(|cx| {
+        let work = work.0.as_mut().as_pin_mut();
+        match work.and_then(|work| contain(|| work.poll(cx))) {
+            Some(progress) => progress.map(Some),
+            None => Poll::Ready(None),
+        }
     })
     .await
+}
+
+struct Contained<'a, F>(Pin<&'a mut Option<F>>);
+
+impl<F> Drop for Contained<'_, F> {
+    #[inline]
+    fn drop(&mut self) {
+        contain(|| self.0.set(None));
+    }
 }

@@ -73,6 +73,10 @@ impl DialGate {
         self.is_final || self.failures >= limits.conn_retries + limits.get_attempts - 1
     }
 
+    pub(crate) fn retry_at(&self) -> Nanos {
+        self.retry_at
+    }
+
     pub(crate) fn has_young_dial(&self) -> bool {
         self.pending > self.stalled
     }

@@ -270,6 +270,13 @@ impl<C, E> Stock<C, E> {
         can_dial.then(|| self.gate.typical().unwrap_or(PATIENCE))
     }
 
+    /// When the host should dial to show that it has mended, if it has that to show.
+    pub(crate) fn redial_due(&self, max_conns: usize) -> Option<Nanos> {
+        let is_in_doubt = self.wants_probe || self.gate.is_failing();
+        let could_dial = self.gate.pending() == 0 && self.room(max_conns) > 0;
+        (is_in_doubt && could_dial).then(|| self.gate.retry_at())
+    }
+
     /// How many dials to start now, or else when to ask again.
     pub(crate) fn plan_dials(
         &mut self,

@@ -74,10 +74,11 @@ impl Standing {
 
     pub(crate) fn state(&self) -> HostState {
         [
+            // First, as nothing probes a spare host, and so its other flags are out of date.
+            (Self::SPARE, HostState::Spare),
             (Self::UNREACHABLE, HostState::Unreachable),
             (Self::DOWN, HostState::Down),
             (Self::EJECTED, HostState::Ejected),
-            (Self::SPARE, HostState::Spare),
             (Self::TRIAL, HostState::Trial),
         ]
         .into_iter()

@@ -3,11 +3,12 @@
 
 use std::sync::Arc;
 
-use super::acquire::Hunt;
+use super::acquire::{Hunt, Setback};
 use super::queue::{Squeeze, Wants};
 use super::seat::{Lease, Seat};
 use super::shared::Shared;
 use super::wait::PickedSeat;
+use crate::address::Address;
 use crate::clock::Nanos;
 use crate::driver::Driver;
 use crate::error::GetErrorKind;
@@ -78,18 +79,24 @@ impl<'a, D: Driver> Planner<'a, D> {
             }
             picked.seat.warm(now);
         }
+        if let Some(picked) = self.ready_host(hunt) {
+            self.has_moved = true;
+            return self.aim(picked, hunt, is_queued, &Seen::default());
+        }
         if let Some(plan) = self.stay(hunt) {
             return plan;
         }
         let mut seen = Seen::default();
         let mut found = self.search(hunt, false, &mut seen);
-        if matches!(found, Found::Nothing) && !hunt.setbacks.is_empty() {
+        let is_lenient = matches!(found, Found::Nothing) && !hunt.setbacks.is_empty();
+        if is_lenient {
             found = self.search(hunt, true, &mut seen);
         }
         if matches!(found, Found::Full { .. }) && seen.capped && !seen.lending {
             // No connection will come back, so a host must be given one.
             let room = |seat: &Arc<Seat<D>>| match self.outlook(seat, now) {
                 Outlook::Broken => Room::Skip,
+                _ if self.shuns(seat, hunt, is_lenient) => Room::Skip,
                 _ => Room::Open,
             };
             found = shared.roster.search(hunt.options, now, room);
@@ -103,8 +110,44 @@ impl<'a, D: Driver> Planner<'a, D> {
                 Err(kind) => return Plan::Fail(kind),
             },
         };
-        wants.avoid.clone_from(&hunt.options.avoid);
+        wants.avoid = self.avoided(hunt, is_lenient);
         self.wait(wants, hunt)
+    }
+
+    /// A host with an idle connection, for a caller who has waited on dials long enough.
+    fn ready_host(&self, hunt: &Hunt<'_, D::Error>) -> Option<PickedSeat<D>> {
+        let (target, _) = self.target.as_ref()?;
+        if target.is_pinned || hunt.now < hunt.started + PATIENCE {
+            return None;
+        }
+        let room = |seat: &Arc<Seat<D>>| match self.outlook(seat, hunt.now) {
+            _ if self.shuns(seat, hunt, false) => Room::Skip,
+            Outlook::Ready => Room::Open,
+            Outlook::Broken => Room::Skip,
+            Outlook::Open | Outlook::Full | Outlook::Strained => Room::Full,
+        };
+        match self.shared.roster.search(hunt.options, hunt.now, room) {
+            Found::Host(picked) if !picked.anyway => Some(picked),
+            _ => None,
+        }
+    }
+
+    /// A lenient look gives another chance to a host that was to blame for a failed test.
+    fn rules_out(&self, setback: &Setback<D::Error>, is_lenient: bool) -> bool {
+        setback.count >= self.shared.limits.get_attempts || setback.is_blamed && !is_lenient
+    }
+
+    fn shuns(&self, seat: &Seat<D>, hunt: &Hunt<'_, D::Error>, is_lenient: bool) -> bool {
+        let setback = hunt.setback(&seat.member.address);
+        setback.is_some_and(|setback| self.rules_out(setback, is_lenient))
+    }
+
+    /// The hosts that a waiter must not be handed: it would be testing the same connection
+    /// over and over.
+    fn avoided(&self, hunt: &Hunt<'_, D::Error>, is_lenient: bool) -> Vec<Address> {
+        let shunned = (hunt.setbacks.iter()).filter(|setback| self.rules_out(setback, is_lenient));
+        let shunned = shunned.map(|setback| &setback.failure.address);
+        hunt.options.avoid.iter().chain(shunned).cloned().collect()
     }
 
     fn search(
@@ -127,7 +170,6 @@ impl<'a, D: Driver> Planner<'a, D> {
         seat.outlook(usize::from(self.is_target(seat)), now)
     }
 
-    /// A lenient look gives another chance to a host that was to blame for a failed test.
     fn room(
         &self,
         seat: &Arc<Seat<D>>,
@@ -135,11 +177,7 @@ impl<'a, D: Driver> Planner<'a, D> {
         is_lenient: bool,
         seen: &mut Seen,
     ) -> Room {
-        let attempts = self.shared.limits.get_attempts;
-        let setback = hunt.setback(&seat.member.address);
-        if setback
-            .is_some_and(|setback| setback.count >= attempts || setback.is_blamed && !is_lenient)
-        {
+        if self.shuns(seat, hunt, is_lenient) {
             return Room::Skip;
         }
         let is_tired = self.is_target(seat)
@@ -205,15 +243,7 @@ impl<'a, D: Driver> Planner<'a, D> {
                 .max(1);
         let mut wants = self.wants_target(&picked, until, hunt);
         let outlook = self.outlook(seat, now);
-        if outlook == Outlook::Open && self.shared.is_at_cap() {
-            let stock = seat.stock.lock();
-            let is_empty = stock.open() + stock.gate.pending() == 0;
-            wants.squeeze = if is_empty {
-                Squeeze::Starved
-            } else {
-                Squeeze::Crowded
-            };
-        }
+        wants.squeeze = seat.squeeze();
         if picked.is_pinned && outlook == Outlook::Full {
             self.found_full = true;
             if !seen.strained {
@@ -230,12 +260,14 @@ impl<'a, D: Driver> Planner<'a, D> {
         until: Nanos,
         hunt: &Hunt<'_, D::Error>,
     ) -> Wants<D> {
+        let patient_until = Some(hunt.started + PATIENCE).filter(|&end| hunt.now < end);
+        let wake_at = until.min(patient_until.unwrap_or(until)).min(hunt.deadline);
         Wants {
             target: Some(picked.seat.clone()),
             is_pinned: picked.is_pinned,
-            is_strict: self.shared.roster.is_strict && !self.has_moved,
-            avoid: hunt.options.avoid.clone(),
-            ..Wants::roaming(picked.rank, picked.anyway, until.min(hunt.deadline))
+            is_strict: self.shared.roster.is_strict && !self.has_moved && patient_until.is_some(),
+            avoid: self.avoided(hunt, false),
+            ..Wants::roaming(picked.rank, picked.anyway, wake_at)
         }
     }
 

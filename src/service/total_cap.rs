@@ -2,10 +2,11 @@
 //!
 //! At the cap, a host gets a connection only when another gives one up. That happens for a
 //! waiter who would otherwise starve, for one who waits while connections that it cannot
-//! use lie idle, and a few times a second so that the selecter can still try other hosts.
+//! use lie idle, and a few times a second so that the selecter can still try other hosts and
+//! those that are out of rotation can come back.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::{Arc, Weak};
 
 use super::queue::{Offer, Queued, Squeeze};
 use super::seat::Seat;
@@ -40,20 +41,59 @@ impl<D: Driver> Shared<D> {
         let Some(richest) = seats.iter().max_by_key(|seat| seat.stock.lock().idle()) else {
             return false;
         };
+        let mut queued = self.queue.state.lock();
+        if let Some(heir) = heir {
+            let is_heir = |seat: &&Weak<Seat<D>>| seat.as_ptr() == Arc::as_ptr(heir);
+            let owed = queued.favoured.iter().filter(is_heir).count();
+            if owed >= heir.stock.lock().room(self.max_conns()) {
+                return false;
+            }
+        }
         let Some(slot) = richest.edit().take_oldest(1).pop() else {
             return false;
         };
-        self.queue
-            .state
-            .lock()
-            .favoured
-            .extend(heir.map(Arc::downgrade));
+        queued.favoured.extend(heir.map(Arc::downgrade));
+        drop(queued);
         richest.discard(slot);
         true
+    }
+
+    /// Helps those whom the cap may have caught unawares, as any host can take the place that
+    /// they were counting on: waiters, and the host whose redial or probe is longest overdue.
+    pub(super) fn review_cap(&self, now: Nanos) {
+        if !self.is_at_cap() {
+            return;
+        }
+        self.queue.nudge(|wants| wants.wake_at > now + PATIENCE);
+        let seats = self.roster.seats();
+        let listed = seats.iter().filter(|seat| seat.minimum().is_some());
+        let overdue = listed.filter_map(|seat| {
+            let due = seat.stock.lock().redial_due(self.max_conns())?;
+            (due <= now).then_some((due, seat))
+        });
+        if let Some((_, seat)) = overdue.min_by_key(|&(due, _)| due) {
+            self.evict(Some(seat));
+        }
     }
 }
 
 impl<D: Driver> Seat<D> {
+    /// How the cap stands in the way of a caller who waits for this host.
+    pub(super) fn squeeze(&self) -> Squeeze {
+        if !self.shared.is_at_cap() {
+            return Squeeze::None;
+        }
+        let stock = self.stock.lock();
+        let needs_dial = stock.idle() == 0 && !stock.gate.is_troubled();
+        if !needs_dial || stock.room(self.shared.max_conns()) == 0 {
+            Squeeze::None
+        } else if stock.open() + stock.gate.pending() == 0 {
+            Squeeze::Starved
+        } else {
+            Squeeze::Crowded
+        }
+    }
+
     /// Asks for a connection to be moved to this host, which the selecter wanted.
     pub(super) fn rebalance(self: &Arc<Self>, now: Nanos) {
         let is_due = |next| (now >= next).then_some(now + PATIENCE);
@@ -88,14 +128,19 @@ impl<D: Driver> Seat<D> {
         }
         let Some(waiter) = starved
             .or(crowded)
-            .and_then(|number| queued.line.get_mut(number))
+            .and_then(|number| queued.line.get(number))
         else {
             return false;
         };
-        // One connection is enough: the next may go to those behind.
-        waiter.wants.squeeze = Squeeze::Crowded;
-        let heir = waiter.wants.target.as_ref().map(Arc::downgrade);
-        queued.favoured.extend(heir);
+        if let Some(heir) = waiter.wants.target.clone() {
+            // One connection is enough for a host: the next may go to those behind.
+            queued.line.for_each_mut(|waiter| {
+                if waiter.wants.squeeze == Squeeze::Starved && waiter.wants.targets(&heir) {
+                    waiter.wants.squeeze = Squeeze::Crowded;
+                }
+            });
+            queued.favoured.push_back(Arc::downgrade(&heir));
+        }
         true
     }
 

@@ -8,6 +8,7 @@ use super::seat::Seat;
 use super::shared::Shared;
 use crate::clock::{Nanos, nanos};
 use crate::driver::Driver;
+use crate::pool::PATIENCE;
 use crate::roster::Fleet;
 
 /// Stops the service when the task goes with its runtime, as nothing would end a wait then.
@@ -28,6 +29,7 @@ impl<D: Driver> Shared<D> {
     async fn keep_up(&self) {
         let interval = nanos(self.limits.sweep_interval());
         let mut next_sweep = interval;
+        let mut next_cap_review = self.max_total_conns.map_or(Nanos::MAX, |_| PATIENCE);
         loop {
             let now = self.now();
             if now >= self.roster.next_due() {
@@ -44,7 +46,12 @@ impl<D: Driver> Shared<D> {
                 }
                 next_sweep = now + interval;
             }
+            if now >= next_cap_review {
+                self.review_cap(now);
+                next_cap_review = now + PATIENCE;
+            }
             let soonest = self.redial(now).min(self.queue.ring(now));
+            let soonest = soonest.min(next_cap_review);
             let soonest = soonest.min(next_sweep).min(self.roster.next_due());
             let wake_at = self.roster.clock.instant(soonest);
             let _ = tokio::time::timeout_at(wake_at, self.upkeep.notified()).await;
