@@ -231,9 +231,9 @@ async fn each_way_of_having_no_host_has_its_own_error() {
 }
 
 #[tokio::test]
-async fn silence_and_garbage_are_failures_and_not_empty_answers() {
+async fn silence_garbage_and_referrals_are_failures_and_not_empty_answers() {
     let server = NameServer::start().await;
-    for mischief in [Mischief::Silence, Mischief::Garbage] {
+    for mischief in [Mischief::Silence, Mischief::Garbage, Mischief::Referral] {
         server.zone().misbehave(SERVICE, SRV, mischief);
         let error = server
             .dns()
@@ -249,23 +249,41 @@ async fn silence_and_garbage_are_failures_and_not_empty_answers() {
 }
 
 #[tokio::test]
-async fn one_live_name_server_among_silent_ones_is_enough() {
-    let mut servers = Vec::new();
-    for _ in 0..3 {
-        servers.push(NameServer::start().await);
-        servers
-            .last()
-            .unwrap()
-            .zone()
-            .misbehave(SERVICE, SRV, Mischief::Silence)
+async fn a_later_name_server_answers_for_silent_and_failing_ones_even_at_length() {
+    let (silent, failing) = (NameServer::start().await, NameServer::start().await);
+    silent.zone().misbehave(SERVICE, SRV, Mischief::Silence);
+    failing.zone().misbehave(SERVICE, SRV, Mischief::ServFail);
+    let live = NameServer::start().await;
+    for n in 0..60 {
+        live.zone()
+            .target(0, 1, &format!("n{n}.test"), 7000 + n)
             .adds_addresses = true;
     }
-    servers[2].zone().clear().target(0, 1, "a.test", 7001);
-    let mut dns = servers[0]
+    let mut dns = silent
         .dns()
-        .name_server(servers[1].address)
-        .name_server(servers[2].address);
-    assert_eq!(listed(&mut dns).await, ["a.test 127.0.0.1:7001 0 1"]);
+        .name_server(failing.address)
+        .name_server(live.address);
+    assert_eq!(listed(&mut dns).await.len(), 60);
+    assert_eq!(
+        [silent, failing].map(|server| server.zone().queries.len()),
+        [1, 1]
+    );
+}
+
+#[tokio::test]
+async fn a_very_long_answer_has_its_addresses_trusted_only_if_none_is_missing() {
+    let server = NameServer::start().await;
+    for n in 0..400 {
+        server
+            .zone()
+            .target(0, 1, &format!("n{n}.test"), 7000 + n)
+            .adds_addresses = true;
+    }
+    assert_eq!(listed(&mut server.dns().ipv4_only()).await.len(), 400);
+    assert_eq!(server.zone().asked(A).len(), 0);
+    server.zone().srv(0, 1, "gone.test", 1);
+    assert_eq!(listed(&mut server.dns().ipv4_only()).await.len(), 400);
+    assert_eq!(server.zone().asked(A).len(), 401);
 }
 
 #[tokio::test]

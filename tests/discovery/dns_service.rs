@@ -7,7 +7,7 @@ use banditpool::select::{Random, RoundRobin};
 use banditpool::{GetErrorKind, HostState};
 use tokio::time::{Instant, sleep};
 
-use crate::name_server::{Mischief, NameServer, SERVICE, SRV};
+use crate::name_server::{self, Mischief, NameServer, SERVICE, SRV};
 use crate::stage::{MS, SECOND, Stage, addresses, host, news, shares, used};
 
 const A: &str = "127.0.0.1:7001";
@@ -170,4 +170,31 @@ async fn an_optional_name_serves_until_srv_records_appear_and_returns_only_when_
     until(|| addresses(&service.status()) == [C]).await;
     assert!(emptied.elapsed() >= 500 * MS);
     assert!(service.status().discovery.unwrap().error.is_none());
+}
+
+#[tokio::test]
+async fn dropping_a_service_ends_the_queries_that_it_has_under_way() {
+    let server = NameServer::start().await;
+    let tasks = || {
+        tokio::runtime::Handle::current()
+            .metrics()
+            .num_alive_tasks()
+    };
+    let before = tasks();
+    server
+        .zone()
+        .srv(0, 1, "a.test", 7001)
+        .misbehave("a.test", name_server::A, Mischief::Silence);
+    let service = Stage::default()
+        .service()
+        .discovery(Discovery::new(server.dns()))
+        .build()
+        .unwrap();
+    until(|| !server.zone().asked(name_server::A).is_empty()).await;
+    drop(service);
+    // Turns of the scheduler, not time, so that the queries cannot simply have timed out.
+    for _ in 0..100 {
+        tokio::task::yield_now().await;
+    }
+    assert_eq!(tasks(), before);
 }

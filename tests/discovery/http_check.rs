@@ -121,6 +121,10 @@ async fn https_verifies_the_name_that_the_host_was_found_by() {
 
     let identity = rcgen::generate_simple_self_signed(["a.test".to_owned()]).unwrap();
     let key = PrivateKeyDer::Pkcs8(identity.signing_key.serialize_der().into());
+    #[allow(
+        deprecated,
+        reason = "ring is the provider that the crate is built with"
+    )]
     let config = rustls::ServerConfig::builder()
         .with_no_client_auth()
         .with_single_cert(vec![identity.cert.der().clone()], key);

@@ -16,6 +16,7 @@ pub const SERVICE: &str = "_db._tcp.example.test";
 pub const A: u16 = 1;
 pub const AAAA: u16 = 28;
 pub const SRV: u16 = 33;
+const NS: u16 = 2;
 const CNAME: u16 = 5;
 const LARGEST_DATAGRAM: usize = 512;
 
@@ -25,6 +26,8 @@ pub enum Mischief {
     NxDomain,
     Silence,
     Garbage,
+    /// No answer, but the name of another server to ask.
+    Referral,
 }
 
 #[derive(Clone)]
@@ -174,6 +177,19 @@ impl Zone {
             Some(Mischief::Silence) => return None,
             Some(Mischief::ServFail) => return Some(message(serv_fail, &[], &[])),
             Some(Mischief::NxDomain) => return Some(message(nx_domain, &[], &[])),
+            Some(Mischief::Referral) => {
+                let (name, target) = ("test".to_owned(), "ns.test".to_owned());
+                let record = Record {
+                    name,
+                    kind: NS,
+                    data: encode(&target),
+                    target,
+                };
+                let mut bytes = message(0, &[], &[&record]);
+                // Counts the record in the authority section, not the additional one.
+                bytes.swap(9, 11);
+                return Some(bytes);
+            }
             Some(Mischief::Garbage) => return Some([&id[..], &[0xff; 20]].concat()),
             None if self.find(&name, &[A, AAAA, SRV, CNAME]).is_empty() => {
                 return Some(message(nx_domain, &[], &[]));

@@ -1,98 +1,112 @@
-//! Single DNS queries, on hickory.
+//! The name servers and search domains of one lookup, and failover among the servers.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use hickory_resolver::config::{NameServerConfig, ResolveHosts, ResolverConfig, ResolverOpts};
-use hickory_resolver::net::runtime::TokioRuntimeProvider;
+use hickory_resolver::config::{ResolveHosts, ResolverConfig, ResolverOpts};
 use hickory_resolver::net::{DnsError, NetError};
-use hickory_resolver::proto::op::ResponseCode;
-use hickory_resolver::proto::rr::{Name, Record, RecordType};
-use hickory_resolver::{TokioResolver, system_conf};
-use tokio::time::{Instant, timeout_at};
+use hickory_resolver::proto::rr::{Name, RecordType};
+use hickory_resolver::system_conf;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep_until};
 
 use super::names;
+use super::server::{Reply, Server};
 use crate::config::YEAR;
 use crate::discovery::{DiscoveryError, DiscoveryErrorKind as Kind};
 use crate::health::BoxError;
 
 /// The share of a lookup's time that queries may use. The rest lets it hand in what it has.
 const QUERY_SHARE: f64 = 0.9;
+/// How long a name server has to itself before the next is asked as well.
+const HEAD_START: Duration = Duration::from_millis(500);
 
-/// What a name server said, when it did not fail.
-#[derive(Debug, Default)]
-pub(super) struct Reply {
-    /// The records of the type asked for; none if the name or the type does not exist.
-    pub(super) records: Vec<Record>,
-    pub(super) additionals: Vec<Record>,
-    /// In seconds: the least among the records and their aliases, or that of their absence.
-    pub(super) ttl: Option<u32>,
+/// What the system or the user says about where to ask.
+struct Setup {
+    servers: Vec<SocketAddr>,
+    search_domains: Vec<Name>,
+    options: ResolverOpts,
 }
 
-/// The name servers for one lookup. It caches nothing, so a refresh always asks them.
+impl Setup {
+    fn of_system((config, options): (ResolverConfig, ResolverOpts)) -> Self {
+        let (domain, search, servers) = config.into_parts();
+        let servers = servers.iter().filter_map(|server| {
+            Some(SocketAddr::new(server.ip, server.connections.first()?.port))
+        });
+        Self {
+            servers: servers.collect(),
+            search_domains: if search.is_empty() {
+                Vec::from_iter(domain)
+            } else {
+                search
+            },
+            options,
+        }
+    }
+
+    fn of_servers(servers: &[SocketAddr]) -> Self {
+        let mut options = ResolverOpts::default();
+        options.use_hosts_file = ResolveHosts::Never;
+        Self {
+            servers: servers.to_vec(),
+            search_domains: Vec::new(),
+            options,
+        }
+    }
+}
+
+/// It lasts one lookup and caches nothing, so a refresh always asks the servers.
 #[derive(Clone)]
 pub(super) struct Client {
-    resolver: TokioResolver,
-    search_domains: Vec<Name>,
+    servers: Arc<[Server]>,
+    /// The index of the server that last answered, which is asked first.
+    lead: Arc<AtomicUsize>,
+    search_domains: Arc<[Name]>,
     ndots: usize,
-    /// The name servers, for messages.
-    servers: String,
     pub(super) deadline: Instant,
 }
 
 impl Client {
+    /// With no `servers`, it reads the system's configuration.
     pub(super) async fn new(
         servers: &[SocketAddr],
         search_domains: Vec<Name>,
         timeout: Duration,
     ) -> Result<Self, DiscoveryError> {
-        let timeout = timeout.min(YEAR).mul_f64(QUERY_SHARE);
-        let deadline = Instant::now() + timeout;
+        let deadline = Instant::now() + timeout.min(YEAR).mul_f64(QUERY_SHARE);
         let client = if servers.is_empty() {
             let from_files = move || {
-                let (config, options) = system_conf::read_system_conf()?;
-                Self::build(config, options, search_domains, timeout, deadline)
+                let setup = Setup::of_system(system_conf::read_system_conf()?);
+                Self::build(setup, search_domains, deadline)
             };
             let read = tokio::task::spawn_blocking(from_files).await;
             read.unwrap_or_else(|error| Err(error.into()))
         } else {
-            let config = ResolverConfig::from_name_servers(servers.iter().map(server).collect());
-            let mut options = ResolverOpts::default();
-            options.use_hosts_file = ResolveHosts::Never;
-            Self::build(config, options, search_domains, timeout, deadline)
+            Self::build(Setup::of_servers(servers), search_domains, deadline)
         };
         let what = "cannot load the DNS configuration";
         client.map_err(|error| DiscoveryError::new(Kind::Lookup, what).because(error))
     }
 
-    fn build(
-        config: ResolverConfig,
-        mut options: ResolverOpts,
-        mut search_domains: Vec<Name>,
-        timeout: Duration,
-        deadline: Instant,
-    ) -> Result<Self, BoxError> {
-        let (domain, search, servers) = config.into_parts();
-        match search.is_empty() {
-            true => search_domains.extend(domain),
-            false => search_domains.extend(search),
-        }
-        options.cache_size = 0;
-        options.timeout = options.timeout.min(timeout);
-        // A client lasts one lookup, so it cannot learn which servers are dead: ask them all.
-        options.num_concurrent_reqs = servers.len();
-        let shown = servers.iter().filter_map(|server| {
-            let port = server.connections.first()?.port;
-            Some(SocketAddr::new(server.ip, port).to_string())
-        });
-        let (shown, ndots) = (shown.collect::<Vec<_>>().join(", "), options.ndots);
-        let config = ResolverConfig::from_name_servers(servers);
-        let builder = TokioResolver::builder_with_config(config, TokioRuntimeProvider::default());
+    fn build(setup: Setup, own_domains: Vec<Name>, deadline: Instant) -> Result<Self, BoxError> {
+        let mut options = setup.options;
+        // An attempt already resends a lost datagram, and `ask` keeps the time.
+        (options.cache_size, options.attempts, options.timeout) = (0, 0, YEAR);
+        let servers = setup
+            .servers
+            .iter()
+            .map(|&address| Server::new(address, options.clone()));
         Ok(Self {
-            resolver: builder.with_options(options).build()?,
-            search_domains,
-            ndots,
-            servers: shown,
+            servers: servers.collect::<Result<_, _>>()?,
+            lead: Arc::default(),
+            search_domains: own_domains
+                .into_iter()
+                .chain(setup.search_domains)
+                .collect(),
+            ndots: options.ndots,
             deadline,
         })
     }
@@ -103,61 +117,85 @@ impl Client {
         names::candidates(name, &self.search_domains, self.ndots)
     }
 
-    /// Asks for the records of a full name, until `deadline` at the latest.
+    /// Asks for the records of a full name, until `deadline` at the latest. Servers are
+    /// asked in order, each when the one before fails or has had its head start.
     pub(super) async fn ask(
         &self,
         name: &Name,
         kind: RecordType,
         deadline: Instant,
     ) -> Result<Reply, DiscoveryError> {
-        let outcome = match Instant::now() < deadline {
-            true => timeout_at(deadline, self.resolver.lookup(name.clone(), kind))
-                .await
-                .ok(),
-            false => None,
-        };
-        match outcome.unwrap_or(Err(NetError::Timeout)) {
-            Ok(found) => {
-                let wanted = found.answers().iter().filter(|r| r.record_type() == kind);
-                Ok(Reply {
-                    records: wanted.cloned().collect(),
-                    additionals: found.additionals().to_vec(),
-                    ttl: found.answers().iter().map(|record| record.ttl).min(),
-                })
+        let (lead, count) = (self.lead.load(Relaxed), self.servers.len());
+        let mut order = (lead..count).chain(0..lead);
+        let time_left = deadline.saturating_duration_since(Instant::now());
+        let head_start = HEAD_START.min(time_left / count.max(1) as u32);
+        let (mut asking, mut failure) = (JoinSet::new(), None);
+        while Instant::now() < deadline {
+            let mut wake_at = deadline;
+            if let Some(index) = order.next() {
+                let query = self.servers[index].clone().ask(name.clone(), kind);
+                asking.spawn(async move { (index, query.await) });
+                wake_at = deadline.min(Instant::now() + head_start);
             }
-            Err(NetError::Dns(DnsError::NoRecordsFound(none)))
-                if matches!(
-                    none.response_code,
-                    ResponseCode::NoError | ResponseCode::NXDomain
-                ) =>
-            {
-                Ok(Reply {
-                    ttl: none.negative_ttl,
-                    ..Reply::default()
-                })
-            }
-            Err(error) => {
-                let (name, servers) = (names::plain(name), &self.servers);
-                let what = format!("the {kind} lookup of {name} at {servers} failed");
-                Err(match error {
-                    NetError::Timeout => {
-                        DiscoveryError::new(Kind::Timeout, format!("{what}: no answer in time"))
+            tokio::select! {
+                biased;
+                ended = asking.join_next() => match ended {
+                    Some(Ok((index, Ok(reply)))) => {
+                        self.lead.store(index, Relaxed);
+                        return Ok(reply);
                     }
-                    NetError::Dns(DnsError::ResponseCode(code)) => DiscoveryError::new(
-                        Kind::Lookup,
-                        format!("{what}: the answer was \"{code}\""),
-                    ),
-                    _ => DiscoveryError::new(Kind::Lookup, what).because(error),
-                })
+                    Some(Ok((index, Err(error)))) => drop(failure.get_or_insert((index, error))),
+                    Some(Err(_)) => {}
+                    None => break,
+                },
+                () = sleep_until(wake_at) => {}
             }
         }
+        Err(match failure {
+            Some((index, error)) => explain(name, kind, &self.servers[index..=index], error),
+            None => explain(name, kind, &self.servers, NetError::Timeout),
+        })
     }
 }
 
-fn server(address: &SocketAddr) -> NameServerConfig {
-    let mut server = NameServerConfig::udp_and_tcp(address.ip());
-    for connection in &mut server.connections {
-        connection.port = address.port();
+fn explain(name: &Name, kind: RecordType, servers: &[Server], error: NetError) -> DiscoveryError {
+    let servers: Vec<_> = servers
+        .iter()
+        .map(|server| server.address.to_string())
+        .collect();
+    let (name, servers) = (names::plain(name), servers.join(", "));
+    let what = format!("the {kind} lookup of {name} at {servers} failed");
+    let (kind, why) = match error {
+        NetError::Timeout => (Kind::Timeout, "no answer in time".to_owned()),
+        NetError::Dns(DnsError::ResponseCode(code)) => {
+            (Kind::Lookup, format!("it said \"{code}\""))
+        }
+        NetError::Dns(DnsError::NoRecordsFound(_)) => (Kind::Lookup, "it would not say".to_owned()),
+        _ => return DiscoveryError::new(Kind::Lookup, what).because(error),
+    };
+    DiscoveryError::new(kind, format!("{what}: {why}"))
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn resolv_conf_gives_the_servers_the_search_domains_and_ndots() {
+        let text = "search prod.test svc.test\nnameserver 127.0.0.2\noptions ndots:5\n";
+        let setup = Setup::of_system(system_conf::parse_resolv_conf(text).unwrap());
+        let [ours, name] = ["ours.test", "db.eu"].map(|name| names::parse("name", name).unwrap());
+        let client = Client::build(setup, vec![ours], Instant::now()).unwrap();
+        let tried: Vec<_> = client.candidates(&name).iter().map(names::plain).collect();
+        assert_eq!(
+            tried,
+            [
+                "db.eu.ours.test",
+                "db.eu.prod.test",
+                "db.eu.svc.test",
+                "db.eu"
+            ]
+        );
+        assert_eq!(client.servers[0].address.to_string(), "127.0.0.2:53");
     }
-    server
 }

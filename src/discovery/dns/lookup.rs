@@ -9,8 +9,9 @@ use hickory_resolver::proto::rr::{Name, RData, Record, RecordType};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use super::client::{Client, Reply};
+use super::client::Client;
 use super::names::{domain_of, plain};
+use super::server::Reply;
 use crate::address::Address;
 use crate::discovery::answer::order;
 use crate::discovery::{Answer, DiscoveryError, DiscoveryErrorKind as Kind};

@@ -3,6 +3,7 @@
 mod client;
 mod lookup;
 mod names;
+mod server;
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -87,7 +88,8 @@ impl Dns {
         Self::new(Question::Host(name_and_port.trim().to_owned()))
     }
 
-    /// Asks this name server, and uses none of the system's settings. Each call adds one.
+    /// Asks this name server, and uses none of the system's settings. Each call adds one,
+    /// to be asked when those before it fail or are silent for half a second.
     pub fn name_server(mut self, server: impl Into<SocketAddr>) -> Self {
         self.name_servers.push(server.into());
         self

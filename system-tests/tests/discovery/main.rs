@@ -12,7 +12,7 @@ use system_tests::dnsmasq::Dnsmasq;
 use system_tests::nginx::Nginx;
 use system_tests::process::free_port;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpSocket};
 use tokio::task::JoinSet;
 
 const MS: Duration = Duration::from_millis(1);
@@ -138,27 +138,30 @@ async fn records_change_under_load_and_no_request_fails() {
 }
 
 #[tokio::test]
-async fn five_hundred_records_all_arrive() {
-    let records: String = (1..=500)
-        .map(|n| record(&format!("n{n}"), 7000 + n, n % 3, n))
-        .collect();
-    let dnsmasq = Dnsmasq::start(&records);
-    let discovery = Discovery::new(srv(&dnsmasq)).lookup_timeout(PATIENCE);
-    let chooser = Chooser::builder("db").discovery(discovery).build().unwrap();
-    chooser.refresh().await.unwrap();
-    let hosts = chooser.status().hosts;
-    assert_eq!(hosts.len(), 500);
-    for (n, host) in (1..).zip(hosts) {
-        assert_eq!(
-            (host.address.port(), host.priority, host.weight),
-            (Some(7000 + n), n % 3, n.into())
-        );
-        assert_eq!(
-            host.address.server_name(),
-            Some(&*format!("n{n}.example.test"))
-        );
+async fn five_hundred_records_all_arrive_each_with_its_own_address() {
+    // Past 16 KiB, dnsmasq's pointers to target names wrap. With the longer names a record
+    // is 64 bytes, so that they land on other targets and the reply still parses.
+    for width in [3, 30] {
+        let name = |n: u16| format!("n{n:0width$}.example.test");
+        let ip = |n: u16| format!("127.0.{}.{}", n / 200, 1 + n % 200);
+        let records = (1..=500).map(|n| {
+            let (name, ip, priority) = (name(n), ip(n), n % 3);
+            format!("srv-host=_db._tcp.example.test,{name},7000,{priority},{n}\nhost-record={name},{ip}\n")
+        });
+        let dnsmasq = Dnsmasq::start(&records.collect::<String>());
+        let discovery = Discovery::new(srv(&dnsmasq)).lookup_timeout(PATIENCE);
+        let chooser = Chooser::builder("db").discovery(discovery).build().unwrap();
+        chooser.refresh().await.unwrap();
+        let mut hosts = chooser.status().hosts;
+        hosts.sort_by_key(|host| host.weight);
+        assert_eq!(hosts.len(), 500);
+        for (n, host) in (1..).zip(hosts) {
+            assert_eq!((host.priority, host.weight), (n % 3, n.into()));
+            assert_eq!(host.address.as_str(), format!("{}:7000", ip(n)));
+            assert_eq!(host.address.server_name(), Some(&*name(n)));
+        }
+        assert!(chooser.drain_errors().is_empty());
     }
-    assert!(chooser.drain_errors().is_empty());
 }
 
 #[tokio::test]
@@ -206,9 +209,11 @@ async fn a_missing_name_and_a_service_not_offered_are_the_cause_of_the_callers_e
 
 #[tokio::test]
 async fn discover_passes_over_a_dead_target() {
-    let backup = Echo::start().await;
+    let (backup, dead) = (Echo::start().await, TcpSocket::new_v4().unwrap());
+    dead.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let dead_port = dead.local_addr().unwrap().port();
     let dnsmasq =
-        Dnsmasq::start(&(record("dead", free_port(), 0, 1) + &record("backup", backup.port, 1, 1)));
+        Dnsmasq::start(&(record("dead", dead_port, 0, 1) + &record("backup", backup.port, 1, 1)));
     let host = srv(&dnsmasq).discover().await.unwrap();
     assert_eq!(host.address().server_name(), Some("backup.example.test"));
     assert_eq!(host.address().port(), Some(backup.port));

@@ -1,0 +1,127 @@
+//! One query to one name server: over UDP by hickory, and over TCP if that is truncated.
+//!
+//! The TCP exchange is ours because hickory drops a whole reply for a fault in its
+//! additional section. A name's pointer has 14 bits, and dnsmasq 2.90 lets it wrap in a
+//! reply longer than that reaches, so that addresses come under broken or wrong names.
+
+use std::collections::HashSet;
+use std::net::SocketAddr;
+
+use hickory_resolver::TokioResolver;
+use hickory_resolver::config::{NameServerConfig, ResolverConfig, ResolverOpts};
+use hickory_resolver::net::runtime::TokioRuntimeProvider;
+use hickory_resolver::net::{DnsError, NetError, NoRecords};
+use hickory_resolver::proto::op::{DnsResponse, Message, Query, ResponseCode};
+use hickory_resolver::proto::rr::{Name, RData, Record, RecordType};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+const POINTER_REACH: usize = 1 << 14;
+/// Where a message's header counts its additional records.
+const ADDITIONAL_COUNT: std::ops::Range<usize> = 10..12;
+
+/// What a name server said, when it did not fail.
+#[derive(Debug, Default)]
+pub(super) struct Reply {
+    /// The records of the type asked for; none if the name or the type does not exist.
+    pub(super) records: Vec<Record>,
+    pub(super) additionals: Vec<Record>,
+    /// In seconds: the least among the records and their aliases, or that of their absence.
+    pub(super) ttl: Option<u32>,
+}
+
+impl Reply {
+    fn of(message: &Message, kind: RecordType) -> Self {
+        let wanted = message
+            .answers
+            .iter()
+            .filter(|record| record.record_type() == kind);
+        Self {
+            records: wanted.cloned().collect(),
+            additionals: message.additionals.clone(),
+            ttl: message.answers.iter().map(|record| record.ttl).min(),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Server {
+    pub(super) address: SocketAddr,
+    udp: TokioResolver,
+}
+
+impl Server {
+    pub(super) fn new(address: SocketAddr, options: ResolverOpts) -> Result<Self, NetError> {
+        let mut server = NameServerConfig::udp(address.ip());
+        for connection in &mut server.connections {
+            connection.port = address.port();
+        }
+        let config = ResolverConfig::from_name_servers(vec![server]);
+        let builder = TokioResolver::builder_with_config(config, TokioRuntimeProvider::default());
+        let udp = builder.with_options(options).build()?;
+        Ok(Self { address, udp })
+    }
+
+    /// The caller bounds the wait.
+    pub(super) async fn ask(self, name: Name, kind: RecordType) -> Result<Reply, NetError> {
+        let outcome = match self.udp.lookup(name.clone(), kind).await {
+            Ok(found) => Ok(Reply::of(found.message(), kind)),
+            Err(NetError::Truncated) => self.ask_over_tcp(name, kind).await,
+            Err(error) => Err(error),
+        };
+        match outcome {
+            Err(NetError::Dns(DnsError::NoRecordsFound(none))) if is_denial(&none) => Ok(Reply {
+                ttl: none.negative_ttl,
+                ..Reply::default()
+            }),
+            outcome => outcome,
+        }
+    }
+
+    async fn ask_over_tcp(&self, name: Name, kind: RecordType) -> Result<Reply, NetError> {
+        let mut query = Message::query();
+        query.metadata.recursion_desired = true;
+        query.add_query(Query::query(name, kind));
+        let request = query.to_vec()?;
+        let length = (request.len() as u16).to_be_bytes();
+        let mut stream = TcpStream::connect(self.address).await?;
+        stream.write_all(&[&length[..], &request].concat()).await?;
+        let mut bytes = vec![0; stream.read_u16().await?.into()];
+        stream.read_exact(&mut bytes).await?;
+
+        if bytes.len() > POINTER_REACH && !Message::from_vec(&bytes).is_ok_and(covers_all_targets) {
+            bytes[ADDITIONAL_COUNT].fill(0);
+        }
+        let response = DnsError::from_response(DnsResponse::from_buffer(bytes)?)?;
+        if response.truncation {
+            return Err(NetError::Truncated);
+        }
+        if (response.id, &response.queries) != (query.id, &query.queries) {
+            return Err("the reply was to another query".into());
+        }
+        Ok(Reply::of(&response, kind))
+    }
+}
+
+/// Whether every SRV target has an additional record, which it would not if pointers wrapped.
+fn covers_all_targets(message: Message) -> bool {
+    let covered: HashSet<&Name> = message
+        .additionals
+        .iter()
+        .map(|record| &record.name)
+        .collect();
+    message.answers.iter().all(|record| match &record.data {
+        RData::SRV(srv) => covered.contains(&srv.target),
+        _ => true,
+    })
+}
+
+/// Whether a reply says that there are no records. One that only refers to other servers
+/// does not (RFC 2308, section 2.2).
+fn is_denial(reply: &NoRecords) -> bool {
+    match reply.response_code {
+        ResponseCode::NXDomain => true,
+        ResponseCode::NoError => reply.soa.is_some() || reply.ns.is_none(),
+        _ => false,
+    }
+}
