@@ -191,6 +191,9 @@ impl<F: Fleet, R: Fn(&Address, CheckError)> Checker<F, R> {
             }
             None => false,
         };
+        if has_moved && is_up {
+            fleet.revived(member);
+        }
         if roster.mark_checked(member) || has_moved {
             fleet.changed();
         }

@@ -44,6 +44,11 @@ pub(crate) trait Fleet: Send + Sync + 'static {
 
     /// Lets waiting callers choose again, after a change made on the roster itself.
     fn changed(&self);
+
+    /// Tells that a host passes its health checks again, so its redial need not back off.
+    fn revived(&self, member: &Member) {
+        let _ = member;
+    }
 }
 
 /// `T` is what the owner keeps for each host: its "seat".

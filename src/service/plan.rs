@@ -298,7 +298,12 @@ impl<'a, D: Driver> Planner<'a, D> {
         let mut wants = Wants::roaming(u32::MAX, !fails_fast, hunt.deadline);
         let mut is_hopeful = shared.roster.is_awaiting_hosts();
         let mut kind = GetErrorKind::NoHosts;
-        for seat in shared.roster.seats().iter() {
+        let seats = shared.roster.seats();
+        if seats.is_empty() {
+            // The first hosts may come in several tiers: the caller chooses when they do.
+            wants.rank = 0;
+        }
+        for seat in seats.iter() {
             let (member, standing) = (&seat.member, seat.member.standing());
             if standing.has(Standing::UNLISTED) || hunt.options.avoid.contains(&member.address) {
                 continue;

@@ -19,7 +19,7 @@ use crate::discovery::Background;
 use crate::driver::Driver;
 use crate::host::{Host, Origin};
 use crate::pool::Limits;
-use crate::record::HostId;
+use crate::record::{HostId, Member};
 use crate::roster::{Changes, Fleet, Roster};
 use crate::status::Status;
 use crate::sync::{AtomicUsize, Mutex};
@@ -185,6 +185,14 @@ impl<D: Driver> Fleet for Shared<D> {
                 .set_hosts(&hosts, origin, |member| Seat::new(self, member))?,
         );
         Ok(())
+    }
+
+    fn revived(&self, member: &Member) {
+        let seats = self.roster.seats();
+        if let Ok(index) = seats.binary_search_by_key(&member.id, |seat| seat.member.id) {
+            seats[index].stock.lock().gate.hurry(&self.limits);
+            seats[index].settle();
+        }
     }
 
     fn changed(&self) {

@@ -201,3 +201,43 @@ async fn only_quick_serves_from_the_fallback_before_the_first_answer() {
         assert_eq!(used(&service).await, ["a:1"]);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_caller_who_awaits_the_first_answer_is_not_handed_to_a_backup() {
+    let stage = Stage::default();
+    let hosts =
+        [("a:1", 1), ("b:1", 0)].map(|(a, priority)| Host::new(a).unwrap().with_priority(priority));
+    stage.script().answer = Some(Answer::new(hosts));
+    stage.script().lookup_time = SECOND;
+    let service = stage
+        .service()
+        .discovery(stage.discovery())
+        .build()
+        .unwrap();
+    let mut waiting = std::pin::pin!(service.get_conn());
+    assert!(tokio::time::timeout(MS, &mut waiting).await.is_err());
+    // Both hosts are dialled before the caller next runs, the backup first.
+    sleep(2 * SECOND).await;
+    assert_eq!(waiting.await.unwrap().address().as_str(), "b:1");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_host_whose_checks_pass_again_is_redialled_without_sitting_out_its_backoff() {
+    let stage = Stage::listing(&["a:1", "b:1"]);
+    stage.script().dead.insert("a:1");
+    stage.script().ill.insert("a:1");
+    let builder = stage
+        .service()
+        .max_backoff(3600 * SECOND)
+        .health(stage.health());
+    let service = builder
+        .discovery(stage.discovery().prefer("a:1"))
+        .build()
+        .unwrap();
+    sleep(600 * SECOND).await;
+    assert_eq!(used(&service).await, ["b:1"]);
+    stage.script().dead.clear();
+    stage.script().ill.clear();
+    sleep(3 * SECOND).await;
+    assert_eq!(used(&service).await, ["a:1"]);
+}
