@@ -6,3 +6,7 @@ struct Http;
 
 #[doc = include_str!("../docs/metrics.md")]
 struct Metrics;
+
+#[cfg(feature = "dns")]
+#[doc = include_str!("../docs/discovery.md")]
+struct Discovery;
