@@ -61,7 +61,10 @@ impl Standing {
     /// Whether the host would take a request now.
     #[inline]
     pub(crate) fn admits(&self) -> bool {
-        !self.has(Self::OUT | Self::TRIAL_TAKEN)
+        // A trial request may outlast the trial, as when all hosts are forgiven.
+        const BUSY: u8 = Standing::TRIAL | Standing::TRIAL_TAKEN;
+        let flags = self.0.load(SeqCst);
+        flags & Self::OUT == 0 && flags & BUSY != BUSY
     }
 
     /// Sets or clears `flags`, and tells whether that changed anything.

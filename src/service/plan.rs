@@ -97,6 +97,7 @@ impl<'a, D: Driver> Planner<'a, D> {
             let room = |seat: &Arc<Seat<D>>| match self.outlook(seat, now) {
                 Outlook::Broken => Room::Skip,
                 _ if self.shuns(seat, hunt, is_lenient) => Room::Skip,
+                _ if seat.squeeze() == Squeeze::None => Room::Full,
                 _ => Room::Open,
             };
             found = shared.roster.search(hunt.options, now, room);

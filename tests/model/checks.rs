@@ -129,7 +129,7 @@ fn compare_host(ledger: &mut Ledger, status: &HostStatus) {
     ledger.require(agrees, |_| format!("the counts differ: {status:?}"));
 }
 
-fn homes_of(key: u8) -> Vec<usize> {
+pub fn homes_of(key: u8) -> Vec<usize> {
     let chooser = Chooser::builder("homes")
         .hosts((0..HOSTS).map(address))
         .selecter(ConsistentHash::new())

@@ -6,6 +6,7 @@
 mod caller;
 mod checks;
 mod driver;
+mod known;
 mod ledger;
 mod run;
 mod script;

@@ -9,7 +9,7 @@ use proptest::prelude::*;
 use proptest::sample::select;
 
 pub const HOSTS: usize = 4;
-pub const KEYS: u8 = 4;
+pub const KEYS: u8 = 6;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Mix {

@@ -1,0 +1,153 @@
+//! Scripts for corners that random ones seldom reach.
+
+use banditpool::Fault;
+
+use crate::checks::homes_of;
+use crate::script::Call::{Close, Dial, Test};
+use crate::script::Step::{Add, Cancel, Get, Part, Remove, Reset, Set};
+use crate::script::{Ask, Call, Conduct, End, KEYS, Parting, Pause, Picker, Script, Setup, Step};
+
+const ASK: Ask = Ask {
+    millis: 5_000,
+    key: None,
+    avoid: None,
+};
+const GET: Step = Get(ASK);
+
+/// Hosts of one connection each, tried in order.
+fn hosts(count: usize) -> Setup {
+    Setup {
+        seed: 0,
+        priorities: vec![0; count],
+        selecter: Picker::First,
+        max_conns: 1,
+        max_total_conns: None,
+        prespawn: false,
+        max_dials: 1,
+        max_waiters: None,
+        subset: None,
+        ejects: false,
+        fail_fast: false,
+        spill_when_full: false,
+        short_lived: false,
+    }
+}
+
+fn set(host: usize, call: Call, millis: u64, end: End) -> Step {
+    Set(host, call, Conduct { millis, end })
+}
+
+fn release(loan: usize, fault: impl Into<Option<Fault>>) -> Step {
+    Part(loan, Parting::Release(fault.into()))
+}
+
+fn get_at(host: usize, hosts: usize) -> Step {
+    let is_home = |&key: &u8| homes_of(key).into_iter().find(|&h| h < hosts) == Some(host);
+    let key = Some((0..KEYS).find(is_home).expect("some key lives there"));
+    Get(Ask { key, ..ASK })
+}
+
+/// Each step is followed by so many milliseconds.
+fn play(setup: Setup, steps: &[(Step, u64)]) {
+    let steps = steps.iter().map(|&(step, ms)| (step, Pause::Millis(ms)));
+    let steps = steps.collect();
+    if let Err(breach) = crate::run::run(&Script { setup, steps }) {
+        panic!("{breach}");
+    }
+}
+
+#[test]
+fn a_waiter_is_not_handed_the_connection_that_just_failed_its_test() {
+    let busy = set(0, Test, 0, End::Fail(Fault::Temporary));
+    let steps = [GET, GET, release(0, None), busy, GET];
+    play(hosts(2), &steps.map(|step| (step, 0)));
+}
+
+#[test]
+fn a_caller_does_not_wait_on_one_dial_after_another_beside_an_idle_connection() {
+    let hang = |host| set(host, Dial, 0, End::Hang);
+    let steps = [
+        GET,
+        GET,
+        GET,
+        hang(0),
+        hang(1),
+        release(0, Fault::Stale),
+        release(0, Fault::Stale),
+        release(0, None),
+        GET,
+    ];
+    play(hosts(3), &steps.map(|step| (step, 0)));
+}
+
+#[test]
+fn a_test_that_panics_when_overtaken_loses_no_connection() {
+    let steps = [
+        GET,
+        release(0, None),
+        set(0, Test, 0, End::HangThenPanic),
+        GET,
+    ];
+    play(hosts(2), &steps.map(|step| (step, 0)));
+}
+
+#[test]
+fn a_host_forgiven_during_its_trial_takes_requests() {
+    let setup = Setup {
+        ejects: true,
+        fail_fast: true,
+        max_conns: 2,
+        ..hosts(1)
+    };
+    let eject = release(0, Fault::Temporary);
+    play(
+        setup,
+        &[(GET, 0), (eject, 1_100), (GET, 0), (Reset, 0), (GET, 0)],
+    );
+}
+
+#[test]
+fn an_ejected_host_is_probed_though_another_holds_every_place() {
+    let setup = Setup {
+        ejects: true,
+        max_total_conns: Some(1),
+        ..hosts(2)
+    };
+    play(setup, &[(GET, 0), (release(0, Fault::Fatal), 0), (GET, 0)]);
+}
+
+#[test]
+fn a_keyed_waiter_whose_place_goes_to_another_host_gets_one_back() {
+    let setup = Setup {
+        selecter: Picker::ConsistentHash,
+        max_total_conns: Some(1),
+        ..hosts(2)
+    };
+    let steps = [
+        get_at(0, 2),
+        get_at(0, 2),
+        get_at(1, 2),
+        release(0, Fault::Stale),
+        Cancel(1),
+        release(0, None),
+    ];
+    play(setup, &steps.map(|step| (step, 0)));
+}
+
+#[test]
+fn waiters_rest_while_the_only_place_is_being_closed() {
+    let setup = Setup {
+        max_total_conns: Some(1),
+        ..hosts(2)
+    };
+    let steps = [
+        set(0, Close, 400, End::Pass),
+        GET,
+        GET,
+        GET,
+        release(0, Fault::Stale),
+        Remove(1),
+        Add(1, 0),
+    ];
+    play(setup, &steps.map(|step| (step, 0)));
+}
