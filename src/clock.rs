@@ -15,7 +15,10 @@ pub(crate) const SECOND: Nanos = 1_000 * MILLISECOND;
 /// Converts a span, cutting it at a year so that sums cannot overflow.
 #[inline]
 pub(crate) fn nanos(span: Duration) -> Nanos {
-    span.min(YEAR).as_nanos() as Nanos
+    match span.as_secs() < YEAR.as_secs() {
+        true => span.as_secs() * SECOND + Nanos::from(span.subsec_nanos()),
+        false => YEAR.as_secs() * SECOND,
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

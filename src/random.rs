@@ -8,6 +8,8 @@ use crate::clock::Nanos;
 use crate::sync::Striped;
 
 const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
+/// The step from one turn's dice to the next: odd, and unrelated to the step within them.
+const STRIDE: u64 = 0xd134_2543_de82_ef95;
 
 /// The finaliser of SplitMix64 (Steele, Lea and Flood). Keys are placed by it: never change it.
 #[inline]
@@ -34,17 +36,24 @@ pub(crate) fn seed_from_os() -> u64 {
 
 /// A SplitMix64 generator. Its one word of state lets [`Entropy`] deal them out without a lock.
 #[derive(Clone, Debug)]
-pub(crate) struct Dice(u64);
+pub(crate) struct Dice {
+    state: u64,
+    /// From [`Entropy`], a number that rises by 1 with each of a thread's dice.
+    pub(crate) turn: u64,
+}
 
 impl Dice {
     pub(crate) fn new(seed: u64) -> Self {
-        Self(seed)
+        Self {
+            state: seed,
+            turn: 0,
+        }
     }
 
     #[inline]
     pub(crate) fn bits(&mut self) -> u64 {
-        self.0 = self.0.wrapping_add(GOLDEN);
-        mix(self.0)
+        self.state = self.state.wrapping_add(GOLDEN);
+        mix(self.state)
     }
 
     /// Uniform in `0.0..1.0`.
@@ -84,12 +93,13 @@ impl Entropy {
     pub(crate) fn dice(&self) -> Dice {
         let stream = self.streams.local();
         // Seeded on first use, so the sequence does not depend on which thread this is.
-        let state = match stream.load(Relaxed) {
+        let turn = match stream.load(Relaxed) {
             0 => mix(self.root.fetch_add(GOLDEN, Relaxed)),
-            state => state,
+            turn => turn,
         };
         // Two threads on one stripe may now and then roll alike, which does no harm.
-        stream.store(state.wrapping_add(GOLDEN), Relaxed);
-        Dice(mix(state))
+        stream.store(turn.wrapping_add(1), Relaxed);
+        let state = turn.wrapping_mul(STRIDE);
+        Dice { state, turn }
     }
 }

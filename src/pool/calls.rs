@@ -1,20 +1,19 @@
 //! A driver's async methods, each bounded in time and with its panics contained.
 
-use std::future::poll_fn;
-use std::pin::pin;
+use std::pin::Pin;
 use std::sync::Arc;
-use std::task::Poll;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use tokio::time::timeout;
 
 use crate::address::Address;
-use crate::contain::contain_async;
+use crate::contain::{contain, contain_async};
 use crate::driver::Driver;
 use crate::error::Cause;
 
 #[inline]
-pub(crate) fn cause_of<T, E>(result: Option<Result<T, E>>) -> Result<T, Cause<E>> {
+fn cause_of<T, E>(result: Option<Result<T, E>>) -> Result<T, Cause<E>> {
     result
         .ok_or(Cause::Panicked)?
         .map_err(|error| Cause::Driver(Arc::new(error)))
@@ -44,9 +43,17 @@ pub(crate) async fn close<D: Driver>(driver: &D, conn: D::Conn, limit: Duration)
     let _ = timeout(limit, contain_async(|| driver.close(conn))).await;
 }
 
-/// Polls `work` once.
-#[inline]
-pub(crate) async fn poll_once<F: Future>(work: F) -> Poll<F::Output> {
-    let mut work = pin!(work);
-    poll_fn(|cx| Poll::Ready(work.as_mut().poll(cx))).await
+/// A driver's test, pinned by the caller; `None` if it panicked before it could be polled.
+pub(crate) struct Test<'a, F>(pub(crate) Pin<&'a mut Option<F>>);
+
+impl<F: Future<Output = Result<(), E>>, E> Future for Test<'_, F> {
+    type Output = Result<(), Cause<E>>;
+
+    #[inline]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        match contain(|| Some(self.0.as_mut().as_pin_mut()?.poll(cx))).flatten() {
+            Some(progress) => progress.map(|result| cause_of(Some(result))),
+            None => Poll::Ready(Err(Cause::Panicked)),
+        }
+    }
 }

@@ -10,6 +10,7 @@ use super::gate::{DialGate, PATIENCE};
 use super::idle::IdleStore;
 use crate::clock::{Nanos, SECOND, nanos};
 use crate::error::Cause;
+use crate::record::Ticket;
 
 /// How long callers wait for a returned connection from a host that refuses new ones.
 const GRACE: Nanos = SECOND;
@@ -26,6 +27,10 @@ pub(crate) struct Slot<C> {
     pub(crate) order: u64,
     generation: u64,
     pub(crate) is_reused: bool,
+    /// The use under way, while it is lent. Kept here so that what moves about stays small.
+    pub(crate) ticket: Ticket,
+    /// It goes straight from its dial to a caller, so it needs no test.
+    pub(crate) is_fresh: bool,
 }
 
 /// A lent connection that `hold_warning` watches.
@@ -143,6 +148,8 @@ impl<C, E> Stock<C, E> {
             order: 0,
             generation,
             is_reused: false,
+            ticket: Ticket::default(),
+            is_fresh: false,
         })
     }
 

@@ -51,7 +51,7 @@ impl ScoreRules {
 }
 
 /// One use of a host, from [`Member::begin`] to [`Member::finish`].
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Ticket {
     pub(crate) began_at: Nanos,
     /// When the reply came, if the caller said so before the use ended.
@@ -154,6 +154,7 @@ impl Member {
         &self.gauges.standing
     }
 
+    #[inline]
     pub(crate) fn history(&self) -> MutexGuard<'_, History> {
         self.history.lock()
     }

@@ -10,6 +10,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::aperture::Aperture;
 use super::{Choice, Selecter};
 use crate::clock::Nanos;
 use crate::random::mix;
@@ -17,7 +18,7 @@ use crate::record::estimate::{Concerns, DOUBLING, Level, float, harm_level, harm
 use crate::record::{Member, Standing};
 
 /// The most hosts that one pick compares.
-const BREADTH: usize = 8;
+pub(super) const BREADTH: usize = 8;
 /// What each request in flight adds to the cost, as a share of it.
 const LOAD: f32 = 0.5;
 /// A host's chance is in proportion to its weight over its cost to this power.
@@ -66,23 +67,28 @@ impl Selecter for Adaptive {
     fn select(&self, choice: &mut Choice<'_>) -> usize {
         let members = &choice.lineup.members[..];
         let is_weighted = !choice.lineup.running_weights.is_empty();
-        let (index, warm) = match members.len() {
+        let count = members.len();
+        let mut aperture = None;
+        let (index, warm) = match count {
             1 => return 0,
-            count @ ..=BREADTH => Field::new(choice, count, is_weighted).winner(|lane| lane),
-            count => {
-                let drawn: [usize; BREADTH] = match is_weighted {
-                    true => std::array::from_fn(|_| choice.draw()),
-                    false => one_from_each_part(count, choice.dice.bits()),
-                };
-                Field::new(choice, BREADTH, false).winner(|lane| drawn[lane % BREADTH])
+            ..=BREADTH => Field::new(choice, count, is_weighted).winner(|lane| lane),
+            _ => {
+                aperture = Aperture::of(choice).filter(|_| !is_weighted);
+                winner_of_many(choice, aperture, is_weighted)
             }
         };
         choice.warm = warm;
         let bits = choice.dice.bits();
-        let other = (((bits >> 32) * members.len() as u64) >> 32) as usize;
+        if !bits.is_multiple_of(RETRY_ODDS) {
+            return index;
+        }
+        let other = match aperture {
+            Some(aperture) => aperture.index((bits >> 8) as usize % BREADTH, bits >> 16),
+            None => (((bits >> 32) * count as u64) >> 32) as usize,
+        };
         let gauges = &members[other].gauges;
         let is_owed = choice.now >= gauges.estimate.retry_at.load(Relaxed);
-        if (is_owed | gauges.standing.has(Standing::TRIAL)) & bits.is_multiple_of(RETRY_ODDS) {
+        if is_owed || gauges.standing.has(Standing::TRIAL) {
             return retry(choice, other, index);
         }
         index
@@ -91,6 +97,31 @@ impl Selecter for Adaptive {
     fn is_strict(&self) -> bool {
         false
     }
+}
+
+/// The winner among hosts drawn from more than can be compared.
+fn winner_of_many(
+    choice: &mut Choice<'_>,
+    aperture: Option<Aperture>,
+    is_weighted: bool,
+) -> (usize, Option<usize>) {
+    let winner_of = |choice: &mut Choice<'_>, drawn: [usize; BREADTH]| {
+        Field::new(choice, BREADTH, false).winner(|lane| drawn[lane % BREADTH])
+    };
+    if let Some(aperture) = aperture {
+        let bits = choice.dice.bits();
+        let drawn = std::array::from_fn(|lane| aperture.index(lane, bits >> (8 * lane)));
+        let winner = winner_of(choice, drawn);
+        // Keeping to a few hosts must never be what makes a request queue.
+        if choice.lineup.members[winner.0].in_flight() == 0 {
+            return winner;
+        }
+    }
+    let drawn = match is_weighted {
+        true => std::array::from_fn(|_| choice.draw()),
+        false => one_from_each_part(choice.count(), choice.dice.bits()),
+    };
+    winner_of(choice, drawn)
 }
 
 /// A random index from each eighth of `count`, so that hosts listed together, which tend
@@ -155,7 +186,7 @@ impl<'a> Field<'a> {
     #[inline(always)]
     fn winner(&self, index: impl Fn(usize) -> usize) -> (usize, Option<usize>) {
         let (mut best, mut concerns) = (Level::MAX, Concerns::default());
-        for lane in 0..self.lanes {
+        for lane in (0..BREADTH).take_while(|&lane| lane < self.lanes) {
             let member = &self.members[index(lane)];
             concerns = concerns.union(member.gauges.estimate.concerns());
             let cost = self.expected_time(member, member.gauges.estimate.pace.get());
@@ -231,9 +262,13 @@ impl<'a> Field<'a> {
     fn expected_time(&self, member: &Member, pace: f32) -> f32 {
         let gauges = &member.gauges;
         let in_flight = gauges.in_flight.load(Relaxed);
+        let load = in_flight.wrapping_add(gauges.streaming.load(Relaxed));
+        if load == 0 {
+            return pace;
+        }
+        let load = load as i32 as f32;
         let silence = self.now.saturating_sub(gauges.progress_at.load(Relaxed));
-        let stall = float(std::hint::select_unpredictable(in_flight > 0, silence, 0));
-        let load = in_flight.wrapping_add(gauges.streaming.load(Relaxed)) as i32 as f32;
+        let stall = float(if in_flight > 0 { silence } else { 0 });
         let time = if stall > pace { stall } else { pace };
         time * (1.0 + load * LOAD * gauges.lightness.get())
     }

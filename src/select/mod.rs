@@ -16,6 +16,7 @@
 //! | [`Sticky`] | one host, the fastest, for a set time |
 
 mod adaptive;
+mod aperture;
 mod choice;
 mod consistent_hash;
 mod decaying_epsilon;

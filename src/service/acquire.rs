@@ -1,266 +1,160 @@
 //! One borrow, from the selecter's pick to a tested connection.
 //!
 //! A borrow that finds an idle connection, and whose test needs no wait, allocates nothing,
-//! sets no timer and takes only its host's lock.
+//! sets no timer and takes only its host's lock. All else is boxed, so that its state does
+//! not weigh on every borrow.
 
+use std::cell::Cell;
+use std::future::poll_fn;
 use std::panic::Location;
 use std::pin::{Pin, pin};
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
 use std::time::Duration;
 
-use tokio::time::sleep_until;
-
 use super::conn::Conn;
-use super::queue::Offer;
+use super::hunt::Hunt;
+use super::queue::Place;
 use super::seat::Lease;
 use super::shared::Shared;
-use crate::address::Address;
-use crate::clock::{Nanos, nanos};
-use crate::contain::{contain, contain_async};
+use super::vet::{Trying, Vetted};
+use super::wait::PickedSeat;
+use crate::clock::Nanos;
+use crate::contain::contain;
 use crate::driver::Driver;
-use crate::error::{Cause, GetError, GetErrorKind, HostFailure, Step};
-use crate::fault::Fault;
+use crate::error::{GetError, GetErrorKind};
 use crate::options::GetOptions;
-use crate::pool::{PATIENCE, calls};
-use crate::record::{Outcome, Verdict};
+use crate::pool::calls;
 use crate::roster::Fleet;
-use crate::score::Score;
 
-/// One caller's search for a connection.
-pub(super) struct Hunt<'a, E> {
-    pub(super) options: &'a GetOptions,
-    pub(super) started: Nanos,
-    /// The time as last read.
-    pub(super) now: Nanos,
-    pub(super) deadline: Nanos,
-    pub(super) setbacks: Vec<Setback<E>>,
-    /// A hunt that runs beside a slow test starts no other.
-    is_detour: bool,
-}
-
-/// The borrow tests that one host has failed this caller.
-pub(super) struct Setback<E> {
-    pub(super) failure: HostFailure<E>,
-    pub(super) count: u32,
-    /// The host was to blame, so any other is better.
-    pub(super) is_blamed: bool,
-}
-
-impl<'a, E> Hunt<'a, E> {
-    #[inline]
-    pub(super) fn new(options: &'a GetOptions, now: Nanos, timeout: Duration) -> Self {
-        Self {
-            options,
-            started: now,
-            now,
-            deadline: now + nanos(timeout),
-            setbacks: Vec::new(),
-            is_detour: false,
-        }
-    }
-
-    pub(super) fn setback(&self, address: &Address) -> Option<&Setback<E>> {
-        self.setbacks
-            .iter()
-            .find(|setback| setback.failure.address == *address)
-    }
-
-    fn note(&mut self, failure: HostFailure<E>, is_blamed: bool) {
-        let count = self
-            .setback(&failure.address)
-            .map_or(0, |setback| setback.count)
-            + 1;
-        self.setbacks
-            .retain(|setback| setback.failure.address != failure.address);
-        self.setbacks.push(Setback {
-            failure,
-            count,
-            is_blamed,
-        });
-    }
-}
-
-/// How a borrow test that did not pass at once came out.
-enum Tested<D: Driver> {
-    Done(Result<(), Cause<D::Error>>),
-    /// Another host served first.
-    Overtaken(Lease<D>),
-    OutOfTime,
-}
-
-type Detour<'a, D> = Pin<Box<dyn Future<Output = Option<Lease<D>>> + Send + 'a>>;
+/// One in this many borrows draws on the task's budget, so that a loop of borrows that
+/// never waits still lets other tasks run.
+const BORROWS_PER_BUDGET: u8 = 16;
 
 impl<D: Driver> Shared<D> {
+    /// `detour` is the start and the deadline of a borrow that this one runs beside.
     #[inline]
     pub(super) async fn get(
         &self,
         options: &GetOptions,
         borrowed_at: &'static Location<'static>,
+        detour: Option<(Nanos, Nanos)>,
     ) -> Result<Conn<D>, GetError<D::Error>> {
-        // A loop of borrows that never waits must still let other tasks run.
-        tokio::task::coop::consume_budget().await;
-        let timeout = options.timeout.unwrap_or(self.limits.wait_timeout);
-        let mut hunt = Hunt::new(options, self.now(), timeout);
-        match self.acquire(&mut hunt).await {
-            Ok(lease) => {
-                let delay = hunt.now.saturating_sub(hunt.started);
-                self.meter.lent(delay, || lease.seat.member.score(hunt.now));
-                Ok(Conn::new(lease, borrowed_at))
-            }
-            Err(kind) => Err(self.fail(kind, hunt)),
+        if is_budget_due() {
+            tokio::task::coop::consume_budget().await;
         }
-    }
-
-    #[inline]
-    async fn acquire(&self, hunt: &mut Hunt<'_, D::Error>) -> Result<Lease<D>, GetErrorKind> {
-        loop {
-            let lease = match self.take_first_choice(hunt) {
-                Ok(lease) => lease,
-                Err(first) => self.wait(hunt, first).await?,
-            };
-            if !lease.is_fresh && hunt.now >= lease.slot.expires_at {
-                lease.report_nothing();
-                lease.seat.discard(lease.slot);
-                continue;
+        let mut hunt = Hunt::new(options, self.now(), self.limits.wait_timeout, detour);
+        let kind = loop {
+            let mut first = None;
+            let is_crowded = self.queue.watchers.load(Relaxed) > 0;
+            let mut lease = None;
+            if !is_crowded {
+                lease = self.take_picked(&hunt, &mut first);
             }
-            let mut trying = Trying(Some(lease));
-            let tested = match &mut trying.0 {
-                Some(lease) if !lease.is_fresh && self.limits.test_on_borrow => {
-                    self.test(lease, hunt).await
+            let lease = match lease {
+                Some(lease) => lease,
+                None => {
+                    let mut place = Place::new(self, !hunt.setbacks.is_empty());
+                    if is_crowded && poll_fn(|cx| Poll::Ready(place.follow(&hunt, cx))).await {
+                        lease = place.next().await;
+                    } else if is_crowded {
+                        lease = self.take_picked(&hunt, &mut first);
+                    }
+                    let waited = match lease {
+                        Some(lease) => self.accept(lease, &mut hunt, place.has_followed()),
+                        None => Box::pin(self.wait(&mut hunt, &mut place, first)).await,
+                    };
+                    match waited {
+                        Ok(lease) => lease,
+                        Err(kind) => break kind,
+                    }
                 }
-                _ => Tested::Done(Ok(())),
             };
-            let result = match tested {
-                Tested::Done(result) => result,
-                Tested::Overtaken(other) => return Ok(other),
-                Tested::OutOfTime => return Err(GetErrorKind::Timeout),
-            };
-            if let Some(lease) = trying.0.take().and_then(|l| self.conclude(l, result, hunt)) {
-                return Ok(lease);
+
+            let mut trying = Trying::new(lease);
+            let Lease { seat, slot } = trying.lease();
+            if !std::mem::take(&mut slot.is_fresh) {
+                if hunt.now >= slot.expires_at {
+                    trying.expire();
+                    continue;
+                }
+                if self.limits.test_on_borrow {
+                    let idle = Duration::from_nanos(hunt.now.saturating_sub(slot.idle_since));
+                    let vetted = {
+                        let conn = &mut slot.conn;
+                        let test = pin!(contain(move || self.driver.test_on_borrow(conn, idle)));
+                        let mut test = calls::Test(test);
+                        match poll_fn(|cx| Poll::Ready(Pin::new(&mut test).poll(cx))).await {
+                            Poll::Ready(Ok(())) => None,
+                            Poll::Ready(Err(cause)) => Some(Vetted::Failed(cause)),
+                            Poll::Pending => {
+                                Box::pin(self.await_test(test, seat, &mut hunt, borrowed_at)).await
+                            }
+                        }
+                    };
+                    match vetted {
+                        None => {}
+                        Some(Vetted::Overtaken(conn)) => return Ok(conn),
+                        Some(Vetted::OutOfTime) => break GetErrorKind::Timeout,
+                        Some(Vetted::Failed(cause)) => match trying.fail(cause, &mut hunt) {
+                            Some(spared) => trying = spared,
+                            None => continue,
+                        },
+                    }
+                }
             }
+            return Ok(self.lend(trying.pass(), &hunt, borrowed_at));
+        };
+        Err(self.fail(kind, hunt))
+    }
+
+    /// An idle connection of the host that the selecter picks. If that host has none, it is
+    /// left in `first`.
+    #[inline]
+    fn take_picked(
+        &self,
+        hunt: &Hunt<'_, D::Error>,
+        first: &mut Option<PickedSeat<D>>,
+    ) -> Option<Lease<D>> {
+        if !hunt.setbacks.is_empty() {
+            return None;
         }
+        let mut picked = self.roster.first_choice(hunt.options, hunt.now)?;
+        if let Some(better) = picked.warm.take() {
+            better.warm(hunt.now);
+        }
+        let Some(slot) = picked.seat.take_idle(false, hunt.now) else {
+            *first = Some(picked);
+            return None;
+        };
+        let seat = picked.seat;
+        Some(Lease { seat, slot })
     }
 
     #[inline]
-    async fn test(&self, lease: &mut Lease<D>, hunt: &mut Hunt<'_, D::Error>) -> Tested<D> {
-        let Lease { seat, slot, .. } = lease;
-        let idle = Duration::from_nanos(hunt.now.saturating_sub(slot.idle_since));
-        let mut test = pin!(contain_async(|| self
-            .driver
-            .test_on_borrow(&mut slot.conn, idle)));
-        if let Poll::Ready(result) = calls::poll_once(test.as_mut()).await {
-            return Tested::Done(calls::cause_of(result));
-        }
-
-        let limit = self.limits.test_timeout;
-        let time_up = hunt.now + nanos(limit);
-        // Far from the host, a test is slow without being sick.
-        let usual = seat.stock.lock().gate.typical().unwrap_or(0);
-        let detour_at = hunt.now + PATIENCE.max(2 * usual);
-        let (options, deadline, is_detour) = (hunt.options, hunt.deadline, hunt.is_detour);
-        let detour = async {
-            sleep_until(self.roster.clock.instant(detour_at)).await;
-            self.detour(options.clone().avoid(seat.member.address.clone()), deadline)
-                .await
-        };
-        let slow = async {
-            tokio::select! {
-                biased;
-                result = test => Tested::Done(calls::cause_of(result)),
-                Some(other) = detour, if !is_detour => Tested::Overtaken(other),
-                () = sleep_until(self.roster.clock.instant(time_up.min(deadline))) => match time_up {
-                    _ if deadline < time_up => Tested::OutOfTime,
-                    _ => Tested::Done(Err(Cause::TimedOut(limit))),
-                },
-            }
-        };
-        // Boxed, so that the timers do not weigh on the future of every borrow.
-        let tested = Box::pin(slow).await;
-        hunt.now = self.now();
-        if matches!(tested, Tested::OutOfTime) {
-            hunt.note(seat.failure(Step::Test, Cause::Unanswered), false);
-        }
-        tested
-    }
-
-    /// Looks for a connection on another host while a test hangs.
-    fn detour(&self, options: GetOptions, deadline: Nanos) -> Detour<'_, D> {
-        Box::pin(async move {
-            let mut hunt = Hunt::new(&options, self.now(), Duration::ZERO);
-            (hunt.deadline, hunt.is_detour) = (deadline, true);
-            self.acquire(&mut hunt).await.ok()
-        })
-    }
-
-    /// Returns the lease if its test lets it be lent.
-    #[inline]
-    fn conclude(
+    fn lend(
         &self,
         mut lease: Lease<D>,
-        result: Result<(), Cause<D::Error>>,
-        hunt: &mut Hunt<'_, D::Error>,
-    ) -> Option<Lease<D>> {
-        if let Err(cause) = result {
-            lease = self.fail_test(lease, cause, hunt)?;
-        }
+        hunt: &Hunt<'_, D::Error>,
+        borrowed_at: &'static Location<'static>,
+    ) -> Conn<D> {
+        let member = &lease.seat.member;
         let is_backup = contain(|| self.driver.is_backup(&lease.slot.conn)).unwrap_or(false);
-        if self.roster.set_backup(&lease.seat.member, is_backup) {
+        if self.roster.set_backup(member, is_backup) {
             self.changed();
         }
         // The host's latency starts here, not with the caller's wait or our test.
-        lease.ticket.began_at = hunt.now;
-        Some(lease)
-    }
-
-    #[cold]
-    fn fail_test(
-        &self,
-        lease: Lease<D>,
-        cause: Cause<D::Error>,
-        hunt: &mut Hunt<'_, D::Error>,
-    ) -> Option<Lease<D>> {
-        let (seat, now) = (lease.seat.clone(), hunt.now);
-        let fault = seat.judge_test(&cause, &lease.slot);
-        if fault == Fault::Request {
-            return Some(lease);
-        }
-        if fault.blames_host() {
-            lease.report(&Outcome::new(
-                Some(fault),
-                Score::DOWN,
-                lease.ticket.latency(now),
-                now,
-            ));
-        } else {
-            lease.report_nothing();
-        }
-        if fault.keeps_conn() {
-            seat.offer(lease.slot, Offer::Doubtful, false, now);
-        } else {
-            seat.discard_older(&lease.slot);
-            seat.discard(lease.slot);
-        }
-        hunt.note(seat.failure(Step::Test, cause), fault.blames_host());
-        None
+        lease.slot.ticket.began_at = hunt.now;
+        let delay = hunt.now.saturating_sub(hunt.started);
+        self.meter.lent(delay, || member.score(hunt.now));
+        Conn::new(lease, borrowed_at)
     }
 }
 
-/// Holds a connection during its borrow test. Cut short, the test may have left half an
-/// exchange on it, and may have hung as its siblings' would.
-struct Trying<D: Driver>(Option<Lease<D>>);
-
-impl<D: Driver> Drop for Trying<D> {
-    #[inline]
-    fn drop(&mut self) {
-        if let Some(lease) = self.0.take() {
-            let now = lease.seat.shared.now();
-            lease.report(&Outcome::unscored(
-                Verdict::Abandoned,
-                lease.ticket.latency(now),
-                now,
-            ));
-            lease.seat.suspect_older(&lease.slot);
-            lease.seat.discard(lease.slot);
-        }
-    }
+#[inline]
+fn is_budget_due() -> bool {
+    thread_local!(static BORROWS: Cell<u8> = const { Cell::new(0) });
+    BORROWS
+        .replace(BORROWS.get().wrapping_add(1))
+        .is_multiple_of(BORROWS_PER_BUDGET)
 }

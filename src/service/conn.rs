@@ -36,7 +36,7 @@ impl<D: Driver> Conn<D> {
         if lease.seat.shared.limits.hold_warning.is_some() {
             lease.seat.stock.lock().loans.push(Loan {
                 order: lease.slot.order,
-                since: lease.ticket.began_at,
+                since: lease.slot.ticket.began_at,
                 borrowed_at,
             });
         }
@@ -54,7 +54,7 @@ impl<D: Driver> Conn<D> {
     }
 
     pub(super) fn lent_at(&self) -> Nanos {
-        self.lease().ticket.began_at
+        self.lease().slot.ticket.began_at
     }
 
     pub(super) fn note_error(&self, error: &(dyn std::error::Error + 'static)) {
@@ -69,8 +69,8 @@ impl<D: Driver> Conn<D> {
     /// Stops the latency clock: the reply has begun, and the rest, such as a long download,
     /// is not the host's delay. A later error still counts.
     pub fn answered(&mut self) {
-        if let Some(Lease { seat, ticket, .. }) = &mut self.lease {
-            seat.member.answer(ticket, seat.shared.now());
+        if let Some(Lease { seat, slot }) = &mut self.lease {
+            seat.member.answer(&mut slot.ticket, seat.shared.now());
         }
     }
 
@@ -86,7 +86,7 @@ impl<D: Driver> Conn<D> {
 
     #[cold]
     pub(super) fn diagnose(&self, error: &D::Error) -> Fault {
-        let Lease { seat, slot, .. } = self.lease();
+        let Lease { seat, slot } = self.lease();
         let fault = seat.classify(error, slot);
         if fault.blames_host() {
             seat.note_error(error);
@@ -102,8 +102,13 @@ impl<D: Driver> Conn<D> {
             return;
         };
         let now = lease.end_loan();
-        lease.report(&Outcome::new(fault, score, lease.ticket.latency(now), now));
-        let Lease { seat, slot, .. } = &mut lease;
+        lease.report(&Outcome::new(
+            fault,
+            score,
+            lease.slot.ticket.latency(now),
+            now,
+        ));
+        let Lease { seat, slot } = &mut lease;
         let offer = match fault {
             None | Some(Fault::Request) => Offer::Returned,
             Some(Fault::Temporary) => Offer::Doubtful,
@@ -134,7 +139,7 @@ impl<D: Driver> Lease<D> {
         let now = shared.now();
         shared
             .meter
-            .returned(now.saturating_sub(self.ticket.began_at));
+            .returned(now.saturating_sub(self.slot.ticket.began_at));
         if shared.limits.hold_warning.is_some() {
             self.seat
                 .stock
@@ -152,7 +157,7 @@ impl<D: Driver> Lease<D> {
         let shared = &self.seat.shared;
         if shared
             .roster
-            .finish(&self.seat.member, &self.ticket, outcome)
+            .finish(&self.seat.member, &self.slot.ticket, outcome)
         {
             shared.changed();
         }
@@ -160,7 +165,7 @@ impl<D: Driver> Lease<D> {
 
     #[cold]
     fn end_broken(self, fault: Fault) {
-        let Self { seat, slot, .. } = self;
+        let Self { seat, slot } = self;
         seat.shared.meter.count(Counter::ConnFails);
         // A test may be blind to what broke it, so a second break closes the siblings untested.
         let broke_before = seat.stock.lock().note_break();
@@ -177,10 +182,10 @@ impl<D: Driver> Lease<D> {
         let now = self.end_loan();
         self.report(&Outcome::unscored(
             Verdict::Abandoned,
-            self.ticket.latency(now),
+            self.slot.ticket.latency(now),
             now,
         ));
-        let Self { seat, mut slot, .. } = self;
+        let Self { seat, mut slot } = self;
         let (driver, conn) = (&seat.shared.driver, &mut slot.conn);
         match contain(|| driver.is_clean(conn) && driver.is_reusable(conn)) {
             Some(true) => seat.give_back(slot, Offer::Returned, now),

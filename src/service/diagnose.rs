@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use super::acquire::Hunt;
+use super::hunt::Hunt;
 use super::shared::Shared;
 use crate::driver::Driver;
 use crate::error::{Cause, Counts, Details, GetError, GetErrorKind, Step};
@@ -12,7 +12,7 @@ use crate::telemetry::Counter;
 impl<D: Driver> Shared<D> {
     #[cold]
     pub(super) fn fail(&self, kind: GetErrorKind, hunt: Hunt<'_, D::Error>) -> GetError<D::Error> {
-        if kind != GetErrorKind::NoHosts {
+        if kind != GetErrorKind::NoHosts && !hunt.is_detour {
             self.meter.count(Counter::GetFails);
         }
         self.explain(kind, hunt)

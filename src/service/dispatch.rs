@@ -65,16 +65,13 @@ impl<D: Driver> Seat<D> {
         self: &Arc<Self>,
         queued: &mut Queued<D>,
         number: usize,
-        slot: SlotOf<D>,
+        mut slot: SlotOf<D>,
         ticket: Ticket,
         is_fresh: bool,
     ) -> Option<Waker> {
-        let lease = Lease {
-            seat: self.clone(),
-            slot,
-            ticket,
-            is_fresh,
-        };
+        (slot.ticket, slot.is_fresh) = (ticket, is_fresh);
+        let seat = self.clone();
+        let lease = Lease { seat, slot };
         let waiter = queued.line.grant(number, lease)?;
         self.shared.queue.tally(queued, &waiter.wants, false);
         Some(waiter.waker)

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::time::{timeout, timeout_at};
 
-use super::acquire::Hunt;
+use super::hunt::Hunt;
 use super::shared::Shared;
 use crate::contain::contain;
 use crate::driver::Driver;
@@ -28,7 +28,7 @@ pub struct CloseReport {
 impl<D: Driver> Shared<D> {
     pub(super) async fn ready(&self) -> Result<(), GetError<D::Error>> {
         let options = GetOptions::new();
-        let hunt = Hunt::new(&options, self.now(), self.limits.wait_timeout);
+        let hunt = Hunt::new(&options, self.now(), self.limits.wait_timeout, None);
         loop {
             let progress = self.progress.notified();
             let now = self.now();

@@ -8,6 +8,7 @@ mod diagnose;
 mod dial;
 mod dispatch;
 mod driver_check;
+mod hunt;
 mod inspect;
 mod lifecycle;
 mod line;
@@ -18,6 +19,7 @@ mod shared;
 mod single;
 mod total_cap;
 mod upkeep;
+mod vet;
 mod wait;
 
 use std::fmt;
@@ -108,7 +110,7 @@ impl<D: Driver> Service<D> {
     #[inline]
     #[track_caller]
     pub fn get_conn(&self) -> impl Future<Output = Result<Conn<D>, GetError<D::Error>>> + Send {
-        self.shared().get(&NO_OPTIONS, Location::caller())
+        self.shared().get(&NO_OPTIONS, Location::caller(), None)
     }
 
     /// [`get_conn`](Self::get_conn), with a timeout of its own, a key or hosts to avoid.
@@ -121,7 +123,7 @@ impl<D: Driver> Service<D> {
         &self,
         options: &GetOptions,
     ) -> impl Future<Output = Result<Conn<D>, GetError<D::Error>>> + Send {
-        self.shared().get(options, Location::caller())
+        self.shared().get(options, Location::caller(), None)
     }
 
     /// Waits until some host has a connection, as at start-up. Unlike a borrow, it keeps

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use super::acquire::{Hunt, Setback};
+use super::hunt::{Hunt, Setback};
 use super::queue::{Squeeze, Wants};
 use super::seat::{Lease, Seat};
 use super::shared::Shared;
@@ -222,12 +222,10 @@ impl<'a, D: Driver> Planner<'a, D> {
         let (seat, now) = (&picked.seat, hunt.now);
         // One who is queued is served through the queue, in its turn.
         if !is_queued {
-            if let Some((slot, ticket)) = seat.take_idle(picked.anyway, now) {
+            if let Some(slot) = seat.take_idle(picked.anyway, now) {
                 return Plan::Take(Lease {
                     seat: picked.seat,
                     slot,
-                    ticket,
-                    is_fresh: false,
                 });
             }
             if !picked.anyway && !seat.member.standing().admits() {

@@ -8,8 +8,9 @@ use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
-use std::task::{Poll, Waker};
+use std::task::{Context, Poll, Waker};
 
+use super::hunt::Hunt;
 use super::line::Line;
 use super::seat::{Lease, Seat};
 use super::shared::Shared;
@@ -198,6 +199,7 @@ pub(super) struct Place<'a, D: Driver> {
     number: Option<usize>,
     /// The caller has been served once, by a connection that failed its test.
     at_front: bool,
+    has_followed: bool,
 }
 
 impl<'a, D: Driver> Place<'a, D> {
@@ -206,6 +208,7 @@ impl<'a, D: Driver> Place<'a, D> {
             shared,
             number: None,
             at_front,
+            has_followed: false,
         }
     }
 
@@ -214,7 +217,12 @@ impl<'a, D: Driver> Place<'a, D> {
     }
 
     /// Queues behind a waiter who has already found every host full, if the last is one.
-    pub(super) fn follow(&mut self, deadline: Nanos, waker: &Waker) -> bool {
+    #[inline]
+    pub(super) fn follow(&mut self, hunt: &Hunt<'_, D::Error>, cx: &Context<'_>) -> bool {
+        if self.at_front || !hunt.options.is_plain() || hunt.now >= hunt.deadline {
+            return false;
+        }
+        let waker = cx.waker().clone();
         let state = self.shared.queue.state.lock();
         let last = state
             .line
@@ -223,10 +231,15 @@ impl<'a, D: Driver> Place<'a, D> {
         let Some(last) = last.filter(|_| state.line.len() < self.shared.limits.max_waiters) else {
             return false;
         };
-        let mut wants = Wants::roaming(last.wants.rank, last.wants.anyway, deadline);
+        let mut wants = Wants::roaming(last.wants.rank, last.wants.anyway, hunt.deadline);
         wants.is_typical = true;
         self.put(state, wants, waker, false);
+        self.has_followed = true;
         true
+    }
+
+    pub(super) fn has_followed(&self) -> bool {
+        self.has_followed
     }
 
     /// Queues, or changes what is wanted. `epoch` was read before the plan was made.
@@ -242,7 +255,7 @@ impl<'a, D: Driver> Place<'a, D> {
             return Err(GetErrorKind::QueueFull);
         }
         let is_outdated = queue.epoch() != epoch;
-        self.put(state, wants, waker, is_outdated);
+        self.put(state, wants, waker.clone(), is_outdated);
         if is_outdated {
             waker.wake_by_ref();
         }
@@ -253,7 +266,7 @@ impl<'a, D: Driver> Place<'a, D> {
         &mut self,
         mut state: crate::sync::MutexGuard<'_, Queued<D>>,
         wants: Wants<D>,
-        waker: &Waker,
+        waker: Waker,
         is_nudged: bool,
     ) {
         let queue = &self.shared.queue;
@@ -269,7 +282,7 @@ impl<'a, D: Driver> Place<'a, D> {
         state.alarm = state.alarm.min(wants.wake_at);
         let waiter = Waiter {
             wants,
-            waker: waker.clone(),
+            waker,
             is_nudged,
         };
         match self.number.and_then(|number| state.line.get_mut(number)) {
@@ -287,9 +300,10 @@ impl<'a, D: Driver> Place<'a, D> {
 
     /// Waits for a connection, or `None` when it is time to plan again. It must be first
     /// polled by the poll that queued, whose waker is the one on file.
-    pub(super) async fn next(&mut self) -> Option<Lease<D>> {
+    #[inline]
+    pub(super) fn next(&mut self) -> impl Future<Output = Option<Lease<D>>> {
         let mut is_first = true;
-        poll_fn(|cx| {
+        poll_fn(move |cx| {
             if std::mem::take(&mut is_first) {
                 return Poll::Pending;
             }
@@ -309,7 +323,6 @@ impl<'a, D: Driver> Place<'a, D> {
                 }
             }
         })
-        .await
     }
 
     /// Leaves the queue, with the connection if one was granted meanwhile.

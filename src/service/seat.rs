@@ -12,7 +12,7 @@ use super::shared::Shared;
 use crate::clock::Nanos;
 use crate::driver::Driver;
 use crate::pool::{Outlook, Slot, Stock, calls};
-use crate::record::{Member, Ticket};
+use crate::record::Member;
 use crate::sync::{AtomicUsize, Mutex, MutexGuard};
 
 /// The wait published for a host that no dial can help: above any cost, yet finite.
@@ -35,9 +35,6 @@ pub(crate) struct Seat<D: Driver> {
 pub(super) struct Lease<D: Driver> {
     pub(super) seat: Arc<Seat<D>>,
     pub(super) slot: SlotOf<D>,
-    pub(super) ticket: Ticket,
-    /// It comes straight from its dial, so it needs no test.
-    pub(super) is_fresh: bool,
 }
 
 impl<D: Driver> Lease<D> {
@@ -50,8 +47,8 @@ impl<D: Driver> Lease<D> {
 
     /// Ends the use without a mark on the host's record.
     pub(super) fn report_nothing(&self) {
-        self.seat.member.cancel(&self.ticket);
-        if self.ticket.is_trial {
+        self.seat.member.cancel(&self.slot.ticket);
+        if self.slot.ticket.is_trial {
             self.seat.shared.queue.nudge(|_| true);
         }
     }
@@ -115,13 +112,15 @@ impl<D: Driver> Seat<D> {
 
     /// Takes an idle connection, if there is one and the host admits a request.
     #[inline]
-    pub(super) fn take_idle(&self, anyway: bool, now: Nanos) -> Option<(SlotOf<D>, Ticket)> {
+    pub(super) fn take_idle(&self, anyway: bool, now: Nanos) -> Option<SlotOf<D>> {
         let mut stock = self.edit();
         if stock.idle() == 0 {
             return None;
         }
         let ticket = self.member.begin(now, anyway)?;
-        stock.take().map(|slot| (slot, ticket))
+        let mut slot = stock.take()?;
+        (slot.ticket, slot.is_fresh) = (ticket, false);
+        Some(slot)
     }
 
     /// Takes back a connection that has just been used, and is fit for more.
@@ -142,7 +141,9 @@ impl<D: Driver> Seat<D> {
         }
         let unwanted = stock.park(slot, max_conns);
         drop(stock);
-        self.discard_all(unwanted);
+        if let Some(slot) = unwanted {
+            self.discard(slot);
+        }
     }
 
     /// Closes a busy connection in the background. It counts against the caps until then.

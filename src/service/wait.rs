@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
 
-use super::acquire::Hunt;
+use super::hunt::Hunt;
 use super::plan::{Plan, Planner};
 use super::queue::{Offer, Place, Squeeze, Wants};
 use super::seat::{Lease, Seat};
@@ -17,79 +17,21 @@ use crate::roster::Picked;
 
 pub(super) type PickedSeat<D> = Picked<Arc<Seat<D>>>;
 
-/// What to try when the quick way has given no connection.
-pub(super) enum Next<D: Driver> {
-    /// The selecter's pick, which has none idle.
-    Host(PickedSeat<D>),
-    /// Queueing behind those who already wait.
-    Follow,
-    Search,
-}
-
 impl<D: Driver> Shared<D> {
-    /// The quick way: an idle connection of the host that the selecter picks.
-    #[inline]
-    pub(super) fn take_first_choice(&self, hunt: &Hunt<'_, D::Error>) -> Result<Lease<D>, Next<D>> {
-        if !hunt.setbacks.is_empty() {
-            return Err(Next::Search);
-        }
-        if self.queue.watchers.load(Relaxed) > 0 && hunt.options.is_plain() {
-            return Err(Next::Follow);
-        }
-        self.take_picked(hunt)
-    }
-
-    #[inline]
-    fn take_picked(&self, hunt: &Hunt<'_, D::Error>) -> Result<Lease<D>, Next<D>> {
-        let mut picked = self
-            .roster
-            .first_choice(hunt.options, hunt.now)
-            .ok_or(Next::Search)?;
-        if let Some(better) = picked.warm.take() {
-            better.warm(hunt.now);
-        }
-        match picked.seat.take_idle(false, hunt.now) {
-            Some((slot, ticket)) => Ok(Lease {
-                seat: picked.seat,
-                slot,
-                ticket,
-                is_fresh: false,
-            }),
-            None => Err(Next::Host(picked)),
-        }
-    }
-
+    /// Plans and waits until the caller has a connection. `first` is the selecter's pick,
+    /// if it has been asked; `place` is taken if the caller has queued and been nudged.
     pub(super) async fn wait(
         &self,
         hunt: &mut Hunt<'_, D::Error>,
-        mut next: Next<D>,
+        place: &mut Place<'_, D>,
+        mut first: Option<PickedSeat<D>>,
     ) -> Result<Lease<D>, GetErrorKind> {
-        let mut place = Place::new(self, !hunt.setbacks.is_empty());
         let mut planner = Planner::new(self);
-        let began_at = hunt.now;
-        if matches!(next, Next::Follow) {
-            let deadline = hunt.deadline;
-            let follow = poll_fn(|cx| Poll::Ready(place.follow(deadline, cx.waker())));
-            planner.found_full = hunt.now < deadline && follow.await;
-            if !planner.found_full {
-                next = match self.take_picked(hunt) {
-                    Ok(lease) => return Ok(lease),
-                    Err(next) => next,
-                };
-            }
+        planner.found_full = place.has_followed();
+        if place.is_taken() {
+            hunt.now = self.now();
         }
-        let mut first = match next {
-            Next::Host(picked) => Some(picked),
-            Next::Follow | Next::Search => None,
-        };
         let lease = loop {
-            if place.is_taken() {
-                let granted = place.next().await;
-                hunt.now = self.now();
-                if let Some(lease) = granted {
-                    break lease;
-                }
-            }
             let epoch = self.queue.epoch();
             let wants = match planner.plan(hunt, first.take(), place.is_taken()) {
                 Plan::Take(lease) => return Ok(lease),
@@ -101,13 +43,29 @@ impl<D: Driver> Shared<D> {
             let claim = self.claim(&wants);
             place.hold(wants, epoch, &waker)?;
             self.press(&claim, hunt);
+            match place.next().await {
+                Some(lease) => break lease,
+                None => hunt.now = self.now(),
+            }
         };
+        self.accept(lease, hunt, planner.found_full)
+    }
+
+    /// Ends a wait with the connection that it was granted, which tells the time too.
+    #[inline]
+    pub(super) fn accept(
+        &self,
+        lease: Lease<D>,
+        hunt: &mut Hunt<'_, D::Error>,
+        found_full: bool,
+    ) -> Result<Lease<D>, GetErrorKind> {
         if self.is_closed() {
             lease.give_up();
             return Err(GetErrorKind::Closed);
         }
-        if planner.found_full {
-            self.meter.queued(hunt.now.saturating_sub(began_at));
+        hunt.now = hunt.now.max(lease.slot.ticket.began_at);
+        if found_full {
+            self.meter.queued(hunt.now.saturating_sub(hunt.started));
         }
         Ok(lease)
     }

@@ -88,7 +88,7 @@ impl<'a, D: Driver> Call<'a, D> {
 
     async fn borrow(&self) -> Result<Conn<D>, CallError<D::Error>> {
         self.shared
-            .get(&self.options.get, self.called_at)
+            .get(&self.options.get, self.called_at, None)
             .await
             .map_err(CallError::NoConn)
     }
@@ -97,7 +97,7 @@ impl<'a, D: Driver> Call<'a, D> {
         let left = Duration::from_nanos(self.deadline.saturating_sub(self.shared.now()));
         let options = self.options.get.clone().timeout(left);
         let options = hosts.iter().cloned().fold(options, GetOptions::avoid);
-        self.shared.get(&options, self.called_at).await
+        self.shared.get(&options, self.called_at, None).await
     }
 
     /// A connection to a host not yet tried or, if there is none, after a pause, to any.
