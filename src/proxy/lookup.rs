@@ -2,16 +2,19 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, ToSocketAddrs};
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use tokio::sync::Semaphore;
+use tokio::task::spawn_blocking;
 use tokio::time::Instant;
 
 /// The system's resolver does not tell a record's lifetime, so this is shorter than most.
 const KEEP: Duration = Duration::from_secs(5);
 const MOST_NAMES: usize = 4096;
+const MOST_THREADS: usize = 128;
 const MOST_ADDRESSES: usize = 64;
 
 type Pending = Pin<Box<dyn Future<Output = io::Result<Vec<IpAddr>>> + Send>>;
@@ -34,9 +37,18 @@ impl Lookup {
     }
 
     pub(super) fn system() -> Self {
-        Self::new(|name| async move {
-            let found = tokio::net::lookup_host((name, 0)).await?;
-            Ok(found.map(|address| address.ip()).collect())
+        let threads = Arc::new(Semaphore::new(MOST_THREADS));
+        Self::new(move |name| {
+            let thread = Arc::clone(&threads).acquire_owned();
+            async move {
+                let thread = thread.await.map_err(io::Error::other)?;
+                // The call cannot be cancelled, so it keeps its place after its client has left.
+                let found = spawn_blocking(move || {
+                    let _thread = thread;
+                    (name, 0).to_socket_addrs()
+                });
+                Ok(found.await??.map(|address| address.ip()).collect())
+            }
         })
     }
 

@@ -28,9 +28,12 @@ pub async fn skip(time: Duration) {
     tokio::time::resume();
 }
 
-/// Lets the proxy do all that it can do now.
+/// Lets the proxy do all that it can do now. It shares the test's thread, so what counts
+/// is the number of the runtime's turns, which a busy machine does not shorten.
 pub async fn settle() {
-    tokio::time::sleep(Duration::from_millis(50)).await;
+    for _ in 0..20 {
+        tokio::time::sleep(Duration::from_millis(1)).await;
+    }
 }
 
 pub fn ip(last: u8) -> IpAddr {

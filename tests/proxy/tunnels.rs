@@ -1,5 +1,10 @@
 //! `CONNECT` over HTTP/1.1.
 
+use std::convert::Infallible;
+
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::support::*;
@@ -101,4 +106,28 @@ async fn bytes_meant_for_a_refused_tunnel_are_not_read_as_a_request() {
     assert_eq!(client.read().await.status(), 502);
     assert_eq!(client.rest().await, "");
     origin.assert_untouched().await;
+}
+
+#[tokio::test]
+async fn an_embedders_own_server_can_tunnel_and_forward() {
+    let (proxy, site) = (configured("").build().unwrap(), Origin::new().await);
+    let mut client = Peer::connect(ip(1), site.address).await;
+    let stream = site.accept().await.0.into_inner();
+    tokio::spawn(async move {
+        let from = stream.peer_addr().unwrap();
+        let service =
+            service_fn(|request| async { Ok::<_, Infallible>(proxy.handle(request, from).await) });
+        let conn = http1::Builder::new().serve_connection(TokioIo::new(stream), service);
+        conn.with_upgrades().await
+    });
+    let origin = Origin::new().await.spawn();
+    assert_eq!(
+        client.ask(&format!("GET http://{origin}/"), "").await.body,
+        "127.0.0.1"
+    );
+    assert_eq!(
+        client.ask(&format!("CONNECT {origin}"), "").await.status(),
+        200
+    );
+    assert_eq!(client.ask("GET /", "").await.body, "127.0.0.1");
 }

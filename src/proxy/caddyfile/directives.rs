@@ -191,7 +191,10 @@ fn expand(word: &str, environment: Environment<'_>) -> Result<String, Mistake> {
             expanded.push_str(piece);
             continue;
         };
-        let value = environment(name).or(default.map(str::to_owned));
+        // Deployment tools pass a missing secret as an empty one.
+        let value = environment(name)
+            .filter(|value| !value.is_empty())
+            .or(default.map(str::to_owned));
         expanded.push_str(before);
         expanded.push_str(&value.ok_or_else(|| Mistake::Unset(name.to_owned()))?);
     }

@@ -43,7 +43,7 @@ enum Mistake {
     AfterQuote,
     #[error("a value starts with a curly quote; use straight quotes (\") around it")]
     CurlyQuote,
-    #[error("the environment variable {0} is not set, or is not Unicode")]
+    #[error("the environment variable {0} is not set, or is empty or not Unicode")]
     Unset(String),
     #[error("the {{ opened here is never closed")]
     OpenBlock,

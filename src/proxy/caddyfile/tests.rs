@@ -26,6 +26,7 @@ const FULL: &str = r#"forwardproxy {
 fn read(file: impl AsRef<[u8]>) -> Result<Parsed, CaddyfileError> {
     let environment = |name: &str| match name {
         "PASSWORD" => Some("two {$WORDS}".to_owned()),
+        "EMPTY" => Some(String::new()),
         "PORTS" => Some("80 443".to_owned()),
         _ => None,
     };
@@ -158,6 +159,7 @@ fn a_mistake_gets_its_line_and_cause() {
         ("basicauth a \"hunter2\"x", 2, "closing quote"),
         ("basicauth a “hunter2”", 2, "curly quote"),
         ("basicauth a {$NOPE}", 2, "NOPE is not set"),
+        ("basicauth a {$EMPTY}", 2, "is empty"),
         ("ports", 2, "one or more port numbers"),
         ("ports 0", 2, "from 1 to 65535"),
         ("ports 80 65536", 2, "not \"65536\""),
