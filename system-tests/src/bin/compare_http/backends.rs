@@ -24,27 +24,47 @@ pub struct Backend {
     pub failure_share: f64,
 }
 
-/// Serves until the runtime is dropped, and gives the addresses.
-pub fn start(backends: &[Backend]) -> (Runtime, Vec<String>) {
-    let runtime = Builder::new_multi_thread()
-        .worker_threads(1)
-        .enable_all()
-        .build();
-    let runtime = runtime.expect("a runtime can be built");
-    let start = |backend: &Backend| {
-        let listener = runtime.block_on(TcpListener::bind((Ipv4Addr::LOCALHOST, 0)));
-        let listener = listener.expect("a loopback port is free");
-        let address = listener.local_addr().expect("it has an address");
-        runtime.spawn(backend.serve(listener));
-        address.to_string()
-    };
-    let addresses = backends.iter().map(start).collect();
-    (runtime, addresses)
+/// Backends that serve until this is dropped.
+pub struct Running {
+    pub addresses: Vec<String>,
+    counts: Vec<Arc<AtomicU64>>,
+    _runtime: Runtime,
+}
+
+impl Running {
+    pub fn start(backends: &[Backend]) -> Self {
+        let runtime = Builder::new_multi_thread()
+            .worker_threads(1)
+            .enable_all()
+            .build();
+        let runtime = runtime.expect("a runtime can be built");
+        let start = |backend: &Backend| {
+            let listener = runtime.block_on(TcpListener::bind((Ipv4Addr::LOCALHOST, 0)));
+            let listener = listener.expect("a loopback port is free");
+            let address = listener.local_addr().expect("it has an address");
+            let count = Arc::<AtomicU64>::default();
+            runtime.spawn(backend.serve(listener, count.clone()));
+            (address.to_string(), count)
+        };
+        let (addresses, counts) = backends.iter().map(start).unzip();
+        Self {
+            addresses,
+            counts,
+            _runtime: runtime,
+        }
+    }
+
+    /// The requests that each has had.
+    pub fn counts(&self) -> Vec<u64> {
+        self.counts
+            .iter()
+            .map(|count| count.load(Relaxed))
+            .collect()
+    }
 }
 
 impl Backend {
-    async fn serve(self, listener: TcpListener) {
-        let count = Arc::new(AtomicU64::new(0));
+    async fn serve(self, listener: TcpListener, count: Arc<AtomicU64>) {
         loop {
             let (stream, _) = listener.accept().await.expect("a backend can accept");
             let _ = stream.set_nodelay(true);

@@ -15,7 +15,7 @@ mod wrk;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use backends::Backend;
+use backends::{Backend, Running};
 use balancers::Balancer;
 use wrk::Figures;
 
@@ -88,39 +88,51 @@ fn parse(mut arguments: impl Iterator<Item = String>) -> Option<Options> {
 }
 
 fn compare(options: &Options, backends: &[Backend]) -> [Figures; 3] {
-    let (_runtime, addresses) = backends::start(backends);
+    let running = Running::start(backends);
     let balancers = [Balancer::example, Balancer::haproxy, Balancer::nginx];
-    let balancers = balancers.map(|start| start(&addresses, options.threads));
+    let balancers = balancers.map(|start| start(&running.addresses, options.threads));
     for balancer in &balancers {
         wrk::run(balancer.port, CONNECTIONS, WARM_UP_SECONDS);
     }
     let mut runs: [Vec<Figures>; 3] = Default::default();
+    let mut sent = [(); 3].map(|()| vec![0; backends.len()]);
     for round in 0..options.rounds {
         for turn in 0..balancers.len() {
             let index = (round + turn) % balancers.len();
+            let before = running.counts();
             runs[index].push(wrk::run(
                 balancers[index].port,
                 CONNECTIONS,
                 options.seconds,
             ));
+            for ((sum, after), before) in sent[index].iter_mut().zip(running.counts()).zip(before) {
+                *sum += after - before;
+            }
         }
     }
     let medians = runs.each_ref().map(|runs| Figures::median(runs));
-    println!("| Balancer | Requests/s | Each round | p50, ms | p99, ms | Failed |");
-    println!("|---|---|---|---|---|---|");
-    for ((balancer, median), runs) in balancers.iter().zip(&medians).zip(&runs) {
+    println!(
+        "| Balancer | Requests/s | Each round | p50, ms | p99, ms | Failed | Sent to each, % |"
+    );
+    println!("|---|---|---|---|---|---|---|");
+    for (index, balancer) in balancers.iter().enumerate() {
+        let (median, runs, sent) = (&medians[index], &runs[index], &sent[index]);
+        let total = sent.iter().sum::<u64>() as f64;
+        let share = |&count| format!("{:.2}", count as f64 / total * 100.0);
+        let shares: Vec<_> = sent.iter().map(share).collect();
         let rates: Vec<_> = runs
             .iter()
             .map(|run| format!("{:.0}", run.per_second))
             .collect();
         println!(
-            "| {} | {:.0} | {} | {:.2} | {:.2} | {:.3}% |",
+            "| {} | {:.0} | {} | {:.2} | {:.2} | {:.3}% | {} |",
             balancer.name,
             median.per_second,
             rates.join(", "),
             median.p50_millis,
             median.p99_millis,
             median.failure_share * 100.0,
+            shares.join(", "),
         );
     }
     medians
