@@ -5,6 +5,8 @@ mod command;
 #[cfg(feature = "dns")]
 mod dns;
 #[cfg(feature = "dns")]
+mod dns_once;
+#[cfg(feature = "dns")]
 mod dns_service;
 #[cfg(feature = "http")]
 mod http_check;
@@ -12,6 +14,7 @@ mod http_check;
 mod name_server;
 // Each feature's tests use a different part.
 mod health;
+mod lifetime;
 mod placement;
 mod refresh;
 #[cfg_attr(not(feature = "cli"), allow(dead_code))]

@@ -5,7 +5,7 @@ use std::io;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
-use banditpool::discovery::{Answer, Discovery};
+use banditpool::discovery::{Answer, Discovery, DiscoveryError};
 use banditpool::health::Health;
 use banditpool::{
     Address, Chooser, Driver, Events, HostStatus, Score, Service, ServiceBuilder, Status,
@@ -199,4 +199,9 @@ pub fn news(events: &mut Events) -> Vec<String> {
     waiting
         .map(|event| format!("{} {}", event.address, event.kind))
         .collect()
+}
+
+/// The lookup error behind a failed borrow or pick.
+pub fn cause(error: &impl std::error::Error) -> &DiscoveryError {
+    error.source().unwrap().downcast_ref().unwrap()
 }
