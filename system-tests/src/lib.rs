@@ -4,4 +4,6 @@ pub mod chromium;
 pub mod dnsmasq;
 pub mod haproxy;
 pub mod nginx;
+pub mod postgres;
 pub mod process;
+pub mod redis;

@@ -1,0 +1,227 @@
+//! PostgreSQL servers: primaries, and standbys that stream from them.
+
+use std::fs::{self, OpenOptions};
+use std::io::Write;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, chown};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use crate::process::{Process, free_port};
+
+/// PostgreSQL will not run as root.
+const NOBODY: u32 = 65_534;
+
+/// `postgres` needs no password, `certified` a client certificate, `secure` TLS and a
+/// password, and all others a password.
+const ADMISSION: &str = "\
+local all all trust
+host replication postgres 127.0.0.1/32 trust
+host all postgres 127.0.0.1/32 trust
+hostssl all certified 127.0.0.1/32 cert
+hostnossl all secure 127.0.0.1/32 reject
+host all all 127.0.0.1/32 scram-sha-256
+";
+
+/// A running server, stopped when dropped.
+pub struct Postgres {
+    process: Option<Process>,
+    port: u16,
+    home: TempDir,
+}
+
+impl Postgres {
+    /// Starts a new, empty primary.
+    pub fn start() -> Self {
+        let mut server = Self::unstarted();
+        let flags = [
+            "--username=postgres",
+            "--auth=trust",
+            "--no-sync",
+            "--no-locale",
+            "-EUTF8",
+        ];
+        run(server.command("initdb").args(flags));
+        server.write("pg_hba.conf", ADMISSION);
+        server.launch();
+        server
+    }
+
+    /// Starts a standby that streams from this server.
+    pub fn start_standby(&self) -> Self {
+        let mut standby = Self::unstarted();
+        let flags = [
+            "--write-recovery-conf",
+            "--checkpoint=fast",
+            "--no-sync",
+            "--no-manifest",
+        ];
+        let mut copy = standby.command("pg_basebackup");
+        run(copy
+            .args(flags)
+            .arg("-d")
+            .arg(self.connection_string())
+            .arg("-D")
+            .arg(standby.data()));
+        standby.launch();
+        standby
+    }
+
+    fn unstarted() -> Self {
+        let home = TempDir::new().expect("a directory can be made");
+        if home.path().metadata().is_ok_and(|made| made.uid() == 0) {
+            chown(home.path(), Some(NOBODY), Some(NOBODY)).expect("root can give it away");
+        }
+        Self {
+            process: None,
+            port: free_port(),
+            home,
+        }
+    }
+
+    fn data(&self) -> PathBuf {
+        self.home.path().join("data")
+    }
+
+    fn owner(&self) -> (u32, u32) {
+        let home = self.home.path().metadata().expect("the directory is there");
+        (home.uid(), home.gid())
+    }
+
+    fn command(&self, program: &str) -> Command {
+        // Debian keeps the server's programs off the PATH.
+        let versions = fs::read_dir("/usr/lib/postgresql")
+            .into_iter()
+            .flatten()
+            .flatten();
+        let paths = versions.map(|version| version.path().join("bin").join(program));
+        let mut command = Command::new(
+            paths
+                .filter(|path| path.exists())
+                .max()
+                .unwrap_or(program.into()),
+        );
+        let (user, group) = self.owner();
+        command.uid(user).gid(group).current_dir(self.home.path());
+        command
+            .env("PGDATA", self.data())
+            .env("HOME", self.home.path());
+        command
+    }
+
+    /// Writes a file in the data directory, for the server's eyes only.
+    pub fn write(&self, name: &str, text: &str) {
+        let (path, (user, group)) = (self.data().join(name), self.owner());
+        let mut options = OpenOptions::new();
+        let file = options
+            .write(true)
+            .create(true)
+            .truncate(true)
+            .mode(0o600)
+            .open(&path);
+        file.and_then(|mut file| file.write_all(text.as_bytes()))
+            .and_then(|()| chown(&path, Some(user), Some(group)))
+            .expect("the file can be written");
+    }
+
+    fn launch(&mut self) {
+        let mut command = self.command("postgres");
+        command
+            .args(["-h", "127.0.0.1", "-p", &self.port.to_string(), "-k"])
+            .arg(self.home.path());
+        command.args([
+            "--fsync=off",
+            "--shared_buffers=16MB",
+            "--dynamic_shared_memory_type=mmap",
+        ]);
+        let log = self.home.path().join("log");
+        let mut process = Process::start(&mut command, &log);
+        process.wait_until(|| {
+            fs::read_to_string(&log).is_ok_and(|log| log.contains("ready to accept"))
+        });
+        self.process = Some(process);
+    }
+
+    /// Stops the server cleanly and starts it again.
+    pub fn restart(&mut self) {
+        run(self.command("pg_ctl").args(["stop", "--mode=fast"]));
+        self.process = None;
+        self.launch();
+    }
+
+    /// The loopback port that it listens on.
+    pub fn port(&self) -> u16 {
+        self.port
+    }
+
+    /// The directory of its Unix socket.
+    pub fn socket_directory(&self) -> &Path {
+        self.home.path()
+    }
+
+    /// A connection string for the superuser.
+    pub fn connection_string(&self) -> String {
+        format!(
+            "host=127.0.0.1 port={} user=postgres dbname=postgres",
+            self.port
+        )
+    }
+
+    /// Runs SQL through psql, and returns what it printed.
+    pub fn sql(&self, sql: &str) -> String {
+        run(self
+            .command("psql")
+            .args(["-XAtq", "-c", sql, &self.connection_string()]))
+    }
+
+    /// Changes a setting and has the server reload. Open sessions follow a moment later.
+    pub fn set(&self, name: &str, value: &str) {
+        self.sql(&format!("ALTER SYSTEM SET {name} = '{value}'"));
+        self.sql("SELECT pg_reload_conf()");
+    }
+
+    /// Tells a standby to become a primary, and does not wait for that.
+    pub fn promote(&self) {
+        run(self.command("pg_ctl").args(["promote", "--no-wait"]));
+    }
+
+    /// Kills the server with SIGKILL. Its sessions end as soon as they notice.
+    pub fn kill(&mut self) {
+        let lock_file = fs::read_to_string(self.data().join("postmaster.pid")).unwrap_or_default();
+        self.process = None;
+        // The seventh line names a System V segment that only a clean exit removes.
+        if let Some(id) = lock_file
+            .lines()
+            .nth(6)
+            .and_then(|line| line.split_whitespace().nth(1))
+        {
+            let _ = Command::new("ipcrm").args(["-m", id]).output();
+        }
+    }
+}
+
+impl Drop for Postgres {
+    fn drop(&mut self) {
+        if self.process.is_some() {
+            // Unlike a kill, this waits for the server's children, who write in its directory.
+            let _ = self
+                .command("pg_ctl")
+                .args(["stop", "--mode=immediate"])
+                .output();
+        }
+    }
+}
+
+fn run(command: &mut Command) -> String {
+    let output = command.output();
+    let output =
+        output.unwrap_or_else(|error| panic!("{command:?} (scripts/test installs it): {error}"));
+    assert!(
+        output.status.success(),
+        "{command:?}: {}",
+        String::from_utf8_lossy(&output.stderr)
+    );
+    String::from_utf8_lossy(&output.stdout).trim().to_owned()
+}

@@ -1,0 +1,181 @@
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use banditpool::driver::redis::redis::{self, AsyncTypedCommands};
+use banditpool::driver::redis::{RedisDriver, Role};
+use banditpool::{CallOptions, HostState, Service};
+use system_tests::redis::Redis;
+use tokio::task::{JoinSet, block_in_place};
+use tokio::time::sleep;
+
+use crate::support::{host, ms, until};
+
+type Cache = Service<RedisDriver>;
+
+fn driver(servers: &[Redis]) -> RedisDriver {
+    let hosts: Vec<_> = servers.iter().map(Redis::address).collect();
+    RedisDriver::new(&format!("redis://{}", hosts.join(","))).unwrap()
+}
+
+/// Every request is different, so a reply meant for any other shows.
+async fn read_and_verify(cache: Cache, reader: usize, stop: Arc<AtomicBool>) {
+    let options = CallOptions::new().idempotent().attempt_timeout(ms(500));
+    for turn in (0..).take_while(|_| !stop.load(SeqCst)) {
+        let (mark, mut request) = (format!("{reader}/{turn}"), redis::pipe());
+        request
+            .get(format!("key:{}", turn % 100))
+            .cmd("ECHO")
+            .arg(&mark);
+        let reply = cache.call_with(&options, async |conn| request.query_async(conn).await);
+        let reply: (String, String) = reply.await.unwrap();
+        assert_eq!(reply, (format!("value:{}", turn % 100), mark));
+        sleep(ms(2)).await;
+    }
+}
+
+async fn until_all_have_their_share(cache: &Cache) {
+    let counts = || cache.status().hosts.into_iter().map(|host| host.requests);
+    until("each host has a fifth of the requests", async || {
+        let before = counts();
+        sleep(ms(500)).await;
+        let taken: Vec<_> = counts()
+            .zip(before)
+            .map(|(after, before)| after - before)
+            .collect();
+        let total: u64 = taken.iter().sum();
+        total >= 100 && taken.iter().all(|count| count * 5 >= total)
+    })
+    .await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn no_read_fails_while_one_server_is_killed_and_another_stopped() {
+    let mut servers = [(); 3].map(|()| Redis::start(&["enable-debug-command yes"]));
+    for server in &servers {
+        server.cli(&["DEBUG", "POPULATE", "100"]);
+        server.cli(&["SAVE"]);
+    }
+    let cache = driver(&servers)
+        .into_service("cache")
+        .seed(1)
+        .build()
+        .unwrap();
+    let (stop, mut readers) = (Arc::<AtomicBool>::default(), JoinSet::new());
+    for reader in 0..16 {
+        readers.spawn(read_and_verify(cache.clone(), reader, stop.clone()));
+    }
+    until_all_have_their_share(&cache).await;
+
+    servers[0].process().kill();
+    servers[1].process().signal("STOP");
+    let served = host(&cache, servers[2].port()).requests;
+    sleep(ms(2000)).await;
+    assert_ne!(host(&cache, servers[0].port()).state, HostState::Up);
+    assert!(host(&cache, servers[2].port()).requests > served + 100);
+
+    block_in_place(|| servers[0].restart());
+    servers[1].process().signal("CONT");
+    until_all_have_their_share(&cache).await;
+    stop.store(true, SeqCst);
+    readers.join_all().await;
+}
+
+fn follow(replica: &Redis, primary: &Redis) {
+    primary.cli(&["REPLICAOF", "NO", "ONE"]);
+    replica.cli(&["REPLICAOF", "127.0.0.1", &primary.port().to_string()]);
+}
+
+async fn port_lent(cache: &Cache) -> u16 {
+    cache.get_conn().await.unwrap().address().port().unwrap()
+}
+
+#[tokio::test]
+async fn a_swap_of_roles_costs_one_write_at_most() {
+    let servers = [(); 2].map(|()| Redis::start(&[]));
+    // Found by the first refused write, or by a check of the role before it.
+    for (check_interval, refusals) in [(ms(600_000), 1), (ms(0), 0)] {
+        follow(&servers[1], &servers[0]);
+        let driver = driver(&servers)
+            .role(Role::Primary)
+            .check_interval(check_interval);
+        let cache = driver
+            .into_service("writes")
+            .prespawn_conns(5)
+            .build()
+            .unwrap();
+        until("five are warm", async || {
+            host(&cache, servers[0].port()).idle == 5
+        })
+        .await;
+        follow(&servers[0], &servers[1]);
+
+        servers[1].cli(&["DEL", "count"]);
+        let mut refused = 0;
+        for _ in 0..20 {
+            if let Err(error) = cache.call(async |conn| conn.incr("count", 1).await).await {
+                assert_eq!(
+                    error.error().and_then(|error| error.code()),
+                    Some("READONLY"),
+                    "{error}"
+                );
+                refused += 1;
+            }
+        }
+        assert_eq!(refused, refusals);
+        assert_eq!(
+            servers[1].cli(&["GET", "count"]),
+            (20 - refused).to_string()
+        );
+    }
+}
+
+#[tokio::test]
+async fn reads_prefer_a_replica_and_fall_back_only_if_allowed() {
+    let mut servers = [(); 2].map(|()| Redis::start(&[]));
+    follow(&servers[1], &servers[0]);
+    let (primary, replica) = (servers[0].port(), servers[1].port());
+    let [strict, preferring] = [Role::Replica, Role::PreferReplica].map(|role| {
+        driver(&servers)
+            .role(role)
+            .into_service("reads")
+            .build()
+            .unwrap()
+    });
+    until("the replica is dialled", async || {
+        host(&preferring, replica).idle > 0
+    })
+    .await;
+    for _ in 0..20 {
+        assert_eq!(
+            [port_lent(&strict).await, port_lent(&preferring).await],
+            [replica; 2]
+        );
+    }
+    servers[1].process().kill();
+    sleep(ms(50)).await;
+    assert_eq!(port_lent(&preferring).await, primary);
+    let error = strict.get_conn().await.unwrap_err();
+    assert!(error.to_string().contains("a replica is wanted"), "{error}");
+}
+
+#[tokio::test]
+async fn a_replica_that_must_not_serve_stale_data_is_left_out() {
+    let orphan = format!("replicaof 127.0.0.1 {}", system_tests::process::free_port());
+    let servers = [
+        Redis::start(&[&orphan, "replica-serve-stale-data no"]),
+        Redis::start(&[]),
+    ];
+    let cache = driver(&servers).into_service("reads").build().unwrap();
+    for _ in 0..20 {
+        cache.call(async |conn| conn.get("a").await).await.unwrap();
+    }
+    let error = || {
+        host(&cache, servers[0].port())
+            .last_error
+            .unwrap_or_default()
+    };
+    until("the cause is told", async || {
+        error().contains("Link with MASTER is down")
+    })
+    .await;
+}

@@ -1,0 +1,16 @@
+//! Addresses and drivers, against sockets and mock servers on loopback.
+
+mod address;
+#[cfg(feature = "postgres")]
+mod connection_string;
+#[cfg(feature = "deadpool")]
+mod deadpool;
+mod net_dial;
+mod net_reuse;
+#[cfg(feature = "postgres")]
+mod postgres;
+#[cfg(feature = "redis")]
+mod redis;
+mod support;
+#[cfg(feature = "tls")]
+mod tls;
