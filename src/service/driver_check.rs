@@ -1,15 +1,12 @@
 //! The health check that `Health::driver` stands for.
 
 use std::sync::{Arc, Weak};
-use std::time::Duration;
 
+use super::inspect::CLAIMED_IDLE;
 use super::shared::Shared;
 use crate::address::Address;
 use crate::driver::Driver;
 use crate::health::{BoxError, HealthCheck};
-
-/// What the driver is told, as it may skip the test of a connection used a moment ago.
-const CLAIMED_IDLE: Duration = Duration::from_secs(60);
 
 pub(super) struct DriverCheck<D: Driver>(pub(super) Weak<Shared<D>>);
 

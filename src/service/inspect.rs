@@ -14,10 +14,19 @@ use crate::pool::{Slot, calls};
 use crate::status::describe;
 use crate::telemetry::Counter;
 
+/// The least idle time that a driver is told when its test must be thorough, as it may skip
+/// the test of a connection used a moment ago.
+pub(super) const CLAIMED_IDLE: Duration = Duration::from_secs(60);
+
 impl<D: Driver> Seat<D> {
     /// Tests a busy connection in the background, and offers it again if it passes.
     pub(super) fn inspect(self: &Arc<Self>, slot: SlotOf<D>) {
+        self.start_inspection(slot, Duration::ZERO);
+    }
+
+    fn start_inspection(self: &Arc<Self>, slot: SlotOf<D>, least_idle: Duration) {
         let inspection = Inspection {
+            least_idle,
             seat: self.clone(),
             slot: Some(slot),
         };
@@ -28,7 +37,9 @@ impl<D: Driver> Seat<D> {
     /// way meanwhile, so that none is paid for one by one.
     pub(super) fn suspect_older(self: &Arc<Self>, failed: &Slot<D::Conn>) {
         let older = self.edit().take_where(|slot| slot.order < failed.order);
-        older.into_iter().for_each(|slot| self.inspect(slot));
+        for slot in older {
+            self.start_inspection(slot, CLAIMED_IDLE);
+        }
     }
 
     /// Closes the connections that were idle before `failed`: what ended it has ended them.
@@ -84,7 +95,7 @@ impl<D: Driver> Seat<D> {
         let slot = stock.take();
         drop(stock);
         match slot {
-            Some(slot) => self.inspect(slot),
+            Some(slot) => self.start_inspection(slot, CLAIMED_IDLE),
             None => self.settle(),
         }
     }
@@ -94,6 +105,7 @@ impl<D: Driver> Seat<D> {
 struct Inspection<D: Driver> {
     seat: Arc<Seat<D>>,
     slot: Option<SlotOf<D>>,
+    least_idle: Duration,
 }
 
 impl<D: Driver> Inspection<D> {
@@ -104,7 +116,7 @@ impl<D: Driver> Inspection<D> {
         let test = calls::test(
             &shared.driver,
             &mut slot.conn,
-            idle,
+            idle.max(self.least_idle),
             shared.limits.test_timeout,
         );
         let Some(result) = seat.until_retired(test).await else {
