@@ -10,3 +10,10 @@ struct Metrics;
 #[cfg(feature = "dns")]
 #[doc = include_str!("../docs/discovery.md")]
 struct Discovery;
+
+#[cfg(all(feature = "deadpool", feature = "postgres", feature = "redis"))]
+#[doc = include_str!("../docs/drivers.md")]
+struct Drivers;
+
+#[doc = include_str!("../docs/writing-a-driver.md")]
+struct WritingADriver;

@@ -10,7 +10,7 @@ use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{sleep, timeout};
 
-use crate::support::{failed_test, ms, serve};
+use crate::support::{assert_passes_without_allocating, failed_test, ms, serve};
 
 async fn pair() -> (NetDriver, NetConn, TcpStream) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
@@ -118,12 +118,12 @@ async fn a_greeting_passes_the_test_and_is_read_whole() {
         peer.write_all(&greeting).unwrap();
         for _ in 0..3 {
             sleep(ms(2)).await;
-            driver.test_on_borrow(&mut conn, ms(0)).await.unwrap();
+            assert_passes_without_allocating(&driver, &mut conn);
         }
         let mut read = vec![0; length];
         conn.read_exact(&mut read).await.unwrap();
         assert_eq!(read, greeting);
-        driver.test_on_borrow(&mut conn, ms(0)).await.unwrap();
+        assert_passes_without_allocating(&driver, &mut conn);
     }
 }
 

@@ -1,4 +1,6 @@
 use std::error::Error;
+use std::pin::pin;
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use banditpool::{Address, Driver};
@@ -43,6 +45,15 @@ pub async fn failed_test<D: Driver>(driver: &D, conn: &mut D::Conn) -> D::Error 
         }
     }
     panic!("the borrow test kept passing");
+}
+
+pub fn assert_passes_without_allocating<D: Driver>(driver: &D, conn: &mut D::Conn) {
+    let allocations = allocation_counter::measure(|| {
+        let test = pin!(driver.test_on_borrow(conn, Duration::ZERO));
+        let result = test.poll(&mut Context::from_waker(Waker::noop()));
+        assert!(matches!(result, Poll::Ready(Ok(()))), "{result:?}");
+    });
+    assert_eq!(allocations.count_total, 0);
 }
 
 /// All that an error can be made to print.

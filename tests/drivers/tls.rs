@@ -14,7 +14,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
 use crate::net_reuse::{echo_until_idle, exchange, outlive_idle_closes};
-use crate::support::{failed_test, ms, printed, serve};
+use crate::support::{assert_passes_without_allocating, failed_test, ms, printed, serve};
 
 struct Authority(CertifiedIssuer<'static, KeyPair>);
 
@@ -34,6 +34,7 @@ impl Authority {
         (params.signed_by(&key, &self.0).unwrap(), key)
     }
 
+    #[allow(deprecated, reason = "these builders take ring, as the library does")]
     fn acceptor(&self, name: &str, checks_clients: bool) -> TlsAcceptor {
         let mut roots = RootCertStore::empty();
         roots.add(self.0.der().clone()).unwrap();
@@ -243,6 +244,7 @@ async fn tickets_key_updates_and_a_greeting_pass_the_test() {
         sleep(ms(50)).await;
         driver.test_on_borrow(&mut conn, ms(0)).await.unwrap();
     }
+    assert_passes_without_allocating(&driver, &mut conn);
 }
 
 #[tokio::test]

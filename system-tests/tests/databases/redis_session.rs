@@ -133,7 +133,7 @@ async fn a_borrower_never_inherits_a_reply_or_a_changed_session() {
 }
 
 #[tokio::test]
-async fn closed_and_forgotten_connections_cost_no_call() {
+async fn closed_connections_cost_no_call_and_forgotten_ones_at_most_one() {
     let server = Redis::start(&[]);
     server.cli(&["SET", "a", "1"]);
     let relay = Relay::start(server.port(), 0).await;
