@@ -17,3 +17,7 @@ struct Drivers;
 
 #[doc = include_str!("../docs/writing-a-driver.md")]
 struct WritingADriver;
+
+#[cfg(feature = "proxy")]
+#[doc = include_str!("../docs/proxy.md")]
+struct Proxy;
