@@ -21,3 +21,6 @@ struct WritingADriver;
 #[cfg(feature = "proxy")]
 #[doc = include_str!("../docs/proxy.md")]
 struct Proxy;
+
+#[doc = include_str!("../docs/pooling.md")]
+struct Pooling;
