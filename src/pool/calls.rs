@@ -57,3 +57,10 @@ impl<F: Future<Output = Result<(), E>>, E> Future for Test<'_, F> {
         }
     }
 }
+
+impl<F> Drop for Test<'_, F> {
+    #[inline]
+    fn drop(&mut self) {
+        contain(|| self.0.set(None));
+    }
+}

@@ -25,7 +25,7 @@ pub(crate) struct Slot<C> {
     pub(crate) tested_at: Nanos,
     /// Rises with each return to the host, so it tells older siblings on a stopped clock too.
     pub(crate) order: u64,
-    generation: u64,
+    pub(crate) generation: u64,
     pub(crate) is_reused: bool,
     /// The use under way, while it is lent. Kept here so that what moves about stays small.
     pub(crate) ticket: Ticket,

@@ -35,7 +35,9 @@ impl<D: Driver> Seat<D> {
         now: Nanos,
     ) {
         let mut queued = self.shared.queue.state.lock();
-        if !is_fresh && self.must_make_way(&mut queued, offer) {
+        // It may have been retired, and a caller have come, since it was found to be wanted.
+        let is_retired = slot.generation != self.generation.load(SeqCst);
+        if is_retired || !is_fresh && self.must_make_way(&mut queued, offer) {
             drop(queued);
             return self.discard(slot);
         }

@@ -274,8 +274,9 @@ impl<'a, D: Driver> Place<'a, D> {
             .number
             .is_some_and(|number| state.line.get(number).is_none())
         {
-            // It was granted while it planned, and has been woken for that.
-            return;
+            // It was granted while it planned, and the waker then on file may be an old one.
+            drop(state);
+            return waker.wake();
         }
         queue.tally(&mut state, &wants, true);
         let is_earlier = wants.wake_at < state.alarm;

@@ -13,7 +13,7 @@ use crate::clock::Nanos;
 use crate::driver::Driver;
 use crate::pool::{Outlook, Slot, Stock, calls};
 use crate::record::Member;
-use crate::sync::{AtomicUsize, Mutex, MutexGuard};
+use crate::sync::{AtomicU64, AtomicUsize, Mutex, MutexGuard};
 
 /// The wait published for a host that no dial can help: above any cost, yet finite.
 const NO_DIAL: f32 = 1e30;
@@ -28,6 +28,8 @@ pub(crate) struct Seat<D: Driver> {
     pub(super) stock: Mutex<StockOf<D>>,
     /// How many waiters have this host as their target.
     pub(super) wanted: AtomicUsize,
+    /// The stock's generation, for a reader who holds only the queue's lock.
+    pub(super) generation: AtomicU64,
     retired: Notify,
 }
 
@@ -93,6 +95,7 @@ impl<D: Driver> Seat<D> {
             member: member.clone(),
             stock: Mutex::new(Stock::new()),
             wanted: AtomicUsize::new(0),
+            generation: AtomicU64::new(0),
             retired: Notify::new(),
         })
     }
@@ -164,7 +167,10 @@ impl<D: Driver> Seat<D> {
 
     /// Replaces all present connections: idle ones now, the rest as they come back.
     pub(super) fn renew(self: &Arc<Self>) {
-        let idle = self.edit().renew();
+        let mut stock = self.edit();
+        let idle = stock.renew();
+        self.generation.store(stock.generation(), SeqCst);
+        drop(stock);
         self.discard_all(idle);
     }
 
