@@ -14,7 +14,7 @@ use tempfile::TempDir;
 use crate::Dice;
 
 pub const MAX_CONNS: usize = 12;
-const HOSTS: usize = 4;
+pub const HOSTS: usize = 4;
 /// Low, so that the descriptors can all be taken without troubling the machine.
 const DESCRIPTOR_LIMIT: usize = 256;
 const SHORTAGE: Duration = Duration::from_millis(700);

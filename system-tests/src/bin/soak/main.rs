@@ -19,7 +19,7 @@ use banditpool::{NetDriver, Service};
 use tokio::runtime::Runtime;
 
 use callers::{Callers, Tally};
-use chaos::{Chaos, MAX_CONNS};
+use chaos::{Chaos, HOSTS, MAX_CONNS};
 use footprint::Footprint;
 
 const LONGEST_RUN: u64 = 24 * 60 * 60;
@@ -82,7 +82,6 @@ fn soak(length: Duration, seed: u64) -> Vec<&'static str> {
     let before = Footprint::now();
     let driver = NetDriver::tcp().read_timeout(Duration::from_millis(500));
     let service = Service::builder("soak", driver)
-        .hosts(chaos.addresses())
         .seed(seed)
         .max_conns(MAX_CONNS)
         .wait_timeout(Duration::from_secs(1))
@@ -91,13 +90,16 @@ fn soak(length: Duration, seed: u64) -> Vec<&'static str> {
         .test_interval(Duration::from_secs(2))
         .build()
         .expect("the settings are valid");
+    let standing_tasks = Footprint::now().tasks;
+    let (hosts, capacity) = (chaos.addresses(), HOSTS * MAX_CONNS);
+    service.set_hosts(hosts).expect("the addresses are valid");
 
     let tally = Arc::new(Tally::default());
     let [warm, soaked] = [length / 10, length - length / 10].map(|span| {
         let callers = Callers::start(&service, &tally, (seed, span));
         chaos.rage(&service, span);
         runtime.block_on(callers.stop());
-        at_full_stretch(&runtime, &service, chaos.addresses().len() * MAX_CONNS)
+        at_full_stretch(&runtime, &service, capacity, standing_tasks)
     });
     let unreturned = runtime.block_on(service.close()).unreturned;
     drop(service);
@@ -136,6 +138,7 @@ fn at_full_stretch(
     runtime: &Runtime,
     service: &Service<NetDriver>,
     capacity: usize,
+    standing_tasks: usize,
 ) -> Option<Footprint> {
     let (started, mut held) = (Instant::now(), Vec::new());
     while held.len() < capacity {
@@ -154,8 +157,7 @@ fn at_full_stretch(
             Err(_) => std::thread::sleep(Duration::from_millis(20)),
         }
     }
-    // The service's own upkeep is the one task that stays.
-    let footprint = Footprint::once(SETTLING, |now| now.tasks == 1);
+    let footprint = Footprint::once(SETTLING, |now| now.tasks == standing_tasks);
     for conn in held {
         conn.release(None, banditpool::Score::UP);
     }
