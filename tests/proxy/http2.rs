@@ -39,7 +39,11 @@ impl Client {
             Running::start(builder.tls(made.cert.pem(), made.signing_key.serialize_pem())).await;
         let mut roots = rustls::RootCertStore::empty();
         roots.add(made.cert.der().clone()).unwrap();
-        let mut config = rustls::ClientConfig::builder()
+        #[allow(deprecated, reason = "ring is the provider that the crate builds")]
+        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let mut config = rustls::ClientConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .unwrap()
             .with_root_certificates(roots)
             .with_no_client_auth();
         config.alpn_protocols = vec![b"http/1.1".to_vec(), b"h2".to_vec()];
