@@ -19,6 +19,14 @@ pub(crate) fn mix(mut bits: u64) -> u64 {
     bits ^ (bits >> 31)
 }
 
+/// A cheaper mix, by one wide multiplication as in wyrand, for chance that need not last.
+#[inline]
+pub(crate) fn scramble(bits: u64) -> u64 {
+    let bits = bits.wrapping_mul(STRIDE);
+    let product = u128::from(bits) * u128::from(bits ^ GOLDEN);
+    product as u64 ^ (product >> 64) as u64
+}
+
 /// 64-bit FNV-1a, then [`mix`]. The same in every process and release.
 pub(crate) fn stable_hash(bytes: &[u8]) -> u64 {
     mix(bytes.iter().fold(0xcbf2_9ce4_8422_2325, |hash, &byte| {

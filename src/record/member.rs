@@ -221,6 +221,7 @@ impl Member {
         (priority, weight, origin) != (host.priority().into(), host.weight(), host.origin() as u8)
     }
 
+    #[inline]
     pub(crate) fn in_flight(&self) -> usize {
         self.gauges.in_flight.load(Relaxed) as usize + self.gauges.streaming.load(Relaxed) as usize
     }

@@ -11,7 +11,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::aperture::Aperture;
-use super::{Choice, Selecter};
+use super::{Choice, Selecter, shortcut};
 use crate::clock::Nanos;
 use crate::random::mix;
 use crate::record::estimate::{Concerns, DOUBLING, Level, float, harm_level, harm_of, level};
@@ -66,29 +66,22 @@ impl Adaptive {
 impl Selecter for Adaptive {
     fn select(&self, choice: &mut Choice<'_>) -> usize {
         let members = &choice.lineup.members[..];
-        let is_weighted = !choice.lineup.running_weights.is_empty();
         let count = members.len();
-        let mut aperture = None;
-        let (index, warm) = match count {
-            1 => return 0,
-            ..=BREADTH => Field::new(choice, count, is_weighted).winner(|lane| lane),
-            _ => {
-                aperture = Aperture::of(choice).filter(|_| !is_weighted);
-                winner_of_many(choice, aperture, is_weighted)
-            }
-        };
-        choice.warm = warm;
-        let bits = choice.dice.bits();
-        if !bits.is_multiple_of(RETRY_ODDS) {
-            return index;
+        if count == 1 {
+            return 0;
         }
+        let is_even = choice.lineup.running_weights.is_empty();
+        let aperture = Aperture::of(choice).filter(|_| is_even);
+        let quick = shortcut::take(choice, aperture).filter(|_| is_even);
+        let index = quick.unwrap_or_else(|| compare(choice, aperture, !is_even));
+        let bits = choice.dice.bits();
         let other = match aperture {
-            Some(aperture) => aperture.index((bits >> 8) as usize % BREADTH, bits >> 16),
+            Some(aperture) => aperture.draw(bits),
             None => (((bits >> 32) * count as u64) >> 32) as usize,
         };
         let gauges = &members[other].gauges;
         let is_owed = choice.now >= gauges.estimate.retry_at.load(Relaxed);
-        if is_owed || gauges.standing.has(Standing::TRIAL) {
+        if (is_owed | gauges.standing.has(Standing::TRIAL)) & bits.is_multiple_of(RETRY_ODDS) {
             return retry(choice, other, index);
         }
         index
@@ -99,12 +92,32 @@ impl Selecter for Adaptive {
     }
 }
 
+/// What comparing a field of hosts found.
+struct Winner {
+    index: usize,
+    /// A host that would have won with a connection ready.
+    warm: Option<usize>,
+    /// The least pace in the field, unless it called for care.
+    least_pace: Option<f32>,
+}
+
+#[inline(never)]
+fn compare(choice: &mut Choice<'_>, aperture: Option<Aperture>, is_weighted: bool) -> usize {
+    let winner = match choice.count() {
+        count @ ..=BREADTH => Field::new(choice, count, is_weighted).winner(|lane| lane),
+        _ => winner_of_many(choice, aperture, is_weighted),
+    };
+    shortcut::set_par(choice, winner.least_pace);
+    choice.warm = winner.warm;
+    winner.index
+}
+
 /// The winner among hosts drawn from more than can be compared.
 fn winner_of_many(
     choice: &mut Choice<'_>,
     aperture: Option<Aperture>,
     is_weighted: bool,
-) -> (usize, Option<usize>) {
+) -> Winner {
     let winner_of = |choice: &mut Choice<'_>, drawn: [usize; BREADTH]| {
         Field::new(choice, BREADTH, false).winner(|lane| drawn[lane % BREADTH])
     };
@@ -113,7 +126,7 @@ fn winner_of_many(
         let drawn = std::array::from_fn(|lane| aperture.index(lane, bits >> (8 * lane)));
         let winner = winner_of(choice, drawn);
         // Keeping to a few hosts must never be what makes a request queue.
-        if choice.lineup.members[winner.0].in_flight() == 0 {
+        if choice.lineup.members[winner.index].in_flight() == 0 {
             return winner;
         }
     }
@@ -182,27 +195,34 @@ impl<'a> Field<'a> {
         }
     }
 
-    /// The index of the cheapest host, and of one that would be with a connection ready.
+    /// Finds the cheapest host.
     #[inline(always)]
-    fn winner(&self, index: impl Fn(usize) -> usize) -> (usize, Option<usize>) {
+    fn winner(&self, index: impl Fn(usize) -> usize) -> Winner {
         let (mut best, mut concerns) = (Level::MAX, Concerns::default());
-        for lane in (0..BREADTH).take_while(|&lane| lane < self.lanes) {
+        let mut least_pace = f32::INFINITY;
+        for lane in 0..self.lanes {
             let member = &self.members[index(lane)];
+            let pace = member.gauges.estimate.pace.get();
+            least_pace = if pace < least_pace { pace } else { least_pace };
             concerns = concerns.union(member.gauges.estimate.concerns());
-            let cost = self.expected_time(member, member.gauges.estimate.pace.get());
+            let cost = self.expected_time(member, pace);
             best = best.min(self.bid(lane, member, level(cost)));
         }
         let winner = &self.members[index(lane_of(best))];
         let is_plain = concerns == Concerns::default() && winner.rules.computer.is_none();
         if is_plain && winner.gauges.dial_wait.get() == 0.0 {
-            return (index(lane_of(best)), None);
+            return Winner {
+                index: index(lane_of(best)),
+                warm: None,
+                least_pace: Some(least_pace),
+            };
         }
         self.winner_with_care(&std::array::from_fn(index))
     }
 
     /// The same, allowing for harm, dials and hosts that have not been measured.
     #[inline(never)]
-    fn winner_with_care(&self, indices: &[usize; BREADTH]) -> (usize, Option<usize>) {
+    fn winner_with_care(&self, indices: &[usize; BREADTH]) -> Winner {
         let lanes = || {
             indices[..self.lanes]
                 .iter()
@@ -238,7 +258,11 @@ impl<'a> Field<'a> {
             best = best.min(bid(time + gauges.dial_wait.get()));
         }
         let (index, warm) = (indices[lane_of(best)], indices[lane_of(best_if_warm)]);
-        (index, (warm != index).then_some(warm))
+        Winner {
+            index,
+            warm: (warm != index).then_some(warm),
+            least_pace: None,
+        }
     }
 
     /// The levels of the least and the greatest harm that the host is likely to do.

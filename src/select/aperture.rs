@@ -9,8 +9,8 @@ use super::Choice;
 use super::adaptive::BREADTH;
 
 /// Smaller fleets stay in the cache whole.
-const LEAST_FLEET: usize = 256;
-const RUN: u64 = 16;
+const LEAST_FLEET: usize = RUN as usize * BREADTH;
+const RUN: u64 = 64;
 /// The runs slide by one host in 2 to these powers of picks, and of nanoseconds.
 const PICKS_PER_STEP: u32 = 9;
 const NANOS_PER_STEP: u32 = 17;
@@ -30,6 +30,12 @@ impl Aperture {
             let start = (steps % count as u64) as usize;
             Self { count, start }
         })
+    }
+
+    /// A host from any run, by the high half of `bits`.
+    #[inline]
+    pub(super) fn draw(self, bits: u64) -> usize {
+        self.index((bits >> 56) as usize % BREADTH, bits >> 48)
     }
 
     /// A host from the run of `lane`. The runs are spaced evenly round the fleet.

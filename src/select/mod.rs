@@ -30,6 +30,7 @@ mod peak_ewma;
 mod random;
 mod round_robin;
 mod selecter;
+mod shortcut;
 mod soft_max;
 mod sticky;
 mod until_failure;

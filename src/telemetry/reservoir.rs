@@ -7,7 +7,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::clock::Nanos;
-use crate::random::mix;
+use crate::random::scramble;
 use crate::score::Score;
 use crate::sync::Mutex;
 
@@ -84,7 +84,7 @@ impl Reservoir {
     /// Offers an event, which `serial` tells apart from the others on its thread.
     #[inline]
     pub(super) fn offer(&self, serial: u64, span: Nanos, score: impl FnOnce() -> Option<Score>) {
-        let ticket = mix(serial.wrapping_add(self.gate.salt)) as u32;
+        let ticket = scramble(serial.wrapping_add(self.gate.salt)) as u32;
         if u64::from(ticket) < self.gate.limit.load(Relaxed) {
             self.keep(ticket, span, score());
         }
@@ -144,7 +144,7 @@ mod tests {
     fn a_flood_is_sampled_evenly_within_the_bound() {
         let mut quarters = [0; 4];
         for salt in 0..20 {
-            let reservoir = Reservoir::new(1.0, mix(salt));
+            let reservoir = Reservoir::new(1.0, scramble(salt));
             let batch = flush(&reservoir, 0..40_000);
             assert!((CAPACITY / 3..=CAPACITY).contains(&batch.samples.len()));
             assert_eq!(batch.events, 40_000);
