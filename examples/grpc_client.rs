@@ -27,7 +27,7 @@ async fn main() -> ExitCode {
     })
 }
 
-async fn run(hosts: &[String]) -> Result<(), Box<dyn Error>> {
+pub async fn run(hosts: &[String]) -> Result<(), Box<dyn Error>> {
     let driver = HttpDriver::new("http://localhost")?.protocol(Protocol::Http2);
     let service = Service::builder("health", driver).hosts(hosts).build()?;
     // Any generated client takes an `HttpClient` where it would take a `Channel`.

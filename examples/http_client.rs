@@ -26,7 +26,7 @@ async fn main() -> ExitCode {
     })
 }
 
-async fn run(origin: &str, path: &str, hosts: &[String]) -> Result<(), Box<dyn Error>> {
+pub async fn run(origin: &str, path: &str, hosts: &[String]) -> Result<(), Box<dyn Error>> {
     let service = Service::builder("web", HttpDriver::new(origin)?)
         .hosts(hosts)
         .build()?;

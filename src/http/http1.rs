@@ -18,7 +18,7 @@ use hyper::client::conn::http1::{self, SendRequest};
 use super::conn::is_hang_up;
 use super::error::Reach;
 use super::tap::{Stream, Tap, Tapped};
-use super::{BoxFuture, HttpError, RequestBody, lock};
+use super::{HttpError, RequestBody, lock};
 use crate::Fault;
 
 /// How often the connection is polled in a row before other tasks get a turn.
@@ -80,10 +80,12 @@ impl Tap for Arc<Relay> {
     }
 }
 
+type UpgradeableConnection = dyn Future<Output = hyper::Result<()>> + Send + Sync;
+
 pub(super) struct Http1 {
     sender: SendRequest<RequestBody>,
     /// `None` once it has ended.
-    connection: Option<BoxFuture<hyper::Result<()>>>,
+    connection: Option<Pin<Box<UpgradeableConnection>>>,
     relay: Arc<Relay>,
     waker: Waker,
     /// Whether the host has answered on this connection before.
@@ -139,9 +141,8 @@ impl Http1 {
         }
         let mut cx = Context::from_waker(&self.waker);
         // hyper has given any error to the response's future or to its body.
-        let has_ended =
-            |connection: &mut BoxFuture<_>| Pin::new(connection).poll(&mut cx).is_ready();
-        drop(self.connection.take_if(has_ended));
+        self.connection
+            .take_if(|connection| connection.as_mut().poll(&mut cx).is_ready());
         true
     }
 

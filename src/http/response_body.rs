@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -18,7 +18,7 @@ use super::builder::Rules;
 use super::error::Reach;
 use super::lease::{Ending, Lease};
 use super::request_body::Upload;
-use super::{BoxBody, HttpError, HttpErrorKind, grpc, http2};
+use super::{BoxBody, HttpError, HttpErrorKind, grpc, http2, lock};
 use crate::{Address, Fault};
 
 type Polled = Poll<Option<Result<Frame<Bytes>, HttpError>>>;
@@ -38,7 +38,8 @@ enum Source {
     #[default]
     Ended,
     Host(Box<Download>),
-    Fallback(BoxBody),
+    /// Locked only so that a response is `Sync`.
+    Fallback(Mutex<BoxBody>),
 }
 
 enum Holder {
@@ -91,7 +92,7 @@ impl ResponseBody {
     pub(super) fn of_fallback(body: BoxBody) -> Self {
         Self {
             address: None,
-            source: Source::Fallback(body),
+            source: Source::Fallback(Mutex::new(body)),
         }
     }
 
@@ -250,7 +251,7 @@ impl Body for ResponseBody {
         let this = self.get_mut();
         let next = match &mut this.source {
             Source::Ended => None,
-            Source::Fallback(body) => ready!(Pin::new(body).poll_frame(cx))
+            Source::Fallback(body) => ready!(Pin::new(&mut *lock(body)).poll_frame(cx))
                 .map(|next| next.map_err(|error| HttpError::new(HttpErrorKind::Fallback, error))),
             Source::Host(download) => ready!(download.poll_frame(cx)),
         };
@@ -266,7 +267,7 @@ impl Body for ResponseBody {
         match &self.source {
             Source::Ended => true,
             Source::Host(download) => download.body.is_end_stream(),
-            Source::Fallback(body) => body.is_end_stream(),
+            Source::Fallback(body) => lock(body).is_end_stream(),
         }
     }
 
@@ -274,7 +275,7 @@ impl Body for ResponseBody {
         match &self.source {
             Source::Ended => SizeHint::with_exact(0),
             Source::Host(download) => download.body.size_hint(),
-            Source::Fallback(body) => body.size_hint(),
+            Source::Fallback(body) => lock(body).size_hint(),
         }
     }
 }

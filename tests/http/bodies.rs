@@ -339,6 +339,14 @@ async fn a_panic_in_the_callers_body_costs_only_its_connection() {
 }
 
 #[tokio::test]
+async fn a_body_can_be_boxed_for_sharing_between_threads() {
+    let server = Server::saying("shared").await;
+    let client = single(Protocol::Http1, &server);
+    let body = client.get("/").await.unwrap().into_body().boxed();
+    assert_eq!(body.collect().await.unwrap().to_bytes(), "shared");
+}
+
+#[tokio::test]
 async fn bytes_refuses_a_body_over_its_limit() {
     let server = Server::saying("12345").await;
     let client = single(Protocol::Http1, &server);

@@ -101,6 +101,19 @@ async fn a_grpc_response_dropped_before_its_status_is_not_a_success() {
 }
 
 #[tokio::test]
+async fn a_cancelled_request_is_not_a_fast_success() {
+    for protocol in BOTH {
+        let mute = Server::http(|_| std::future::pending()).await;
+        let client = HttpClient::new(in_order(protocol, &[&mute]).await);
+        let cancelled = tokio::time::timeout(ms(1), client.get("/")).await;
+        assert!(cancelled.is_err());
+        let host = host(&client, 0);
+        assert_eq!((host.requests, host.failures, host.score), (1, 0, None));
+        assert_eq!(host.in_flight, 0);
+    }
+}
+
+#[tokio::test]
 async fn a_classifier_replaces_the_rule() {
     struct Contrary;
     impl Classifier for Contrary {

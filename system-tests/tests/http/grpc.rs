@@ -293,3 +293,10 @@ async fn with_no_host_a_call_is_unavailable_and_says_why() {
     assert_eq!(status.code(), Code::Unavailable);
     assert!(status.message().contains("\"maths\": no host"), "{status}");
 }
+
+#[tokio::test]
+async fn the_example_runs() {
+    let (a, b) = (Host::start(), Host::start());
+    let hosts = [a.address.clone(), b.address.clone()];
+    crate::grpc_client::run(&hosts).await.unwrap();
+}

@@ -2,6 +2,12 @@
 
 mod balancer;
 mod grpc;
+#[allow(dead_code, reason = "its `main` is not called")]
+#[path = "../../../examples/grpc_client.rs"]
+mod grpc_client;
+#[allow(dead_code, reason = "its `main` is not called")]
+#[path = "../../../examples/http_client.rs"]
+mod http_client;
 mod nginx;
 
 use std::time::Duration;

@@ -213,3 +213,12 @@ async fn a_killed_host_fails_no_request_and_is_used_again_once_restarted() {
         assert_eq!(host(&client, 1).failures, 0);
     }
 }
+
+#[tokio::test]
+async fn the_example_runs() {
+    let nginx = sites()[0].start(free_port(), "", "");
+    let hosts = [nginx.address()];
+    crate::http_client::run("http://api.test", "/", &hosts)
+        .await
+        .unwrap();
+}
