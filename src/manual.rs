@@ -24,3 +24,9 @@ struct Proxy;
 
 #[doc = include_str!("../docs/pooling.md")]
 struct Pooling;
+
+#[doc = include_str!("../docs/calls.md")]
+struct Calls;
+
+#[doc = include_str!("../docs/migrating.md")]
+struct Migrating;

@@ -1,4 +1,4 @@
-//! What hosts cost when nobody borrows: memory, background work, and the time to add them.
+//! What hosts cost when nobody borrows: background work and the time to add them.
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -8,14 +8,6 @@ use crate::pools::{self, Contender, addresses};
 
 const IDLE_SPELL: Duration = Duration::from_secs(5);
 
-/// The process's resident memory in bytes, as Linux reports it.
-fn resident() -> f64 {
-    let rollup = std::fs::read_to_string("/proc/self/smaps_rollup").expect("Linux's /proc");
-    let line = rollup.lines().find_map(|line| line.strip_prefix("Rss:"));
-    let kib = line.and_then(|line| line.split_whitespace().next()?.parse::<f64>().ok());
-    kib.expect("a resident size") * 1024.0
-}
-
 /// The processor time of all the process's threads.
 fn processor_time() -> Duration {
     let threads = std::fs::read_dir("/proc/self/task").expect("Linux's /proc");
@@ -24,29 +16,6 @@ fn processor_time() -> Duration {
         figures.split_whitespace().next()?.parse::<u64>().ok()
     });
     Duration::from_nanos(nanos.sum())
-}
-
-/// Must run first, before the allocator has freed memory to hand out again.
-pub async fn memory(statsd: SocketAddr) {
-    const HOSTS: usize = 10_000;
-    let before = resident();
-    let service = pools::empty_service(statsd);
-    // In batches, so that the peak of 10,000 dials at once is not taken for lasting memory.
-    for batch in addresses(HOSTS).collect::<Vec<_>>().chunks(100) {
-        batch
-            .iter()
-            .for_each(|host| service.add(host).expect("a valid host"));
-        tokio::time::sleep(Duration::from_millis(5)).await;
-    }
-    for _ in 0..10 * HOSTS {
-        service.cycle(false).await;
-    }
-    tokio::time::sleep(Duration::from_millis(1_500)).await;
-    let each = (resident() - before) / HOSTS as f64;
-    println!(
-        "\nResident memory for each of 10,000 hosts, with 4 idle connections: {each:.0} bytes"
-    );
-    service.close().await;
 }
 
 pub async fn idle(statsd: SocketAddr) {

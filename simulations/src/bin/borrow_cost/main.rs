@@ -25,7 +25,6 @@ async fn main() -> ExitCode {
         ("all" | "peers" | "fleet" | "footprint", Some([])) => {
             let runs = |name| part == name || part == "all";
             if runs("footprint") {
-                footprint::memory(statsd).await;
                 footprint::idle(statsd).await;
                 footprint::adding(statsd).await;
             }
