@@ -65,7 +65,7 @@ pub trait Driver: Send + Sync + 'static {
 
     /// Checks a connection that has been `idle` for so long, before it is lent. Idle
     /// connections are also checked in the background. The default passes them all.
-    /// When the connection or its host is in doubt, `idle` is given as a minute at least.
+    /// When the connection or its host is in doubt, `idle` is given as a day at least.
     ///
     /// Its error is classified like any other, so one that is [`Fault::Request`] passes the
     /// connection. It is cancelled at `test_timeout` or with its caller; the connection is

@@ -16,7 +16,7 @@ use crate::telemetry::Counter;
 
 /// The least idle time that a driver is told when its test must be thorough, as it may skip
 /// the test of a connection used a moment ago.
-pub(super) const CLAIMED_IDLE: Duration = Duration::from_secs(60);
+pub(super) const CLAIMED_IDLE: Duration = Duration::from_secs(24 * 60 * 60);
 
 impl<D: Driver> Seat<D> {
     /// Tests a busy connection in the background, and offers it again if it passes.
