@@ -30,3 +30,7 @@ struct Calls;
 
 #[doc = include_str!("../docs/migrating.md")]
 struct Migrating;
+
+#[cfg(feature = "status-page")]
+#[doc = include_str!("../docs/dashboards.md")]
+struct Dashboards;

@@ -6,6 +6,7 @@
 //!
 //! Four TCP servers run on loopback. Two services send them the same traffic at the same
 //! time, one with the default selecter and one with round robin, so both meet the same faults.
+//! With `--features status-page` it also serves a status page, and prints its address.
 
 mod load;
 mod screen;
@@ -115,6 +116,15 @@ async fn run() -> Result<(), Box<dyn Error>> {
     let round_robin = builder("round_robin").selecter(RoundRobin::new()).build()?;
     adaptive.ready().await?;
     round_robin.ready().await?;
+
+    #[cfg(feature = "status-page")]
+    let _page_server = {
+        let page = banditpool::telemetry::StatusPage::new();
+        page.watch(&adaptive).watch(&round_robin);
+        let server = page.serve("127.0.0.1:0").await?;
+        println!("Status page: http://{}/\n", server.local_addr());
+        server
+    };
 
     let mut screen = Screen::open()?;
     let loads = [Load::start(adaptive), Load::start(round_robin)];

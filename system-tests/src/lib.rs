@@ -2,8 +2,11 @@
 
 pub mod chromium;
 pub mod dnsmasq;
+pub mod graphite;
 pub mod haproxy;
 pub mod nginx;
 pub mod postgres;
 pub mod process;
+pub mod prometheus;
 pub mod redis;
+pub mod statsd;

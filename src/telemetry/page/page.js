@@ -69,10 +69,23 @@ function strip(states, slots) {
   return svg("svg", frame, runs.map((run) => svg("rect", run)));
 }
 
+// The address stands beside the text already.
+const cause = (text, address) => (text?.startsWith(`${address}: `) ? text.slice(address.length + 2) : text);
+
+function causes({ address, reason, last_error: error }) {
+  const age = error && error.age_seconds !== null && ago(error.age_seconds);
+  const text = error && (error.text === reason ? age && `last seen ${age}` : [age && `${age}: `, cause(error.text, address)]);
+  return html(
+    "td",
+    {},
+    reason && html("div", { class: "reason" }, cause(reason, address)),
+    text && html("div", { class: "error faint" }, text),
+  );
+}
+
 function hostRow(host, tops, slots) {
   const tone = host.state === "up" && host.reason ? "warn" : (TONES[host.state] ?? "");
   const notes = [host.priority > 0 && `priority ${host.priority}`, host.weight !== 1 && `weight ${host.weight}`];
-  const error = host.last_error;
   return html(
     "tr",
     { class: tone },
@@ -84,12 +97,7 @@ function hostRow(host, tops, slots) {
     html("td", { class: host.failure_share > 0 ? "alarm" : "" }, shown(host.failure_share, percent)),
     html("td", {}, count(host.in_flight)),
     html("td", {}, `${host.idle} / ${host.lent} / ${host.dialling}`),
-    html(
-      "td",
-      {},
-      host.reason && html("div", { class: "reason" }, host.reason),
-      error && html("div", { class: "error faint" }, error.age_seconds !== null && `${ago(error.age_seconds)}: `, error.text),
-    ),
+    causes(host),
   );
 }
 
@@ -123,7 +131,7 @@ function summary(service) {
 
 function eventItem(event) {
   const time = new Date(Date.now() - event.age_seconds * 1000).toLocaleTimeString("en-GB");
-  return html("li", {}, span("faint", time), span("address", event.address), span("", event.kind), span("faint", event.reason));
+  return html("li", {}, span("faint", time), span("address", event.address), span("", event.kind), span("faint", cause(event.reason, event.address)));
 }
 
 function moreRows(service) {

@@ -1,0 +1,40 @@
+groups:
+  - name: banditpool
+    rules:
+      - alert: BanditpoolNoHostUp
+        expr: banditpool_hosts_up == 0 and banditpool_hosts > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "No host of {{ $labels.service }} is in rotation."
+
+      - alert: BanditpoolHostOut
+        # Trials count as out, so that a host which keeps failing them does not reset the timer.
+        expr: max by (service, address) (banditpool_host_state) > 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.address }} of {{ $labels.service }} is out of rotation."
+
+      - alert: BanditpoolRequestsFailing
+        expr: >
+          sum by (service) (rate(banditpool_host_failures_total[5m]))
+          / sum by (service) (rate(banditpool_host_requests_total[5m])) > 0.05
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Over 5% of requests to {{ $labels.service }} fail."
+
+      - alert: BanditpoolCallersWaiting
+        expr: banditpool_waiters > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Callers are queued for connections to {{ $labels.service }}."
+
+      - alert: BanditpoolDiscoveryFailing
+        expr: increase(banditpool_discovery_errors_total[2m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The hosts of {{ $labels.service }} cannot be looked up."
