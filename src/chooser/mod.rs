@@ -159,7 +159,7 @@ impl Chooser {
     /// What is known of each host now.
     pub fn status(&self) -> Status {
         let roster = &self.shared.roster;
-        let status = roster.status(roster.clock.now(), |_, _| {});
+        let status = roster.status(roster.clock.now(), None, |_, _| {});
         self.shared.background.complete(status)
     }
 

@@ -28,7 +28,7 @@ use crate::config::ConfigError;
 use crate::event::{Event, EventKind, Events, Herald};
 use crate::host::{Host, Origin};
 use crate::random::Entropy;
-use crate::record::{Member, ScoreRules, Standing};
+use crate::record::{HostId, Member, ScoreRules, Standing};
 use crate::select::Selecter;
 use crate::status::{HostStatus, Status};
 use crate::sync::Mutex;
@@ -193,10 +193,21 @@ impl<T: Clone> Roster<T> {
     }
 
     /// `fill` adds what the owner knows of each host.
-    pub(crate) fn status(&self, now: Nanos, fill: impl Fn(&T, &mut HostStatus)) -> Status {
+    /// With `only`, other hosts are left out.
+    pub(crate) fn status(
+        &self,
+        now: Nanos,
+        only: Option<&[HostId]>,
+        fill: impl Fn(&T, &mut HostStatus),
+    ) -> Status {
         let table = self.table.lock();
         let is_closed = table.is_closed;
-        let entries: Vec<_> = (table.entries.values())
+        let wanted: Vec<_> = match only {
+            Some(ids) => ids.iter().filter_map(|id| table.entries.get(id)).collect(),
+            None => table.entries.values().collect(),
+        };
+        let entries: Vec<_> = wanted
+            .into_iter()
             .map(|e| {
                 (
                     e.member.clone(),

@@ -23,7 +23,7 @@ use crate::record::{HostId, Member};
 use crate::roster::{Changes, Fleet, Roster};
 use crate::status::Status;
 use crate::sync::{AtomicUsize, Mutex};
-use crate::telemetry::{Meter, Reporter};
+use crate::telemetry::{Census, Glance, Meter, Reporter};
 
 /// When each host that is backing off may dial again.
 type Redials<D> = BTreeMap<(Nanos, HostId), Weak<Seat<D>>>;
@@ -152,7 +152,12 @@ impl<D: Driver> Shared<D> {
     }
 
     pub(crate) fn status(&self) -> Status {
-        let mut status = self.roster.status(self.now(), |seat, host| {
+        self.status_of(None)
+    }
+
+    /// With `only`, other hosts are left out.
+    pub(crate) fn status_of(&self, only: Option<&[HostId]>) -> Status {
+        let mut status = self.roster.status(self.now(), only, |seat, host| {
             let stock = seat.stock.lock();
             (host.idle, host.lent) = (stock.idle(), stock.busy());
             (host.dialling, host.dial_failures) = (stock.gate.pending(), stock.dial_failures);
@@ -161,6 +166,22 @@ impl<D: Driver> Shared<D> {
         status.waiters = self.queue.len();
         status.conns = self.conns.load(SeqCst);
         self.background.complete(status)
+    }
+
+    pub(crate) fn census(&self) -> Census {
+        let mut census = Census::default();
+        for seat in self.roster.seats().iter() {
+            census.hosts.push(Glance {
+                id: seat.member.id,
+                state: seat.member.standing().state(),
+                priority: seat.member.priority(),
+            });
+            let stock = seat.stock.lock();
+            census.idle += stock.idle();
+            census.lent += stock.busy();
+            census.dialling += stock.gate.pending();
+        }
+        census
     }
 }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::catalog::{self, Metric};
+use super::census::Census;
 use super::outlets::Outlets;
 use super::point::HostNames;
 use super::shortlist::Shortlist;
@@ -85,15 +86,21 @@ impl HostMetrics {
         self.reported.entries.len()
     }
 
-    /// `hosts` are in the order added.
+    /// The hosts whose status `send` needs.
+    pub(super) fn choose(&self, census: &Census) -> Vec<HostId> {
+        self.reported.choose(census.hosts.iter().copied())
+    }
+
+    /// Reports `hosts`, which were chosen from `census`, and retires all others.
     pub(super) fn send(
         &mut self,
         outlets: &Outlets,
+        census: &Census,
         hosts: &[HostStatus],
         member: impl Fn(HostId) -> Option<Arc<Member>>,
     ) {
         let newest = self.newest;
-        self.newest = newest.max(hosts.last().map(|host| host.id));
+        self.newest = newest.max(census.hosts.last().map(|host| host.id));
         let enlist = |host: &HostStatus| {
             // What a host did while it went unreported would otherwise show as one spike.
             let past = |total| (Some(host.id) <= newest && total > 0).then_some(total);
@@ -106,14 +113,10 @@ impl HostMetrics {
             }
         };
         // First, because an address that left may have come back as a new host.
-        for leaver in self.reported.update(hosts, enlist) {
+        for leaver in self.reported.replace(hosts.iter(), enlist) {
             leaver.retire(outlets);
         }
-        for (id, reported) in &mut self.reported.entries {
-            let Ok(index) = hosts.binary_search_by_key(id, |host| host.id) else {
-                continue;
-            };
-            let host = &hosts[index];
+        for (host, reported) in hosts.iter().zip(self.reported.entries.values_mut()) {
             reported.send_uses(outlets, host.requests, host.failures);
             let (names, sent) = (Some(&reported.names), &mut reported.ejections);
             outlets.counter(catalog::HOST_EJECTIONS, names, sent, host.ejections);

@@ -1,12 +1,10 @@
 //! What a service counts and times as it works, kept in memory until the next flush.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-
+use super::lanes::Counts;
 use super::reservoir::{Batch, Reservoir};
 use crate::clock::Nanos;
 use crate::random::Dice;
 use crate::score::Score;
-use crate::sync::Striped;
 
 /// An event that is only counted.
 #[derive(Clone, Copy, Debug)]
@@ -30,17 +28,15 @@ pub(super) enum Timer {
     Dialled,
 }
 
-#[derive(Debug, Default)]
-struct Tally {
-    counters: [AtomicU64; Counter::Hedges as usize + 1],
-    timers: [AtomicU64; Timer::Dialled as usize + 1],
-}
+const TIMERS: usize = Timer::Dialled as usize + 1;
+const COUNTERS: usize = Counter::Hedges as usize + 1;
 
 /// One service's counters and timers. Recording never allocates.
 #[derive(Debug)]
 pub(crate) struct Meter {
-    tallies: Striped<Tally>,
-    reservoirs: Box<[Reservoir; Timer::Dialled as usize + 1]>,
+    /// The timers' counts, then the counters'.
+    counts: Counts<{ TIMERS + COUNTERS }>,
+    reservoirs: Box<[Reservoir; TIMERS]>,
 }
 
 impl Meter {
@@ -49,7 +45,7 @@ impl Meter {
         let mut dice = Dice::new(seed);
         let reservoir = |_| Reservoir::new(sample_rate, dice.bits());
         Self {
-            tallies: Striped::default(),
+            counts: Counts::default(),
             reservoirs: Box::new(std::array::from_fn(reservoir)),
         }
     }
@@ -78,25 +74,23 @@ impl Meter {
     }
 
     pub(crate) fn count(&self, counter: Counter) {
-        self.tallies.local().counters[counter as usize].fetch_add(1, Relaxed);
+        self.counts.raise(TIMERS + counter as usize);
     }
 
     #[inline]
     fn time(&self, timer: Timer, span: Nanos, score: impl FnOnce() -> Option<Score>) {
-        let serial = self.tallies.local().timers[timer as usize].fetch_add(1, Relaxed);
+        let serial = self.counts.raise(timer as usize);
         self.reservoirs[timer as usize].offer(serial, span, score);
     }
 
     /// How often `counter` has been counted.
     pub(super) fn counted(&self, counter: Counter) -> u64 {
-        let read = |tally: &Tally| tally.counters[counter as usize].load(Relaxed);
-        self.tallies.iter().map(read).sum()
+        self.counts.total(TIMERS + counter as usize)
     }
 
     /// How many events `timer` has seen.
     pub(super) fn timed(&self, timer: Timer) -> u64 {
-        let read = |tally: &Tally| tally.timers[timer as usize].load(Relaxed);
-        self.tallies.iter().map(read).sum()
+        self.counts.total(timer as usize)
     }
 
     /// Moves the samples of `timer` into `batch`.

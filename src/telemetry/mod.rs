@@ -5,8 +5,10 @@
 //! in memory and sent once a second, so the cost of sending does not grow with traffic.
 
 mod catalog;
+mod census;
 mod facade;
 mod hosts;
+mod lanes;
 mod meter;
 mod outlets;
 #[cfg(feature = "status-page")]
@@ -18,6 +20,7 @@ mod settings;
 mod shortlist;
 mod statsd;
 
+pub(crate) use census::{Census, Glance};
 pub(crate) use meter::{Counter, Meter};
 #[cfg(feature = "status-page")]
 pub use page::{StatusPage, StatusServer};

@@ -7,6 +7,7 @@ use std::time::Duration;
 use tokio::time::MissedTickBehavior;
 
 use super::catalog::{self, Metric};
+use super::census::Census;
 use super::facade::{self, Facade};
 use super::hosts::HostMetrics;
 use super::meter::{Counter, Meter, Timer};
@@ -20,11 +21,11 @@ use crate::contain::contain;
 use crate::driver::Driver;
 use crate::record::{HostState, Member};
 use crate::service::Shared;
-use crate::status::{HostStatus, Status};
+use crate::status::Status;
 use crate::sync::Mutex;
 
 const FLUSH_INTERVAL: Duration = Duration::from_secs(1);
-/// Reading a status takes time for each host, so a larger service's is read less often.
+/// A census takes time for each host, so a larger service's is taken less often.
 const HOSTS_PER_FLUSH: usize = 10_000;
 /// Descriptions are repeated for a recorder that is installed late.
 const FLUSHES_PER_DESCRIPTION: usize = 10;
@@ -106,14 +107,15 @@ impl Reporter {
     pub(crate) fn flush<D: Driver>(service: &Shared<D>) -> usize {
         let mut hosts = 0;
         service.reporter.send(&service.meter, |ledger, outlets| {
-            let status = service.status();
-            hosts = status.hosts.len();
+            let census = service.census();
+            hosts = census.hosts.len();
+            let status = service.status_of(Some(&ledger.hosts.choose(&census)));
             let members = LazyCell::new(|| service.roster.members());
-            ledger.hosts.send(outlets, &status.hosts, |id| {
+            ledger.hosts.send(outlets, &census, &status.hosts, |id| {
                 let id_of = |member: &Arc<Member>| member.id;
                 Some(members[members.binary_search_by_key(&id, id_of).ok()?].clone())
             });
-            ledger.send_gauges(outlets, &status.hosts, status.conns, status.waiters);
+            ledger.send_gauges(outlets, &census, status.conns, status.waiters);
             ledger.send_discovery(outlets, &status);
         });
         hosts
@@ -124,8 +126,9 @@ impl Reporter {
     pub(crate) fn finish(&self, meter: &Meter) {
         self.send(meter, |ledger, outlets| {
             ledger.is_finished = true;
-            ledger.hosts.send(outlets, &[], |_| None);
-            ledger.send_gauges(outlets, &[], 0, 0);
+            let nobody = Census::default();
+            ledger.hosts.send(outlets, &nobody, &[], |_| None);
+            ledger.send_gauges(outlets, &nobody, 0, 0);
             if ledger.discovery_errors.is_some() {
                 outlets.gauge(catalog::DISCOVERY_AGE, None, 0.0);
             }
@@ -164,8 +167,8 @@ impl Ledger {
         }
     }
 
-    fn send_gauges(&self, outlets: &Outlets, hosts: &[HostStatus], conns: usize, waiters: usize) {
-        let sum = |read: fn(&HostStatus) -> usize| hosts.iter().map(read).sum();
+    fn send_gauges(&self, outlets: &Outlets, census: &Census, conns: usize, waiters: usize) {
+        let hosts = &census.hosts;
         let count = |state| hosts.iter().filter(|host| host.state == state).count();
         let in_rotation = count(HostState::Up) + count(HostState::Trial);
         for (metric, value) in [
@@ -176,9 +179,9 @@ impl Ledger {
             (catalog::HOSTS_DOWN, count(HostState::Down)),
             (catalog::HOSTS_UNREPORTED, hosts.len() - self.hosts.len()),
             (catalog::CONNS, conns),
-            (catalog::CONNS_IDLE, sum(|host| host.idle)),
-            (catalog::CONNS_LENT, sum(|host| host.lent)),
-            (catalog::CONNS_DIALLING, sum(|host| host.dialling)),
+            (catalog::CONNS_IDLE, census.idle),
+            (catalog::CONNS_LENT, census.lent),
+            (catalog::CONNS_DIALLING, census.dialling),
             (catalog::WAITERS, waiters),
         ] {
             outlets.gauge(metric, None, value as f64);

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::census::Glance;
 use crate::record::{HostId, HostState};
 use crate::status::HostStatus;
 
@@ -19,30 +20,35 @@ impl<T> Shortlist<T> {
         Self { limit, entries }
     }
 
-    /// Chooses among `hosts`, calling `enlist` for newcomers. Returns those that lost their place.
-    pub(super) fn update(
+    /// The hosts that deserve a place, in the order added.
+    pub(super) fn choose(&self, hosts: impl Iterator<Item = Glance>) -> Vec<HostId> {
+        let listed = hosts.filter(|host| host.state != HostState::Spare);
+        let rank = |host: Glance| {
+            let is_new = !self.entries.contains_key(&host.id);
+            (host.state == HostState::Up, host.priority, is_new, host.id)
+        };
+        let mut ranks: Vec<_> = listed.map(rank).collect();
+        if ranks.len() > self.limit {
+            ranks.select_nth_unstable(self.limit);
+            ranks.truncate(self.limit);
+        }
+        let mut chosen: Vec<_> = ranks.into_iter().map(|(.., id)| id).collect();
+        chosen.sort_unstable();
+        chosen
+    }
+
+    /// Makes `chosen` the list, calling `enlist` for newcomers. Returns those that lost their place.
+    pub(super) fn replace<'a>(
         &mut self,
-        hosts: &[HostStatus],
+        chosen: impl Iterator<Item = &'a HostStatus>,
         mut enlist: impl FnMut(&HostStatus) -> T,
     ) -> Vec<T> {
-        let listed = hosts.iter().filter(|host| host.state != HostState::Spare);
-        let mut chosen: Vec<_> = listed
-            .map(|host| {
-                let is_new = !self.entries.contains_key(&host.id);
-                let rank = (host.state == HostState::Up, host.priority, is_new, host.id);
-                (rank, host)
-            })
-            .collect();
-        if chosen.len() > self.limit {
-            chosen.select_nth_unstable_by_key(self.limit, |&(rank, _)| rank);
-            chosen.truncate(self.limit);
-        }
         let mut former = std::mem::take(&mut self.entries);
-        let entry = |(_, host): (_, &HostStatus)| {
+        let entry = |host: &HostStatus| {
             let entry = former.remove(&host.id).unwrap_or_else(|| enlist(host));
             (host.id, entry)
         };
-        self.entries = chosen.into_iter().map(entry).collect();
+        self.entries = chosen.map(entry).collect();
         former.into_values().collect()
     }
 }

@@ -8,6 +8,7 @@ use tokio::time::Instant;
 use crate::event::Event;
 use crate::record::{HostId, HostState};
 use crate::status::{HostStatus, Status};
+use crate::telemetry::Glance;
 use crate::telemetry::shortlist::Shortlist;
 
 pub(super) const STEP: Duration = Duration::from_secs(2);
@@ -119,7 +120,13 @@ impl Log {
         let elapsed = now - std::mem::replace(&mut self.sampled_at, now);
         self.requests_per_second = Some(self.last_step.requests as f64 / elapsed.as_secs_f64());
 
-        (self.charts).update(&status.hosts, |_| VecDeque::with_capacity(STEPS));
+        let chosen = self.charts.choose(status.hosts.iter().map(|host| Glance {
+            id: host.id,
+            state: host.state,
+            priority: host.priority,
+        }));
+        let chosen = (status.hosts.iter()).filter(|host| chosen.binary_search(&host.id).is_ok());
+        (self.charts).replace(chosen, |_| VecDeque::with_capacity(STEPS));
         for (host, tally) in status.hosts.iter().zip(&self.tallies) {
             if let Some(chart) = self.charts.entries.get_mut(&host.id) {
                 if chart.len() == STEPS {
