@@ -124,6 +124,27 @@ fn scales() -> Vec<Scenario> {
             5000.0,
         )
         .with(|scenario| scenario.clients = 1),
+        brownout(
+            "herd-brownout",
+            "as brownout, through 100 clients",
+            &EQUAL,
+            2,
+            2000.0,
+        )
+        .with(|scenario| scenario.clients = 100),
+        Scenario::new(
+            "small-fast",
+            "two hosts take 2 ms but have one worker; four take 10 ms and have 16",
+            &[2.0, 2.0, 10.0, 10.0, 10.0, 10.0],
+            3000.0,
+        )
+        .with(|scenario| {
+            scenario.clients = 20;
+            for (index, host) in scenario.hosts.iter_mut().enumerate() {
+                host.workers = if index < 2 { 1 } else { 16 };
+            }
+        }),
+        Scenario::new("mixed-full", "as mixed, 93% busy", &MIXED, 3900.0),
         Scenario::new("near-full", "as healthy, 92% busy", &EQUAL, 3680.0),
         Scenario::new(
             "weighted",
@@ -202,6 +223,37 @@ fn faults() -> Vec<Scenario> {
         )
         .trouble(0..2, MIDDLE, Trouble::Hangs)
         .with(|scenario| scenario.drops_on_timeout = true),
+        (0..12).fold(
+            Scenario::new(
+                "roaming",
+                "each host in turn is 5 times slower for 5 s",
+                &EQUAL,
+                2800.0,
+            ),
+            |scenario, turn| {
+                let (host, from) = (turn % 10, turn as f64 * 5.0);
+                scenario.trouble(
+                    host..host + 1,
+                    from..from + 5.0,
+                    Trouble::Slow {
+                        share: 1.0,
+                        factor: 5.0,
+                    },
+                )
+            },
+        ),
+        Scenario::new("slightly-flaky", "half the hosts refuse 3%", &EQUAL, 2800.0).trouble(
+            0..5,
+            ALWAYS,
+            Trouble::Refuses(0.03),
+        ),
+        Scenario::new(
+            "needed-flaky",
+            "half the hosts refuse 20%, and the rest cannot cope alone",
+            &EQUAL,
+            2800.0,
+        )
+        .trouble(0..5, ALWAYS, Trouble::Refuses(0.2)),
         Scenario::new(
             "rejecting",
             "one host calls every request wrong, at once",

@@ -6,7 +6,7 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use simulations::contender::{self, ADAPTIVE, Contender, SUBSET};
+use simulations::contender::{self, ADAPTIVE, Contender, PEERS, ROUND_ROBIN, SUBSET};
 use simulations::monte_carlo::{self, PARAMETERS, Player};
 use simulations::scenario::Scenario;
 use simulations::{catalogue, plot, subsets, traffic};
@@ -15,7 +15,8 @@ const USAGE: &str = "\
 usage: simulations [STUDY ...] [--only CONTENDER,...] [--seeds N,...] [--out FOLDER]
 
 A study is monte-carlo, subsets, standard, varied, or the name of one scenario. The
-defaults are every study and contender, seeds 1,2,3, and the folder target/simulations.";
+defaults are every study, seeds 1,2,3, and the folder target/simulations. A standard
+scenario runs every contender, and a varied one adaptive, round-robin and tower.";
 const MONTE_CARLO_RUNS: u64 = 1000;
 
 type Outcome<T = ()> = Result<T, Box<dyn Error>>;
@@ -28,7 +29,7 @@ enum Study {
 
 struct Plan {
     studies: Vec<Study>,
-    contenders: Vec<Contender>,
+    only: Option<Vec<Contender>>,
     seeds: Vec<u64>,
     folder: PathBuf,
 }
@@ -71,7 +72,7 @@ impl Plan {
     fn parse(mut args: impl Iterator<Item = String>) -> Outcome<Self> {
         let mut plan = Self {
             studies: Vec::new(),
-            contenders: contender::all(),
+            only: None,
             seeds: vec![1, 2, 3],
             folder: "target/simulations".into(),
         };
@@ -80,10 +81,8 @@ impl Plan {
             let mut value = || args.next().ok_or(format!("{arg} needs a value"));
             match arg.as_str() {
                 "--only" => {
-                    plan.contenders = value()?
-                        .split(',')
-                        .map(contender_named)
-                        .collect::<Outcome<_>>()?
+                    let named: Outcome<_> = value()?.split(',').map(contender_named).collect();
+                    plan.only = Some(named?);
                 }
                 "--seeds" => {
                     plan.seeds = value()?.split(',').map(seed).collect::<Result<_, _>>()?
@@ -116,6 +115,17 @@ impl Plan {
         Ok(())
     }
 
+    fn contenders(&self, scenario: &Scenario) -> Vec<Contender> {
+        let is_standard = catalogue::standard()
+            .iter()
+            .any(|one| one.name == scenario.name);
+        match &self.only {
+            Some(only) => only.clone(),
+            None if is_standard => contender::all(),
+            None => vec![ADAPTIVE, ROUND_ROBIN, PEERS[0]],
+        }
+    }
+
     fn scenario(&self, scenario: &Scenario, tables: &mut Tables) -> Outcome {
         let columns = [
             "p50 ms", "p99 ms", "p99.9 ms", "% failed", "% extra", "score",
@@ -125,7 +135,7 @@ impl Plan {
             &columns,
         )?;
         let mut runs = Vec::new();
-        for contender in &self.contenders {
+        for contender in &self.contenders(scenario) {
             let (got, report) = traffic::average(scenario, contender, &self.seeds);
             let cells = [
                 got.p50,

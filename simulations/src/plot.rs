@@ -3,6 +3,7 @@
 use std::error::Error;
 use std::path::Path;
 
+use plotters::chart::SeriesLabelPosition::{LowerRight, MiddleRight, UpperLeft};
 use plotters::coord::Shift;
 use plotters::prelude::*;
 
@@ -40,7 +41,14 @@ struct Line {
     points: Vec<(f64, Point)>,
 }
 
-fn lines(area: &Area<'_>, title: &str, x_label: &str, x_end: f64, lines: &[Line]) -> Drawn {
+fn lines(
+    area: &Area<'_>,
+    title: &str,
+    x_label: &str,
+    x_end: f64,
+    lines: &[Line],
+    legend: SeriesLabelPosition,
+) -> Drawn {
     let points = lines.iter().flat_map(|line| &line.points);
     let top = points
         .map(|(_, point)| point.mean + point.margin)
@@ -76,16 +84,10 @@ fn lines(area: &Area<'_>, title: &str, x_label: &str, x_end: f64, lines: &[Line]
             .label(&line.label))
         .legend(move |(x, y)| PathElement::new([(x, y), (x + 16, y)], stroke));
     }
-    // The legend goes in a corner that the lines leave free.
-    let is_low_at_first = lines.iter().all(|line| line.points[5].1.mean < top / 4.0);
-    let corner = match is_low_at_first {
-        true => SeriesLabelPosition::UpperLeft,
-        false => SeriesLabelPosition::LowerRight,
-    };
     chart
         .configure_series_labels()
         .label_font((FONT, 14))
-        .position(corner)
+        .position(legend)
         .draw()?;
     Ok(())
 }
@@ -93,12 +95,16 @@ fn lines(area: &Area<'_>, title: &str, x_label: &str, x_end: f64, lines: &[Line]
 pub fn monte_carlo(path: &Path, title: &str, studies: &[&Study]) -> Drawn {
     let area = canvas(path, title, (960, 340))?;
     type Curve = fn(&Study) -> &[Point];
-    let curves: [(&str, Curve); 3] = [
-        ("average score", |study| &study.average_score),
-        ("share of picks for the best arm", |study| &study.best_share),
-        ("regret", |study| &study.regret),
+    let curves: [(&str, Curve, _); 3] = [
+        ("average score", |study| &study.average_score, LowerRight),
+        (
+            "share of picks for the best arm",
+            |study| &study.best_share,
+            LowerRight,
+        ),
+        ("regret", |study| &study.regret, UpperLeft),
     ];
-    for (panel, (title, curve)) in area.split_evenly((1, 3)).iter().zip(curves) {
+    for (panel, (title, curve, legend)) in area.split_evenly((1, 3)).iter().zip(curves) {
         let line = |study: &&Study| Line {
             label: study.player.label(),
             points: (1..)
@@ -108,7 +114,7 @@ pub fn monte_carlo(path: &Path, title: &str, studies: &[&Study]) -> Drawn {
                 .collect(),
         };
         let curves: Vec<_> = studies.iter().map(line).collect();
-        lines(panel, title, "trial", TRIALS as f64, &curves)?;
+        lines(panel, title, "trial", TRIALS as f64, &curves, legend)?;
     }
     Ok(area.present()?)
 }
@@ -131,7 +137,14 @@ pub fn subsets(path: &Path, title: &str, spreads: &[Spread]) -> Drawn {
         };
         let curves: Vec<_> = spreads.iter().map(line).collect();
         let hosts = spreads[0].load.len() as f64;
-        lines(panel, title, "hosts, in ascending order", hosts, &curves)?;
+        lines(
+            panel,
+            title,
+            "hosts, in ascending order",
+            hosts,
+            &curves,
+            MiddleRight,
+        )?;
     }
     Ok(area.present()?)
 }

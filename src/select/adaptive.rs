@@ -27,7 +27,11 @@ const SHARPNESS: Level = 8;
 const RETRY_ODDS: u64 = 4;
 /// The doublings of unlikelihood that a streak of failures may reach unpunished.
 const STREAK_ALLOWANCE: Level = 9 * DOUBLING;
-const GREATEST_PENALTY: Level = 48 * DOUBLING;
+/// Penalties are raised to this power while a sound host is idle.
+const SLACK: Level = 2;
+/// About the lead of a host that fails one request in four over one that fails none.
+const GREAT_LEAD: Level = 13 * DOUBLING / 4;
+const GREATEST_PENALTY: Level = 32 * DOUBLING;
 /// A decay window shorter than this many requests is too short to retry slow hosts in.
 const SHORTEST_WINDOW: f32 = 32.0;
 /// Such a service retries a host after this many requests' time instead.
@@ -241,14 +245,19 @@ impl<'a> Field<'a> {
             }
         }
         let fastest = if fastest.is_finite() { fastest } else { 1.0 };
+        let (mut penalties, mut has_slack) = ([0; BREADTH], false);
+        for ((member, harm), owed) in lanes().zip(harms).zip(&mut penalties) {
+            *owed = penalty(harm.0, member.gauges.estimate.concerns().streak(), standard);
+            has_slack |= *owed == 0 && member.gauges.in_flight.load(Relaxed) == 0;
+        }
         let (mut best, mut best_if_warm) = (Level::MAX, Level::MAX);
-        for (lane, (member, (least_harm, _))) in lanes().zip(harms).enumerate() {
+        for (lane, (member, penalty)) in lanes().zip(penalties).enumerate() {
             let gauges = &member.gauges;
             // A host that has not been measured is taken to match the fastest.
             let time = self.expected_time(member, gauges.estimate.pace.get().max(fastest));
-            let concerns = gauges.estimate.concerns();
-            let mut penalty = penalty(least_harm, concerns.streak(), standard);
-            if concerns.is_rejecting() && is_any_serving {
+            // While sound hosts are all busy, shunning the rest too hard would swamp them.
+            let mut penalty = if has_slack { SLACK * penalty } else { penalty };
+            if gauges.estimate.concerns().is_rejecting() && is_any_serving {
                 // Quick rejections leave it always idle, which must not win it more than its turn.
                 let has_turn = (mix(self.noise) >> 32) as usize % self.lanes == lane;
                 penalty += if has_turn { -DOUBLING } else { 2 * DOUBLING };
@@ -318,7 +327,7 @@ fn lane_of(bid: Level) -> usize {
 fn penalty(least_harm: Level, streak: u8, standard: Level) -> Level {
     // It steepens, so that a slight lead in harm is weighed against speed and a great one is not.
     let lead = (least_harm - standard).max(0);
-    let for_rate = 2 * lead + (lead >> 8) * (lead >> 8) * 5 / 8;
+    let for_rate = lead * 5 / 4 + 4 * (lead - GREAT_LEAD).max(0);
     // Where others fail too, streaks come by chance all day, so the standard is overstated.
     let unlikelihood = Level::from(streak) * (harm_level(1.0) - standard * 7 / 5);
     (for_rate + (unlikelihood - STREAK_ALLOWANCE).max(0)).min(GREATEST_PENALTY)

@@ -99,7 +99,7 @@ async fn a_fast_host_that_callers_dislike_loses() {
                 Scored(10.0, 0.9)
             }
         };
-        assert_share(&play(&adaptive("ab"), 2000, reply).await, 'a', 0.0..=0.03);
+        assert_share(&play(&adaptive("ab"), 2000, reply).await, 'a', 0.0..=0.05);
     }
 }
 

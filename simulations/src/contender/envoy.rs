@@ -54,7 +54,9 @@ impl State {
     }
 
     fn begin(&mut self, now: f64) -> usize {
-        let (first, second) = (self.draw(now), self.draw(now));
+        let first = self.draw(now);
+        let mut draws = std::iter::repeat_with(|| self.draw(now)).take(16);
+        let second = draws.find(|&second| second != first).unwrap_or(first);
         let is_second = self.hosts[second].active < self.hosts[first].active;
         let host = if is_second { second } else { first };
         self.hosts[host].active += 1;

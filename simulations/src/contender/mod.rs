@@ -44,6 +44,11 @@ macro_rules! strategy {
 pub const ADAPTIVE: Contender = strategy!("adaptive", Adaptive::new());
 pub const ROUND_ROBIN: Contender = strategy!("round-robin", RoundRobin::new());
 
+pub const HEDGED: Contender = Contender {
+    name: "adaptive-hedged",
+    connect: ours::connect_hedged,
+};
+
 /// The default strategy, with each client keeping to 20 hosts.
 pub const SUBSET: Contender = Contender {
     name: "subset-20",
@@ -90,5 +95,10 @@ pub const OTHER_STRATEGIES: [Contender; 11] = [
 ];
 
 pub fn all() -> Vec<Contender> {
-    [&[ADAPTIVE, ROUND_ROBIN][..], &PEERS, &OTHER_STRATEGIES].concat()
+    [
+        &[ADAPTIVE, HEDGED, ROUND_ROBIN][..],
+        &PEERS,
+        &OTHER_STRATEGIES,
+    ]
+    .concat()
 }

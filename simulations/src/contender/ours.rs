@@ -1,26 +1,48 @@
 //! The real `Service`, with a driver that dials simulated hosts.
 
-use std::convert::Infallible;
+use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use banditpool::{Address, Driver, Fault, GetOptions, Host, Score, Service, ServiceBuilder};
+use banditpool::{
+    Address, CallError, CallOptions, Driver, Fault, GetOptions, Host, Score, Service,
+    ServiceBuilder,
+};
 
 use super::Client;
 use crate::world::{Reply, Request, World};
+
+#[derive(Debug)]
+pub struct Unserved(Reply);
+
+impl fmt::Display for Unserved {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}", self.0)
+    }
+}
+
+impl std::error::Error for Unserved {}
 
 pub struct SimulatedDriver(Arc<World>);
 
 impl Driver for SimulatedDriver {
     /// The host's index.
     type Conn = usize;
-    type Error = Infallible;
+    type Error = Unserved;
 
-    async fn dial(&self, address: &Address) -> Result<usize, Infallible> {
+    async fn dial(&self, address: &Address) -> Result<usize, Unserved> {
         let host = World::host_at(address.port().expect("simulated hosts have ports"));
         self.0.dial(host).await;
         Ok(host)
+    }
+
+    fn classify(&self, error: &Unserved) -> Fault {
+        match error.0 {
+            Reply::Refused => Fault::Temporary,
+            Reply::Rejected => Fault::Request,
+            _ => Fault::Fatal,
+        }
     }
 }
 
@@ -62,11 +84,38 @@ impl Client for Service<SimulatedDriver> {
         let reply = world.exchange(*conn, request).await;
         match reply {
             Reply::Served { score } => conn.release_as(None, Score::new(score).expect("a score")),
-            Reply::Refused => conn.release_as(Some(Fault::Temporary), Score::DOWN),
-            Reply::Rejected => conn.release_as(Some(Fault::Request), Score::DOWN),
+
             Reply::TimedOut if world.scenario.drops_on_timeout => drop(conn),
-            Reply::TimedOut => conn.release_as(Some(Fault::Fatal), Score::DOWN),
+            _ => conn.release(Some(&Unserved(reply)), Score::DOWN),
         }
         reply
+    }
+}
+
+/// The default strategy behind hedged calls, which are also retried when they fail.
+struct Hedged(Service<SimulatedDriver>);
+
+pub fn connect_hedged(world: Arc<World>, seed: u64) -> Arc<dyn Client> {
+    Arc::new(Hedged(service(world, seed, |builder| builder)))
+}
+
+#[async_trait]
+impl Client for Hedged {
+    async fn send(self: Arc<Self>, request: Request) -> Reply {
+        let world = &self.0.driver().0;
+        let timeout = Duration::from_secs_f64(world.scenario.timeout);
+        let options = CallOptions::new().hedged().timeout(timeout);
+        let exchange = async |host: &mut usize| match world.exchange(*host, request).await {
+            served @ Reply::Served { .. } => Ok(served),
+            reply => Err(Unserved(reply)),
+        };
+        match self.0.call_with(&options, exchange).await {
+            Ok(reply)
+            | Err(CallError::Failed {
+                error: Unserved(reply),
+                ..
+            }) => reply,
+            Err(_) => Reply::TimedOut,
+        }
     }
 }

@@ -71,6 +71,11 @@ impl Harm {
         self.streak
     }
 
+    /// Whether the record is clean, and as long as it can get.
+    pub(super) fn is_spotless(&self) -> bool {
+        self.sum == 0.0 && self.weight > 0.9 * MEMORY
+    }
+
     /// The least and the greatest that the mean harm is likely to be.
     #[inline]
     pub(super) fn range(&self) -> (f32, f32) {

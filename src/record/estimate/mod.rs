@@ -15,6 +15,7 @@ use self::pace::Pace;
 use super::member::ScoreRules;
 use super::outcome::{Outcome, Verdict};
 use crate::clock::Nanos;
+use crate::score::Score;
 use crate::sync::AtomicF32;
 
 /// The share of a latency that each request already in flight is taken to have added.
@@ -22,14 +23,15 @@ const QUEUE_DISCOUNT: f32 = 0.1;
 /// Harm is compared as a ratio after adding this, so that rates near 0 are alike.
 const HARM_FLOOR: f32 = 0.02;
 /// An unused host is first owed a try after this many times its own latency.
-const RETRY_LATENCIES: f32 = 256.0;
+const RETRY_LATENCIES: Nanos = 256;
 /// The same for a host that does harm, where a try costs more than time.
-const RETRY_LATENCIES_IF_HARMFUL: f32 = 1024.0;
-/// The first wait is at most this share of the decay window. It doubles with each try.
-const FIRST_RETRY: f32 = 1.0 / 8.0;
-const LONGEST_RETRY: f32 = 1.0 / 2.0;
-/// What each use that was not such a try leaves of the doubling.
-const BACKOFF_KEPT: f32 = 0.9;
+const RETRY_LATENCIES_IF_HARMFUL: Nanos = 1024;
+/// The decay window over these bounds the first wait, which doubles with each try.
+const SHORTEST_RETRY: Nanos = 1 << 16;
+const FIRST_RETRY: Nanos = 8;
+const LONGEST_RETRY: Nanos = 2;
+/// A silence under the decay window over this fades too little to work out.
+const BRIEF_SILENCE: Nanos = 1024;
 /// Evidence of latency fades over the decay window, or this many latencies if that is longer.
 const FADE_LATENCIES: f32 = 1024.0;
 
@@ -123,8 +125,10 @@ pub(crate) struct Estimate {
     is_measured: bool,
     /// Rejections in a row.
     rejections: u8,
-    /// Doublings of the wait for a retry, as a multiple of it, less 1.
-    backoff: f32,
+    /// Whether one more perfect use would change nothing but the pace.
+    is_settled: bool,
+    /// How many first waits are added to the wait for a retry. Ordinary uses wear it down.
+    backoff: u16,
     updated_at: Nanos,
     /// A use that begins after this finds the evidence stale.
     stale_at: Nanos,
@@ -145,12 +149,29 @@ impl Estimate {
         out: &Published,
     ) {
         let is_retry = outcome.now.saturating_sub(outcome.latency) > self.stale_at;
-        let is_retry = is_retry && self.stale_at > 0;
+        let is_perfect = outcome.verdict == Verdict::Success && outcome.score == Some(Score::UP);
+        if is_perfect && self.is_settled && !is_retry {
+            self.time(outcome, queued, false, rules.window, out);
+            self.schedule(outcome.now, RETRY_LATENCIES, rules.window);
+            out.retry_at.store(self.stale_at, Relaxed);
+        } else {
+            self.reconsider(outcome, queued, is_retry && self.stale_at > 0, rules, out);
+        }
+    }
+
+    #[inline(never)]
+    fn reconsider(
+        &mut self,
+        outcome: &Outcome,
+        queued: u32,
+        is_retry: bool,
+        rules: &ScoreRules,
+        out: &Published,
+    ) {
         // A first use, or a first success, may have been a cold start.
         let is_first =
             self.stale_at == 0 || (!self.is_measured && outcome.verdict == Verdict::Success);
-        let window = float(rules.window);
-        self.time(outcome, queued, is_retry, window, out);
+        self.time(outcome, queued, is_retry, rules.window, out);
 
         self.rejections = self
             .rejections
@@ -171,32 +192,46 @@ impl Estimate {
         self.is_proving = is_improvement && concerns.least_harm() > 0;
 
         self.backoff = match is_retry {
-            true => (2.0 * self.backoff + 1.0).min(1e9),
-            false => (self.backoff * BACKOFF_KEPT - 0.01).max(0.0),
+            true => self.backoff.saturating_mul(2) | 1,
+            false => self.backoff - self.backoff.div_ceil(8),
         };
         let latencies = match concerns.streak() > 0 || concerns.least_harm() > 0 {
             true => RETRY_LATENCIES_IF_HARMFUL,
             false => RETRY_LATENCIES,
         };
-        let first_wait = (latencies * self.pace.mean().max(1.0)).min(window * FIRST_RETRY);
-        let wait = (first_wait * (1.0 + self.backoff)).min(window * LONGEST_RETRY);
-        (self.updated_at, self.stale_at) = (outcome.now, outcome.now + wait as i64 as Nanos);
+        self.schedule(outcome.now, latencies, rules.window);
+        self.is_settled =
+            concerns == Concerns::default() && self.backoff == 0 && self.harm.is_spotless();
         let is_owed = is_first || (self.is_proving && outcome.verdict == Verdict::Success);
         out.retry_at
             .store(if is_owed { 0 } else { self.stale_at }, Relaxed);
     }
 
+    /// Sets when the evidence goes stale: after so many `latencies`, with the back-off.
     #[inline]
+    fn schedule(&mut self, now: Nanos, latencies: Nanos, window: Nanos) {
+        let first = (self.pace.mean() as i64 as Nanos).saturating_mul(latencies);
+        let first = first.max(window / SHORTEST_RETRY).min(window / FIRST_RETRY);
+        let wait = first
+            .saturating_mul(1 + Nanos::from(self.backoff))
+            .min(window / LONGEST_RETRY);
+        (self.updated_at, self.stale_at) = (now, now + wait.max(1));
+    }
+
+    #[inline(always)]
     fn time(
         &mut self,
         outcome: &Outcome,
         queued: u32,
         is_retry: bool,
-        window: f32,
+        window: Nanos,
         out: &Published,
     ) {
         let latency = float(outcome.latency.max(1));
-        let mut sample = latency / (1.0 + QUEUE_DISCOUNT * queued as f32);
+        let mut sample = latency;
+        if queued > 0 {
+            sample /= 1.0 + QUEUE_DISCOUNT * queued as f32;
+        }
         match outcome.verdict {
             Verdict::Success if !self.is_measured => {
                 (self.is_measured, self.pace) = (true, Pace::default());
@@ -210,11 +245,12 @@ impl Estimate {
         if is_retry {
             self.pace.doubt(sample);
         }
-        let silence = float(outcome.now.saturating_sub(self.updated_at));
-        self.pace.add(
-            sample,
-            silence / window.max(FADE_LATENCIES * self.pace.mean()),
-        );
+        let silence = outcome.now.saturating_sub(self.updated_at);
+        let faded = match silence < window / BRIEF_SILENCE {
+            true => 0.0,
+            false => float(silence) / float(window).max(FADE_LATENCIES * self.pace.mean()),
+        };
+        self.pace.add(sample, faded);
         out.pace.set(self.pace.mean());
         if self.is_measured {
             let (shown, share) = (out.latency.get(), if is_retry { 0.5 } else { 0.1 });
@@ -246,7 +282,8 @@ impl Estimate {
 
     /// Forgets failures and scores, and has the host tried again soon.
     pub(crate) fn forgive(&mut self, out: &Published) {
-        (self.harm, self.backoff, self.stale_at) = (Harm::default(), 0.0, 1);
+        (self.harm, self.backoff, self.stale_at) = (Harm::default(), 0, 1);
+        self.is_settled = false;
         self.publish_harm(out);
         out.retry_at.store(0, Relaxed);
     }

@@ -1,0 +1,120 @@
+//! A quick, seeded guard on what docs/simulations.md reports.
+
+use simulations::contender::{ADAPTIVE, Contender, HEDGED, PEERS, ROUND_ROBIN, SUBSET};
+use simulations::monte_carlo::{self, PARAMETERS, Player};
+use simulations::report::{Figures, Report};
+use simulations::scenario::Scenario;
+use simulations::{catalogue, subsets, traffic};
+
+fn scenario(name: &str) -> Scenario {
+    catalogue::find(name).expect("a scenario of the catalogue")
+}
+
+fn run(name: &str, contender: &Contender) -> Report {
+    traffic::run(&scenario(name), contender, 1)
+}
+
+/// The scenario, stopped after `seconds`.
+fn briefly(name: &str, seconds: f64, contender: &Contender) -> Figures {
+    let scenario = scenario(name).with(|scenario| scenario.duration = seconds);
+    traffic::run(&scenario, contender, 1).figures()
+}
+
+#[track_caller]
+fn assert_meets(got: Figures, p99: f64, failed: f64) {
+    assert!(got.p99 <= p99 && got.failed <= failed, "{got:?}");
+}
+
+#[test]
+fn healthy_hosts_are_loaded_evenly() {
+    assert_meets(briefly("healthy", 15.0, &ADAPTIVE), 30.0, 0.0);
+    assert_meets(run("herd-healthy", &ADAPTIVE).figures(), 37.0, 0.0);
+}
+
+#[test]
+fn faster_hosts_get_more_without_being_swamped() {
+    assert_meets(briefly("mixed", 15.0, &ADAPTIVE), 24.0, 0.0);
+    assert_meets(briefly("herd-mixed", 20.0, &ADAPTIVE), 35.0, 0.0);
+}
+
+#[test]
+fn a_brownout_is_avoided_and_then_forgotten() {
+    let report = run("brownout", &ADAPTIVE);
+    assert_meets(report.figures(), 31.0, 0.0);
+    let share = |slices| report.shares(slices)[..2].iter().sum::<f64>();
+    assert!(
+        share(22..40) < 0.01 && share(55..60) > 0.15,
+        "{} {}",
+        share(22..40),
+        share(55..60)
+    );
+}
+
+#[test]
+fn failing_hosts_are_avoided() {
+    assert_meets(run("black-hole", &ADAPTIVE).figures(), 30.0, 0.02);
+    assert_meets(run("flaky", &ADAPTIVE).figures(), 30.0, 0.1);
+}
+
+#[test]
+fn pauses_stay_out_of_the_tail() {
+    assert_meets(briefly("pauses", 20.0, &ADAPTIVE), 35.0, 0.0);
+    let hedged = briefly("pauses", 20.0, &HEDGED);
+    assert!(hedged.p999 <= 70.0 && hedged.extra <= 5.0, "{hedged:?}");
+}
+
+#[test]
+fn the_time_scale_does_not_matter() {
+    for (name, factor) in [("microseconds", 0.005), ("seconds", 500.0)] {
+        assert_meets(briefly(name, 26.0 * factor, &ADAPTIVE), 31.0 * factor, 0.0);
+    }
+}
+
+#[test]
+fn hosts_that_fail_alike_are_no_worse_off_than_under_round_robin() {
+    let [ours, plain] = [ADAPTIVE, ROUND_ROBIN].map(|one| briefly("all-flaky", 12.0, &one));
+    assert_meets(ours, plain.p99 * 1.02, plain.failed);
+}
+
+#[test]
+fn every_peer_serves_a_healthy_fleet() {
+    for peer in PEERS {
+        assert_meets(briefly("healthy", 6.0, &peer), 40.0, 0.0);
+    }
+}
+
+#[test]
+fn a_seed_repeats_a_run() {
+    assert_eq!(
+        briefly("flaky", 6.0, &ADAPTIVE),
+        briefly("flaky", 6.0, &ADAPTIVE)
+    );
+}
+
+#[test]
+fn bandits_reach_their_closed_form_limits() {
+    for player in [
+        PARAMETERS.map(Player::EpsilonGreedy),
+        PARAMETERS.map(Player::SoftMax),
+    ]
+    .concat()
+    {
+        let (got, limit) = (
+            monte_carlo::study(player, 40).final_share,
+            player.limit().unwrap(),
+        );
+        assert!(
+            (got.mean - limit).abs() < 0.04,
+            "{player:?}: {got:?}, not {limit}"
+        );
+    }
+}
+
+#[test]
+fn subsets_cut_connections_and_keep_load_even() {
+    let fleet = Scenario::new("fleet", "", &[10.0; 80], 4000.0)
+        .with(|scenario| (scenario.clients, scenario.duration, scenario.warm_up) = (100, 3.0, 0.0));
+    let [all, some] = [ADAPTIVE, SUBSET].map(|contender| subsets::measure(&fleet, &contender));
+    assert!(some.conns[40] < all.conns[40] / 3.0, "{:?}", some.conns);
+    assert!(some.load[0] > 0.4 && some.load[79] < 1.7, "{:?}", some.load);
+}
