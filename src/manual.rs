@@ -34,3 +34,6 @@ struct Migrating;
 #[cfg(feature = "status-page")]
 #[doc = include_str!("../docs/dashboards.md")]
 struct Dashboards;
+
+#[doc = include_str!("../docs/choosing.md")]
+struct Choosing;
