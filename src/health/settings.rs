@@ -53,7 +53,8 @@ impl Health {
     }
 
     /// Checks that the service's driver can dial a host, and that the new connection
-    /// passes the driver's test, as if idle for a minute. It is then closed; it does not count toward `max_conns`.
+    /// passes the driver's test, as if idle for a day. It is then closed; it does not
+    /// count toward `max_conns`.
     ///
     /// A chooser has no driver, and refuses this.
     pub fn driver() -> Self {
