@@ -80,22 +80,29 @@ impl<D: Driver> Shared<D> {
                 }
                 if self.limits.test_on_borrow {
                     let idle = Duration::from_nanos(hunt.now.saturating_sub(slot.idle_since));
-                    let vetted = {
+                    // Not the block's value, which would leak if dropping the test panicked.
+                    let vetted;
+                    {
                         let conn = &mut slot.conn;
                         let test = pin!(contain(move || self.driver.test_on_borrow(conn, idle)));
                         let mut test = calls::Test(test);
-                        match poll_fn(|cx| Poll::Ready(Pin::new(&mut test).poll(cx))).await {
+                        vetted = match poll_fn(|cx| Poll::Ready(Pin::new(&mut test).poll(cx))).await
+                        {
                             Poll::Ready(Ok(())) => None,
                             Poll::Ready(Err(cause)) => Some(Vetted::Failed(cause)),
                             Poll::Pending => {
                                 Box::pin(self.await_test(test, seat, &mut hunt, borrowed_at)).await
                             }
-                        }
-                    };
+                        };
+                    }
                     match vetted {
                         None => {}
                         Some(Vetted::Overtaken(conn)) => return Ok(conn),
                         Some(Vetted::OutOfTime) => break GetErrorKind::Timeout,
+                        Some(Vetted::Retired) => {
+                            trying.expire();
+                            continue;
+                        }
                         Some(Vetted::Failed(cause)) => match trying.fail(cause, &mut hunt) {
                             Some(spared) => trying = spared,
                             None => continue,
@@ -103,7 +110,11 @@ impl<D: Driver> Shared<D> {
                     }
                 }
             }
-            return Ok(self.lend(trying.pass(), &hunt, borrowed_at));
+            let lease = trying.pass();
+            if !self.turns_out_backup(&lease) {
+                return Ok(self.lend(lease, &hunt, borrowed_at));
+            }
+            lease.give_up();
         };
         Err(self.fail(kind, hunt))
     }
@@ -131,6 +142,18 @@ impl<D: Driver> Shared<D> {
         Some(Lease { seat, slot })
     }
 
+    /// Whether the test has just shown the host to be a last resort, so that another may be
+    /// the better pick.
+    #[inline]
+    fn turns_out_backup(&self, lease: &Lease<D>) -> bool {
+        let is_backup = contain(|| self.driver.is_backup(&lease.slot.conn)).unwrap_or(false);
+        let is_news = self.roster.set_backup(&lease.seat.member, is_backup);
+        if is_news {
+            self.changed();
+        }
+        is_news && is_backup
+    }
+
     #[inline]
     fn lend(
         &self,
@@ -139,10 +162,6 @@ impl<D: Driver> Shared<D> {
         borrowed_at: &'static Location<'static>,
     ) -> Conn<D> {
         let member = &lease.seat.member;
-        let is_backup = contain(|| self.driver.is_backup(&lease.slot.conn)).unwrap_or(false);
-        if self.roster.set_backup(member, is_backup) {
-            self.changed();
-        }
         // The host's latency starts here, not with the caller's wait or our test.
         lease.slot.ticket.began_at = hunt.now;
         let delay = hunt.now.saturating_sub(hunt.started);

@@ -160,7 +160,11 @@ impl<D: Driver> Dial<D> {
         }
         seat.edit().gate.stall(&mut self.attempt);
         seat.nudge_waiters();
-        dial.await
+        tokio::select! {
+            biased;
+            result = dial => result,
+            () = seat.until_dial_must_yield() => Err(Cause::Unanswered),
+        }
     }
 
     fn succeed(mut self, conn: D::Conn) {

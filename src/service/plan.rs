@@ -40,6 +40,8 @@ pub(super) struct Planner<'a, D: Driver> {
     /// The host that dials for the caller, and when the caller loses patience with it.
     target: Option<(PickedSeat<D>, Nanos)>,
     has_moved: bool,
+    /// When a host that failed the caller's test becomes better than hosts that are full.
+    relents_at: Option<Nanos>,
     /// Why the caller fails if its time runs out.
     excuse: GetErrorKind,
     pub(super) found_full: bool,
@@ -51,6 +53,7 @@ impl<'a, D: Driver> Planner<'a, D> {
             shared,
             target: None,
             has_moved: false,
+            relents_at: None,
             excuse: GetErrorKind::Timeout,
             found_full: false,
         }
@@ -88,7 +91,13 @@ impl<'a, D: Driver> Planner<'a, D> {
         }
         let mut seen = Seen::default();
         let mut found = self.search(hunt, false, &mut seen);
-        let is_lenient = matches!(found, Found::Nothing) && !hunt.setbacks.is_empty();
+        let relents_at = *self.relents_at.get_or_insert(now + PATIENCE);
+        let is_lenient = match found {
+            _ if hunt.setbacks.is_empty() => false,
+            Found::Host(_) => false,
+            Found::Full { .. } => now >= relents_at,
+            Found::Nothing => true,
+        };
         if is_lenient {
             found = self.search(hunt, true, &mut seen);
         }
@@ -112,6 +121,9 @@ impl<'a, D: Driver> Planner<'a, D> {
             },
         };
         wants.avoid = self.avoided(hunt, is_lenient);
+        if !is_lenient && !hunt.setbacks.is_empty() {
+            wants.wake_at = wants.wake_at.min(relents_at);
+        }
         self.wait(wants, hunt)
     }
 

@@ -112,6 +112,8 @@ pub(super) struct Queued<D: Driver> {
     alarm: Nanos,
     /// Hosts that are owed the next places freed under `max_total_conns`.
     pub(super) favoured: VecDeque<Weak<Seat<D>>>,
+    /// A host whose redial found no idle connection to replace, and takes the next returned.
+    pub(super) overdue: Option<Weak<Seat<D>>>,
 }
 
 #[repr(align(128))]
@@ -131,6 +133,7 @@ impl<D: Driver> Queue<D> {
                 roaming: 0,
                 alarm: Nanos::MAX,
                 favoured: VecDeque::new(),
+                overdue: None,
             }),
             watchers: AtomicUsize::new(0),
             nudges: AtomicU64::new(0),

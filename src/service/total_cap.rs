@@ -3,15 +3,16 @@
 //! At the cap, a host gets a connection only when another gives one up. That happens for a
 //! waiter who would otherwise starve, for one who waits while connections that it cannot
 //! use lie idle, and a few times a second so that the selecter can still try other hosts and
-//! those that are out of rotation can come back.
+//! those that are out of rotation can come back. A dial that hangs gives its place up too.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use super::queue::{Offer, Queued, Squeeze};
 use super::seat::Seat;
 use super::shared::Shared;
-use crate::clock::Nanos;
+use crate::clock::{MILLISECOND, Nanos};
 use crate::driver::Driver;
 use crate::pool::PATIENCE;
 
@@ -71,9 +72,9 @@ impl<D: Driver> Shared<D> {
             let due = seat.stock.lock().redial_due(self.max_conns())?;
             (due <= now).then_some((due, seat))
         });
-        if let Some((_, seat)) = overdue.min_by_key(|&(due, _)| due) {
-            self.evict(Some(seat));
-        }
+        let first = overdue.min_by_key(|&(due, _)| due).map(|(_, seat)| seat);
+        let unserved = first.filter(|seat| !self.evict(Some(seat)));
+        self.queue.state.lock().overdue = unserved.map(Arc::downgrade);
     }
 }
 
@@ -113,6 +114,10 @@ impl<D: Driver> Seat<D> {
         if !self.shared.is_at_cap() {
             return false;
         }
+        if let Some(heir) = queued.overdue.take() {
+            queued.favoured.push_back(heir);
+            return true;
+        }
         let mut crowded = None;
         let mut starved = None;
         for (number, waiter) in queued.line.iter() {
@@ -142,6 +147,44 @@ impl<D: Driver> Seat<D> {
             queued.favoured.push_back(Arc::downgrade(&heir));
         }
         true
+    }
+
+    /// Ends when a stalled dial to this host should give its place to a host that works.
+    pub(super) async fn until_dial_must_yield(&self) {
+        if self.shared.max_total_conns.is_none() {
+            return std::future::pending().await;
+        }
+        // Where dials are known to be slow, one that has stalled is not yet lost.
+        let typical = |seat: &Self| seat.stock.lock().gate.typical();
+        let elsewhere = || self.shared.roster.seats().iter().find_map(|s| typical(s));
+        let usual = typical(self).or_else(elsewhere).unwrap_or(0);
+        let mut pause = (2 * usual).saturating_sub(PATIENCE).max(MILLISECOND);
+        loop {
+            tokio::time::sleep(Duration::from_nanos(pause)).await;
+            if self.is_in_the_way() {
+                return;
+            }
+            pause = PATIENCE / 2;
+        }
+    }
+
+    /// A first dial may be merely slow, so it is in the way only while nothing else is open.
+    fn is_in_the_way(&self) -> bool {
+        let shared = &self.shared;
+        let queued = shared.queue.state.lock();
+        let is_needed = (queued.line.iter()).any(|(_, w)| w.wants.squeeze != Squeeze::None);
+        drop(queued);
+        if !is_needed || !shared.is_at_cap() {
+            return false;
+        }
+        let could_use_it = |seat: &Arc<Self>| {
+            let stock = seat.stock.lock();
+            let is_free = !stock.gate.is_troubled() && stock.gate.pending() == 0;
+            is_free && stock.room(shared.max_conns()) > 0 && seat.member.standing().admits()
+        };
+        let (seats, is_failing) = (shared.roster.seats(), self.stock.lock().gate.is_failing());
+        let is_empty = |seat: &Arc<Self>| seat.stock.lock().open() == 0;
+        (is_failing || seats.iter().all(is_empty)) && seats.iter().any(could_use_it)
     }
 
     /// Puts the place of a connection that has gone, or of a dial that failed, to use.

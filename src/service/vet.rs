@@ -27,6 +27,8 @@ pub(super) enum Vetted<D: Driver> {
     /// Another host served first.
     Overtaken(Conn<D>),
     OutOfTime,
+    /// The host was removed, or the service closed.
+    Retired,
 }
 
 type Detour<'a, D> = Pin<Box<dyn Future<Output = Option<Conn<D>>> + Send + 'a>>;
@@ -52,7 +54,10 @@ impl<D: Driver> Shared<D> {
         };
         let vetted = tokio::select! {
             biased;
-            result = test => result.err().map(Vetted::Failed),
+            result = seat.until_retired(test) => match result {
+                Some(result) => result.err().map(Vetted::Failed),
+                None => Some(Vetted::Retired),
+            },
             Some(conn) = detour, if !hunt.is_detour => Some(Vetted::Overtaken(conn)),
             () = sleep_until(clock.instant(time_up.min(hunt.deadline))) => {
                 if hunt.deadline < time_up {
@@ -97,7 +102,7 @@ impl<D: Driver> Trying<D> {
         self.0.take().expect(HELD)
     }
 
-    /// Closes a connection that has outlived `max_lifetime`.
+    /// Closes a connection that has outlived `max_lifetime`, or its host.
     #[cold]
     pub(super) fn expire(self) {
         let lease = self.pass();

@@ -55,7 +55,9 @@ async fn a_zero_timeout_takes_a_ready_connection_of_any_host() {
 async fn the_deadline_covers_dials_and_tests_together() {
     for (mock, builder) in setups(&[A, B, C]) {
         let service = start(builder.wait_timeout(ms(1_700))).await;
-        [A, B, C].map(|host| mock.freeze(host));
+        for host in [A, B, C] {
+            mock.freeze(host);
+        }
         let (got, waited) = timed(service.get_conn()).await;
         assert_eq!(waited, ms(1_700));
         assert_eq!(got.unwrap_err().failures().len(), 3);
@@ -176,4 +178,15 @@ async fn a_close_that_hangs_gives_up_its_place_after_the_test_timeout() {
     drop(get(&service).await);
     let (_conn, waited) = timed(get(&service)).await;
     assert_eq!((waited, mock.at(A, |server| server.peak)), (ms(400), 1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_host_that_failed_a_test_gets_another_chance_while_the_rest_are_full() {
+    for (mock, builder) in setups(&[A, B]) {
+        let service = start(builder.max_conns(1)).await;
+        let _held = get_from(&service, A).await;
+        mock.spoil(B, Act::Hang);
+        let (conn, waited) = timed(get(&service)).await;
+        assert_eq!((conn.address().as_str(), waited), (B, ms(1_250)));
+    }
 }

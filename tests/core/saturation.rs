@@ -79,7 +79,9 @@ async fn a_key_waits_for_its_full_host() {
 async fn a_burst_on_one_key_stays_on_its_host_while_the_pool_grows() {
     let (mock, builder) = setup(&[A, B, C]);
     let service = start(builder.selecter(ConsistentHash::new())).await;
-    [A, B, C].map(|host| mock.on_dial(host, Act::Take(ms(100))));
+    for host in [A, B, C] {
+        mock.on_dial(host, Act::Take(ms(100)));
+    }
     let mut callers = Vec::new();
     for _ in 0..30 {
         callers.push(caller_with(&service, GetOptions::new().key("basket 12")).await);

@@ -1,0 +1,142 @@
+//! `max_total_conns`: a cap over all hosts that starves nobody.
+
+use banditpool::select::ConsistentHash;
+
+use crate::support::*;
+
+#[tokio::test(start_paused = true)]
+async fn the_cap_holds_under_load_and_is_fully_used() {
+    for cap in [1, 2, 7] {
+        for (mock, builder) in setups(&[A, B, C]) {
+            let service = start(builder.max_total_conns(cap)).await;
+            let uses = traffic(&service, 20, ms(10), secs(1)).await;
+            assert_all_served(&uses);
+            assert!(uses.len() >= 100 * cap);
+            assert!(mock.lives().len() <= cap + 10, "{}", mock.lives().len());
+            assert_at_rest(&service, cap).await;
+            assert_eq!(mock.peak_total(), cap);
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cap_below_the_hosts_minimums_causes_no_churn() {
+    let (mock, builder) = setup(&[A, B, C]);
+    let _service = start(builder.prespawn_conns(2).max_total_conns(4)).await;
+    sleep(secs(120)).await;
+    assert_eq!((mock.total(), mock.lives().len()), (4, 4));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_key_reaches_its_own_host_whichever_has_the_connections() {
+    let build = || setup(&[A, B, C, D, E]).1.selecter(ConsistentHash::new());
+    let (free, capped) = (
+        start(build()).await,
+        start(build().max_total_conns(2)).await,
+    );
+    for key in 0..60_u8 {
+        let options = GetOptions::new().key([key]);
+        let home = free.get_conn_with(&options).await.unwrap();
+        let (conn, waited) = timed(capped.get_conn_with(&options)).await;
+        assert_eq!(
+            (conn.as_ref().unwrap().address(), waited),
+            (home.address(), ms(0))
+        );
+        all_done(vec![home, conn.unwrap()]);
+    }
+    assert_eq!(capped.driver().peak_total(), 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_key_is_not_starved_by_busy_callers_of_other_hosts() {
+    let (mock, builder) = setup(&[A, B, C, D, E]);
+    let service = start(builder.selecter(ConsistentHash::new()).max_total_conns(2)).await;
+    let keyed = async {
+        for key in 0..20_u8 {
+            let options = within(ms(200)).key([key]);
+            done(service.get_conn_with(&options).await.unwrap());
+        }
+    };
+    let (uses, ()) = tokio::join!(traffic(&service, 8, ms(10), secs(2)), keyed);
+    assert_all_served(&uses);
+    assert_eq!(mock.peak_total(), 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_backups_idle_connection_makes_way_for_the_first_tier() {
+    for (mock, builder) in setups(&[]) {
+        let service = start(builder.hosts(tiers(A, B)).max_total_conns(3)).await;
+        let (held, waited) = timed(hold(&service, 3)).await;
+        assert!(held.iter().all(|conn| conn.address().as_str() == A));
+        assert_eq!((waited, mock.peak_total()), (ms(0), 3));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn traffic_fails_over_and_back_at_the_cap() {
+    for cap in [1, 3] {
+        for (mock, builder) in setups(&[]) {
+            let service = start(builder.hosts(tiers(A, B)).max_total_conns(cap)).await;
+            traffic(&service, 6, ms(20), secs(1)).await;
+            mock.kill(A);
+            let uses = traffic(&service, 6, ms(20), secs(2)).await;
+            assert_eq!(served_by(&uses, B), uses.len());
+
+            mock.on_dial(A, Act::Pass);
+            assert_all_served(&traffic(&service, 6, ms(20), secs(10)).await);
+            let uses = traffic(&service, 6, ms(20), secs(1)).await;
+            assert_eq!((served_by(&uses, A), mock.peak_total()), (uses.len(), cap));
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_mute_hosts_dial_does_not_keep_the_last_place_from_a_good_host() {
+    for (mock, builder) in setups(&[A, B]) {
+        mock.on_dial(A, Act::Hang);
+        let service = start(builder.max_total_conns(1)).await;
+        let uses = traffic(&service, 2, ms(20), secs(20)).await;
+        assert_eq!(served_by(&uses, B), uses.len());
+        assert!(longest_wait(&uses) <= ms(550), "{:?}", longest_wait(&uses));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_removed_hosts_lent_connection_counts_until_it_is_back() {
+    let (mock, builder) = setup(&[A]);
+    let service = start(builder.max_total_conns(1)).await;
+    let held = get(&service).await;
+    service.set_hosts([B]).unwrap();
+    let waiter = caller(&service).await;
+    sleep(secs(2)).await;
+    done(held);
+    assert_eq!(at_once(waiter).await.unwrap().address().as_str(), B);
+    assert_eq!(mock.peak_total(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_cap_does_not_hide_a_faster_host_from_the_default_selecter() {
+    let (_, builder) = setup(&[A, B, C]);
+    let service = start(builder.max_total_conns(2)).await;
+    let mut fast = 0;
+    for _ in 0..500 {
+        let conn = get(&service).await;
+        let is_fast = conn.address().as_str() == C;
+        fast += usize::from(is_fast);
+        sleep(ms(if is_fast { 2 } else { 20 })).await;
+        done(conn);
+    }
+    assert!(fast > 400, "{fast}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn slow_dials_do_not_take_the_last_place_from_each_other_for_ever() {
+    for (mock, builder) in setups(&[A, B]) {
+        mock.on_dial(A, Act::Take(ms(800)));
+        mock.on_dial(B, Act::Take(ms(800)));
+        let service = start(builder.max_total_conns(1)).await;
+        let uses = traffic(&service, 2, ms(20), secs(20)).await;
+        assert_all_served(&uses);
+        assert!(uses.len() > 800, "{}", uses.len());
+    }
+}
