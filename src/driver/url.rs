@@ -41,6 +41,10 @@ impl Url {
         if (may_have_password && path.contains('@')) || pairs.clone().any(is_misplaced) {
             return Err(malformed(UNESCAPED));
         }
+        // "host?password=a@b" would be read as a user and the host "b".
+        if login.split(['?', '&']).skip(1).any(is_login_option) {
+            return Err(malformed(UNESCAPED));
+        }
         Ok(Self {
             user: decode(user)?,
             password: decode(password)?,
@@ -49,6 +53,13 @@ impl Url {
             query: pairs.map(split_pair).collect::<Result<_, _>>()?,
         })
     }
+}
+
+fn is_login_option(pair: &str) -> bool {
+    matches!(
+        pair.split_once('='),
+        Some(("user" | "username" | "pass" | "password", _))
+    )
 }
 
 fn split_login(text: &str) -> (&str, &str) {

@@ -93,6 +93,7 @@ fn a_password_is_never_printed_however_the_string_is_broken() {
         "postgres://ann:x@marker/x@db/shop",
         "postgres://ann:x/?marker=marker@db",
         "postgres://ann:marker",
+        "postgres://db?password=x@marker",
         "postgres://db/shop?password=x&marker=marker",
         "postgre://ann:marker@db/shop?sslmode=require",
         "password=x marker",

@@ -90,6 +90,8 @@ fn a_bad_url_is_explained_and_its_password_never_printed() {
         ("redis://:marker@cache:0", "65535"),
         ("redis://:marker@", "hosts"),
         ("redis://ann:marker/marker@cache", "%2F"),
+        ("redis://cache?password=x@marker", "%40"),
+        ("redis://cache:6379?db=1&pass=x@marker", "%40"),
         ("redis://cache?password=x&marker=1", "known options"),
         ("unix://run/redis.sock?pass=marker", "three slashes"),
     ] {

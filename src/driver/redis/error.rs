@@ -26,6 +26,17 @@ fn has_code(error: &RedisError, codes: &[&str]) -> bool {
     given.chain(error.code()).any(|code| codes.contains(&code))
 }
 
+/// A server quotes the arguments of a command that it does not know, a password among them.
+pub(super) fn without_password(error: RedisError) -> RedisError {
+    let text = error.to_string();
+    let is_login = text.contains("AUTH") || text.contains("HELLO");
+    if is_login && text.contains("unknown command") {
+        let why = "the server does not know the command that logs in (AUTH, or HELLO for resp3)";
+        return (ErrorKind::AuthenticationFailed, why).into();
+    }
+    error
+}
+
 pub(super) fn is_wrong_role(error: &RedisError) -> bool {
     io_cause(error)
         .and_then(io::Error::get_ref)

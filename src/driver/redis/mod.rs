@@ -162,8 +162,8 @@ impl Driver for RedisDriver {
         let config = AsyncConnectionConfig::new()
             .set_connection_timeout(None)
             .set_response_timeout(self.reply_timeout);
-        let (inner, pump) =
-            MultiplexedConnection::new_with_config(&self.login, stream, config).await?;
+        let opened = MultiplexedConnection::new_with_config(&self.login, stream, config).await;
+        let (inner, pump) = opened.map_err(error::without_password)?;
         let mut conn = RedisConn::new(inner, SocketTask(tokio::spawn(pump)));
         self.check(&mut conn).await?;
         Ok(conn)

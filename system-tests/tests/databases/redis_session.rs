@@ -193,3 +193,13 @@ async fn a_server_that_cannot_serve_is_blamed_and_keeps_its_connection() {
     assert!(cache.get_conn().await.unwrap().is_reused());
     assert_eq!(host(&cache, server.port()).failures, 2);
 }
+
+#[tokio::test]
+async fn a_server_that_lacks_the_login_command_does_not_get_the_password_printed() {
+    let server = Redis::start(&["rename-command AUTH ''", "rename-command HELLO ''"]);
+    for protocol in ["resp2", "resp3"] {
+        let url = format!("redis://:marker@{}?protocol={protocol}", server.address());
+        let error = refusal(driver(&url)).await;
+        assert!(error.contains("the command that logs in"), "{error}");
+    }
+}
