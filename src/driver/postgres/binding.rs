@@ -25,7 +25,7 @@ fn hash_of(identifier: &[u8]) -> Option<&'static Algorithm> {
 }
 
 /// The contents of the first DER element, and what follows it.
-fn element(der: &[u8]) -> Option<(&[u8], &[u8])> {
+pub(super) fn element(der: &[u8]) -> Option<(&[u8], &[u8])> {
     match der {
         [_tag, length @ ..=0x7f, rest @ ..] => rest.split_at_checked(usize::from(*length)),
         [_tag, form @ 0x81..=0x83, rest @ ..] => {

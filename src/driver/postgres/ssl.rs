@@ -5,12 +5,16 @@ use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
-use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
+use rustls::crypto::{
+    WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature,
+    verify_tls13_signature_with_raw_key,
+};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::version::{TLS12, TLS13};
 use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
 
+use super::binding::element;
 use super::options::{Options, bad_value};
 use crate::config::ConfigError;
 use crate::driver::Tls;
@@ -221,10 +225,86 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        verify_tls13_signature(message, certificate, signature, &self.algorithms)
+        let algorithms = &self.algorithms;
+        match version_1_key(certificate) {
+            Some(key) => {
+                verify_tls13_signature_with_raw_key(message, &key.into(), signature, algorithms)
+            }
+            None => verify_tls13_signature(message, certificate, signature, algorithms),
+        }
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
         self.algorithms.supported_schemes()
+    }
+}
+
+/// The public key of an X.509 version 1 certificate, which `openssl x509 -req` long made.
+/// rustls will not read one, but libpq takes it. It passes only where there are no roots.
+fn version_1_key(certificate: &[u8]) -> Option<&[u8]> {
+    const INTEGER: u8 = 2;
+    let (mut fields, _) = element(element(certificate)?.0)?;
+    // Later versions put their number before the serial number.
+    if fields.first() != Some(&INTEGER) {
+        return None;
+    }
+    // The serial number, the algorithm, the issuer, the validity and the subject.
+    for _ in 0..5 {
+        fields = element(fields)?.1;
+    }
+    fields.strip_suffix(element(fields)?.1)
+}
+
+#[cfg(test)]
+mod tests {
+    use rcgen::{CertificateParams, KeyPair};
+    use rustls::ServerConfig;
+    use rustls::pki_types::PrivatePkcs8KeyDer;
+    use rustls::sign::{CertifiedKey, SingleCertAndKey};
+    use tokio::net::TcpListener;
+    use tokio_rustls::TlsAcceptor;
+
+    use super::*;
+    use crate::{Driver, NetDriver};
+
+    fn version_1(key: &KeyPair) -> CertificateDer<'static> {
+        let sequence = |body: &[u8]| {
+            let length = u16::try_from(body.len()).unwrap().to_be_bytes();
+            [&[0x30, 0x82], &length, body].concat()
+        };
+        let modern = CertificateParams::default().self_signed(key).unwrap();
+        let (fields, signature) = element(element(modern.der()).unwrap().0).unwrap();
+        let (_version, fields) = element(fields).unwrap();
+        sequence(&[&sequence(fields), signature].concat()).into()
+    }
+
+    /// Shakes hands with a server that shows `certificate` and signs with `key`.
+    async fn is_accepted(
+        options: &str,
+        certificate: CertificateDer<'static>,
+        key: &KeyPair,
+    ) -> bool {
+        let key = PrivatePkcs8KeyDer::from(key.serialize_der()).into();
+        let key = provider().key_provider.load_private_key(key).unwrap();
+        let identity = SingleCertAndKey::from(CertifiedKey::new(vec![certificate], key));
+        let config = ServerConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_no_client_auth()
+            .with_cert_resolver(Arc::new(identity));
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap().into();
+        let net = NetDriver::tcp().dial(&address).await.unwrap();
+        let server = TlsAcceptor::from(Arc::new(config)).accept(listener.accept().await.unwrap().0);
+        let options = Options::parse(options, |_| None).unwrap();
+        let tls = Ssl::read(&options, None).unwrap().tls.unwrap();
+        tokio::join!(tls.handshake(&address, net), server).0.is_ok()
+    }
+
+    #[tokio::test]
+    async fn require_takes_a_version_1_certificate_from_the_holder_of_its_key() {
+        let [own, other] = [(); 2].map(|()| KeyPair::generate().unwrap());
+        assert!(is_accepted("sslmode=require", version_1(&own), &own).await);
+        assert!(!is_accepted("sslmode=require", version_1(&own), &other).await);
     }
 }
