@@ -29,6 +29,9 @@ const CLOSED_V4: [Ipv4Net; 13] = [
     v4([224, 0, 0], 3),     // multicast, reserved and broadcast
 ];
 
+/// In no registry, but on Azure it is the platform's own agent and name server.
+const AZURE_PLATFORM: Ipv4Addr = Ipv4Addr::new(168, 63, 129, 16);
+
 const GLOBAL_V6: Ipv6Net = v6(0x2000, 0, 3);
 const CLOSED_V6: [Ipv6Net; 3] = [
     v6(0x2001, 0, 23),     // protocol assignments, Teredo among them
@@ -49,7 +52,7 @@ pub(super) fn permits(ip: IpAddr, allowed: &[IpNet]) -> bool {
 }
 
 fn is_public_v4(ip: Ipv4Addr) -> bool {
-    !CLOSED_V4.iter().any(|range| range.contains(&ip))
+    ip != AZURE_PLATFORM && !CLOSED_V4.iter().any(|range| range.contains(&ip))
 }
 
 fn is_public_v6(ip: Ipv6Addr) -> bool {
@@ -91,10 +94,12 @@ mod tests {
     const CLOSED: &str = "0.0.0.0 0.255.255.255 10.0.0.0 10.255.255.255 100.64.0.0
         100.127.255.255 127.0.0.1 127.255.255.255 169.254.0.0 169.254.255.255 172.16.0.0
         172.31.255.255 192.0.0.1 192.0.2.1 192.168.0.0 192.168.255.255 198.18.0.0
-        198.19.255.255 198.51.100.1 203.0.113.1 224.0.0.0 240.0.0.1 255.255.255.255";
+        198.19.255.255 198.51.100.1 203.0.113.1 224.0.0.0 240.0.0.1 255.255.255.255
+        168.63.129.16";
     const PUBLIC: &str = "1.0.0.0 9.255.255.255 11.0.0.0 100.63.255.255 100.128.0.0
         126.255.255.255 128.0.0.0 169.253.255.255 169.255.0.0 172.15.255.255 172.32.0.0
-        192.0.1.0 192.167.255.255 192.169.0.0 198.17.255.255 198.20.0.0 223.255.255.255";
+        192.0.1.0 192.167.255.255 192.169.0.0 198.17.255.255 198.20.0.0 223.255.255.255
+        168.63.129.15 168.63.129.17";
 
     #[test]
     fn ipv4_ranges_end_where_they_should() {
