@@ -55,8 +55,9 @@ impl Statsd {
 
     /// Sends through a cadence client of your own, with its prefix, tags and error handler.
     ///
-    /// The client is called and flushed once a second on the service's runtime, so wrap a sink
-    /// that can block in [`cadence::QueuingMetricSink`].
+    /// The client is called and flushed once a second on the service's runtime, so its sink
+    /// must not block: give it a non-blocking socket. [`cadence::QueuingMetricSink`] is not
+    /// enough for a buffered sink, since it flushes on the caller's thread.
     pub fn client(client: impl Into<Arc<StatsdClient>>) -> Self {
         Self::by(Route::Client(client.into()))
     }
