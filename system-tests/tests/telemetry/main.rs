@@ -1,0 +1,8 @@
+//! Metrics and dashboards against the real receivers, and the status page in a real browser.
+
+mod browser;
+mod dashboard;
+mod graphite;
+mod incident;
+mod prometheus;
+mod statsd;
