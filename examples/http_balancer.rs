@@ -101,7 +101,7 @@ async fn listen(options: Options) -> Result<(), Box<dyn Error>> {
         .max_conns(CONNS_PER_BACKEND)
         .build()?;
     let client = HttpClient::builder(service)
-        .retries(options.retries)
+        .max_attempts(options.retries.saturating_add(1))
         .build()?;
     // It lasts as long as the program, and a reference saves counting a clone for each request.
     let client = &*Box::leak(Box::new(client));

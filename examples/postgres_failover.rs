@@ -19,7 +19,7 @@ fn open(text: &str, target: &str) -> Result<Service<PostgresDriver>, ConfigError
         (true, true) => '&',
     };
     let text = format!("{text}{separator}target_session_attrs={target}");
-    PostgresDriver::new(&text)?.into_service(target).build()
+    PostgresDriver::new(&text)?.into_builder(target).build()
 }
 
 async fn server_of(db: &Service<PostgresDriver>) -> String {

@@ -25,11 +25,11 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let writes = driver
         .clone()
         .role(Role::Primary)
-        .into_service("writes")
+        .into_builder("writes")
         .build()?;
     let reads = driver
         .role(Role::PreferReplica)
-        .into_service("reads")
+        .into_builder("reads")
         .build()?;
     let repeatable = CallOptions::new()
         .idempotent()

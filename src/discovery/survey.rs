@@ -42,7 +42,7 @@ impl Survey {
     }
 
     /// What went wrong without ending the survey, such as a target with no address.
-    pub fn problems(&self) -> &[DiscoveryError] {
+    pub fn warnings(&self) -> &[DiscoveryError] {
         &self.problems
     }
 

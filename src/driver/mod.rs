@@ -134,7 +134,7 @@ pub trait Driver: Send + Sync + 'static {
     ///
     /// # Errors
     /// When one makes no sense; `build` then gives the error. The default passes.
-    fn check_settings(&self) -> Result<(), ConfigError> {
+    fn validate(&self) -> Result<(), ConfigError> {
         Ok(())
     }
 }

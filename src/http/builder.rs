@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{ConfigError, RetryBudget, Service};
 
-const MOST_RETRIES: u32 = 100;
+const MOST_ATTEMPTS: u32 = 100;
 
 /// A client's settings. They hold no service, so a response does not keep one alive.
 pub(super) struct Rules {
@@ -25,7 +25,7 @@ pub(super) struct Rules {
     pub(super) fallback: Option<Fallback>,
     pub(super) response_timeout: Duration,
     pub(super) body_timeout: Duration,
-    pub(super) retries: u32,
+    pub(super) max_attempts: u32,
     pub(super) retry_budget: RetryBudget,
     pub(super) replay_limit: usize,
 }
@@ -38,7 +38,7 @@ impl Default for Rules {
             fallback: None,
             response_timeout: Duration::from_secs(60),
             body_timeout: Duration::from_secs(5 * 60),
-            retries: 2,
+            max_attempts: 3,
             retry_budget: RetryBudget::default(),
             replay_limit: 64 * 1024,
         }
@@ -63,7 +63,7 @@ impl fmt::Debug for Rules {
             .field("hash_key", &self.hash_key)
             .field("response_timeout", &self.response_timeout)
             .field("body_timeout", &self.body_timeout)
-            .field("retries", &self.retries)
+            .field("max_attempts", &self.max_attempts)
             .field("replay_limit", &self.replay_limit)
             .finish_non_exhaustive()
     }
@@ -120,12 +120,12 @@ impl HttpClientBuilder {
         self
     }
 
-    /// Sets how often a request that may have arrived, and got no response, is sent again;
-    /// from 0 to 100. The default is 2. Only idempotent methods are.
+    /// Sets how often a request that may have arrived, and got no response, is sent in all;
+    /// from 1 to 100. The default is 3. Only idempotent methods are sent again.
     ///
     /// A request that was never written moves to another host whatever this is.
-    pub fn retries(mut self, retries: u32) -> Self {
-        self.rules.retries = retries;
+    pub fn max_attempts(mut self, count: u32) -> Self {
+        self.rules.max_attempts = count;
         self
     }
 
@@ -146,14 +146,18 @@ impl HttpClientBuilder {
     /// Makes the client.
     ///
     /// # Errors
-    /// When a timeout is under 1 ms or over a year, or `retries` is over 100.
+    /// When a timeout is under 1 ms or over a year, or `max_attempts` is not from 1 to 100.
     pub fn build(self) -> Result<HttpClient, ConfigError> {
         let Self { service, rules } = self;
         check_timeout("response_timeout", rules.response_timeout)?;
         check_timeout("body_timeout", rules.body_timeout)?;
-        if rules.retries > MOST_RETRIES {
-            let valid = format!("from 0 to {MOST_RETRIES}");
-            return Err(ConfigError::setting("retries", valid, rules.retries));
+        if !(1..=MOST_ATTEMPTS).contains(&rules.max_attempts) {
+            let valid = format!("from 1 to {MOST_ATTEMPTS}");
+            return Err(ConfigError::setting(
+                "max_attempts",
+                valid,
+                rules.max_attempts,
+            ));
         }
         let rules = Arc::new(rules);
         Ok(HttpClient { service, rules })

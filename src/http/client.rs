@@ -124,7 +124,7 @@ impl HttpClient {
         let anywhere = keyed.unwrap_or_default();
         let mut elsewhere: Option<GetOptions> = None;
         let (mut moves, mut retries) = (0, 0);
-        if rules.retries > 0 {
+        if rules.max_attempts > 1 {
             rules.retry_budget.deposit();
         }
         let error = loop {
@@ -158,7 +158,7 @@ impl HttpClient {
             if !error.may_have_arrived() && moves < MOST_MOVES {
                 moves += 1;
             } else if error.may_have_arrived()
-                && retries < rules.retries
+                && retries + 1 < rules.max_attempts
                 && head.method.is_idempotent()
                 && rules.retry_budget.try_withdraw()
             {

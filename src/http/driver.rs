@@ -221,12 +221,12 @@ impl Driver for HttpDriver {
     type Conn = HttpConn;
     type Error = HttpError;
 
-    fn check_settings(&self) -> Result<(), ConfigError> {
+    fn validate(&self) -> Result<(), ConfigError> {
         check_timeout("ping_interval", self.pings.interval)?;
         check_timeout("ping_timeout", self.pings.timeout)?;
         if self.origin.is_secure() {
             #[cfg(feature = "tls")]
-            return self.tls_driver()?.check_settings();
+            return self.tls_driver()?.validate();
             #[cfg(not(feature = "tls"))]
             return Err(self.needs_tls());
         }
@@ -239,7 +239,7 @@ impl Driver for HttpDriver {
                 origin,
             ));
         }
-        self.net.check_settings()
+        self.net.validate()
     }
 
     async fn dial(&self, address: &Address) -> Result<HttpConn, HttpError> {

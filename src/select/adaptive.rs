@@ -25,6 +25,8 @@ const LOAD: f32 = 0.5;
 const SHARPNESS: Level = 8;
 /// Tries take at most one in this many of the requests that a random pick would send.
 const RETRY_ODDS: u64 = 4;
+/// A prime, so that a caller who takes turns in a steady pattern cannot miss every try.
+const RETRY_CYCLE: u64 = 31;
 /// The doublings of unlikelihood that a streak of failures may reach unpunished.
 const STREAK_ALLOWANCE: Level = 9 * DOUBLING;
 /// Penalties are raised to this power while a sound host is idle.
@@ -78,6 +80,10 @@ impl Selecter for Adaptive {
         let aperture = Aperture::of(choice).filter(|_| is_even);
         let quick = shortcut::take(choice, aperture).filter(|_| is_even);
         let index = quick.unwrap_or_else(|| compare(choice, aperture, !is_even));
+        // By turn and not by chance, so that the processor can predict it.
+        if !(choice.dice.turn % RETRY_CYCLE).is_multiple_of(RETRY_ODDS) {
+            return index;
+        }
         let bits = choice.dice.bits();
         let other = match aperture {
             Some(aperture) => aperture.draw(bits),
@@ -85,7 +91,7 @@ impl Selecter for Adaptive {
         };
         let gauges = &members[other].gauges;
         let is_owed = choice.now >= gauges.estimate.retry_at.load(Relaxed);
-        if (is_owed | gauges.standing.has(Standing::TRIAL)) & bits.is_multiple_of(RETRY_ODDS) {
+        if is_owed || gauges.standing.has(Standing::TRIAL) {
             return retry(choice, other, index);
         }
         index

@@ -87,7 +87,7 @@ impl<D: Driver> ServiceBuilder<D> {
     /// # Errors
     /// When a setting makes no sense, an address is invalid, or there is no tokio runtime.
     pub fn build(mut self) -> Result<Service<D>, ConfigError> {
-        self.driver.check_settings()?;
+        self.driver.validate()?;
         self.limits.validate()?;
         if let Some(cap) = self.max_total_conns {
             within("max_total_conns", cap, 1..=100_000_000)?;

@@ -65,7 +65,7 @@ async fn a_broken_call_says_that_it_may_have_been_processed() {
         .call(async |_| Err::<(), _>(Failure(Fault::Fatal)))
         .await
         .unwrap_err();
-    assert!(error.may_have_run());
+    assert!(error.may_have_arrived());
     assert_eq!(
         error.to_string(),
         "a:1: a fault of kind Fatal (the request may have been processed)"
@@ -83,7 +83,7 @@ async fn a_host_that_cannot_be_dialled_costs_no_run() {
 
     service.remove("b:1");
     let error = service.call(async |_| Ok(())).await.unwrap_err();
-    assert!(!error.may_have_run());
+    assert!(!error.may_have_arrived());
     assert!(matches!(error, CallError::NoConn(error) if error.kind() == GetErrorKind::Unreachable));
 }
 

@@ -157,7 +157,7 @@ async fn unusable_targets_are_reported_and_the_good_ones_kept() {
         .collect();
     ports.sort();
     assert_eq!(ports, [7001, 7002]);
-    let problems: Vec<_> = survey.problems().iter().map(ToString::to_string).collect();
+    let problems: Vec<_> = survey.warnings().iter().map(ToString::to_string).collect();
     assert_eq!(
         problems,
         [

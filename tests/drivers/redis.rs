@@ -108,7 +108,7 @@ fn a_bad_url_is_explained_and_its_password_never_printed() {
 #[tokio::test]
 async fn the_reply_to_a_cancelled_command_reaches_no_one() {
     let service = driver(&mock(Some(2)).await)
-        .into_service("late")
+        .into_builder("late")
         .max_conns(1)
         .build()
         .unwrap();
@@ -123,7 +123,7 @@ async fn the_reply_to_a_cancelled_command_reaches_no_one() {
 #[tokio::test]
 async fn the_reply_to_a_cancelled_ping_reaches_no_one() {
     let driver = driver(&mock(Some(2)).await).check_interval(ms(0));
-    let service = driver.into_service("late").max_conns(1).build().unwrap();
+    let service = driver.into_builder("late").max_conns(1).build().unwrap();
     service.ready().await.unwrap();
     assert!(timeout(ms(50), service.get_conn()).await.is_err());
     let reply = service.call(async |conn| conn.get("b").await).await;
@@ -133,7 +133,7 @@ async fn the_reply_to_a_cancelled_ping_reaches_no_one() {
 #[tokio::test]
 async fn a_command_past_its_reply_timeout_is_fatal() {
     let address = mock(Some(2)).await;
-    let driver = driver(&address).reply_timeout(ms(60_000));
+    let driver = driver(&address).response_timeout(ms(60_000));
     let mut conn = driver.dial(&address).await.unwrap();
     tokio::time::pause();
     let error = conn.get("a").await.unwrap_err();

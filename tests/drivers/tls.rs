@@ -208,11 +208,8 @@ fn bad_settings_are_named_and_no_key_is_printed() {
         (identify(&other_key).unwrap_err(), "its own key"),
         (identify(&key[..100]).unwrap_err(), "PEM key"),
         (ca.tls().server_name("db:443").unwrap_err(), "no port"),
-        (
-            driver(ca.tls().alpn([""])).check_settings().unwrap_err(),
-            "alpn",
-        ),
-        (udp.check_settings().unwrap_err(), "udp"),
+        (driver(ca.tls().alpn([""])).validate().unwrap_err(), "alpn"),
+        (udp.validate().unwrap_err(), "udp"),
     ] {
         let shown = printed(&error) + &format!("{:?}", identify(&key).unwrap());
         assert!(

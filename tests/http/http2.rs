@@ -235,7 +235,7 @@ async fn a_post_that_the_host_declined_unread_is_sent_again() {
     );
     for (server, failures) in [(&going_away, 0), (&full, 1)] {
         let client = HttpClient::builder(in_order(Http2, &[server, &good]).await);
-        let client = client.retries(0).build().unwrap();
+        let client = client.max_attempts(1).build().unwrap();
         assert_eq!(
             text(client.request(post(streamed(&["a", "b"])))).await,
             "ab"

@@ -167,7 +167,7 @@ async fn retries_stop_at_their_number_and_at_the_budget() {
         let service = builder(driver(Protocol::Http1), &[&server]).ejection(Ejection::never());
         let client = HttpClient::builder(service.build().unwrap());
         let client = client
-            .retries(retries)
+            .max_attempts(retries + 1)
             .retry_budget(budget)
             .build()
             .unwrap();
@@ -209,7 +209,7 @@ async fn posts_pass_over_a_host_that_refuses_connections() {
         let good = Server::echo().await;
         let service = builder(driver(protocol), &[&good]).selecter(RoundRobin::new());
         let client = HttpClient::builder(service.build().unwrap())
-            .retries(0)
+            .max_attempts(1)
             .build()
             .unwrap();
         client.service().add(dead.local_addr().unwrap()).unwrap();
@@ -243,7 +243,7 @@ async fn a_post_whose_write_is_refused_moves_to_another_host() {
         good.address.clone(),
     ];
     let client = HttpClient::builder(service.hosts(hosts).build().unwrap());
-    let client = client.retries(0).build().unwrap();
+    let client = client.max_attempts(1).build().unwrap();
     until(|| host(&client, 0).idle == 1).await;
 
     // Nothing is awaited between the reset and the request, so the runtime has not seen it.

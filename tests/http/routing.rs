@@ -266,7 +266,7 @@ async fn bad_settings_are_refused_by_name() {
             "body_timeout",
             client().body_timeout(Duration::MAX).build().err(),
         ),
-        ("retries", client().retries(101).build().err()),
+        ("max_attempts", client().max_attempts(101).build().err()),
         #[cfg(not(feature = "tls"))]
         (
             "origin",

@@ -169,7 +169,7 @@ impl Driver for NetDriver {
     type Conn = NetConn;
     type Error = io::Error;
 
-    fn check_settings(&self) -> Result<(), ConfigError> {
+    fn validate(&self) -> Result<(), ConfigError> {
         let timeouts = [
             ("connect_timeout", self.connect_timeout),
             ("read_timeout", self.read_timeout),
@@ -192,7 +192,7 @@ impl Driver for NetDriver {
     }
 
     async fn dial(&self, address: &Address) -> io::Result<NetConn> {
-        let checked = self.check_settings();
+        let checked = self.validate();
         checked.map_err(|why| error::unsuitable(address, why))?;
         let socket = match self.connect_timeout {
             None => self.open(address).await,

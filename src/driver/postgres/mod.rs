@@ -49,7 +49,7 @@ type Hook<In, Out> = Arc<dyn Fn(In) -> Pin<Box<dyn Future<Output = Out> + Send>>
 ///
 /// # async fn run() -> Result<(), Box<dyn std::error::Error>> {
 /// let url = "postgresql://app@db1,db2/shop?target_session_attrs=read-write";
-/// let db = PostgresDriver::new(url)?.into_service("shop").build()?;
+/// let db = PostgresDriver::new(url)?.into_builder("shop").build()?;
 /// db.call(async |conn| Ok(conn.execute("DELETE FROM carts", &[]).await?)).await?;
 /// # Ok(()) }
 /// ```
@@ -116,8 +116,8 @@ impl Driver for PostgresDriver {
     type Conn = PostgresConn;
     type Error = PostgresError;
 
-    fn check_settings(&self) -> Result<(), ConfigError> {
-        self.net.check_settings()
+    fn validate(&self) -> Result<(), ConfigError> {
+        self.net.validate()
     }
 
     async fn dial(&self, address: &Address) -> Result<PostgresConn, PostgresError> {

@@ -56,7 +56,7 @@ impl PostgresDriver {
             credentials: None,
             setup: None,
         };
-        driver.check_settings()?;
+        driver.validate()?;
         Ok(driver)
     }
 
@@ -68,7 +68,7 @@ impl PostgresDriver {
 
     /// Starts a service on the string's [`hosts`](Self::hosts), with its `connect_timeout`,
     /// if it has one, as the `dial_timeout`.
-    pub fn into_service(self, name: &str) -> ServiceBuilder<Self> {
+    pub fn into_builder(self, name: &str) -> ServiceBuilder<Self> {
         let (hosts, dial_timeout) = (self.hosts.clone(), self.dial_timeout);
         let builder = Service::builder(name, self).hosts(hosts);
         match dial_timeout {

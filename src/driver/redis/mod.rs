@@ -38,7 +38,7 @@ use crate::{Service, ServiceBuilder};
 ///
 /// # async fn run() -> Result<(), Box<dyn std::error::Error>> {
 /// let driver = RedisDriver::new("redis://cache1,cache2,cache3/0")?.role(Role::PreferReplica);
-/// let cache = driver.into_service("cache").build()?;
+/// let cache = driver.into_builder("cache").build()?;
 /// let motto = cache.call(async |conn| conn.get("motto").await).await?;
 /// # Ok(()) }
 /// ```
@@ -52,7 +52,7 @@ pub struct RedisDriver {
     /// Why `rediss://` has no roots. It matters only if no others are given.
     missing_roots: Option<ConfigError>,
     role: Role,
-    reply_timeout: Option<Duration>,
+    response_timeout: Option<Duration>,
     check_interval: Duration,
 }
 
@@ -74,7 +74,7 @@ impl RedisDriver {
             missing_roots: tls.as_ref().err().cloned(),
             tls: tls.unwrap_or_default(),
             role: Role::Any,
-            reply_timeout: None,
+            response_timeout: None,
             check_interval: Duration::from_secs(1),
         })
     }
@@ -85,7 +85,7 @@ impl RedisDriver {
     }
 
     /// Starts a service on the URL's [`hosts`](Self::hosts).
-    pub fn into_service(self, name: &str) -> ServiceBuilder<Self> {
+    pub fn into_builder(self, name: &str) -> ServiceBuilder<Self> {
         let hosts = self.hosts.clone();
         Service::builder(name, self).hosts(hosts)
     }
@@ -104,8 +104,8 @@ impl RedisDriver {
 
     /// Fails a command or a pipeline that is not answered in this time, as [`Fault::Fatal`].
     /// Off by default, since commands such as `BLPOP` wait on purpose.
-    pub fn reply_timeout(mut self, timeout: Duration) -> Self {
-        self.reply_timeout = Some(timeout);
+    pub fn response_timeout(mut self, timeout: Duration) -> Self {
+        self.response_timeout = Some(timeout);
         self
     }
 
@@ -117,7 +117,7 @@ impl RedisDriver {
     }
 
     async fn open(&self, address: &Address) -> std::io::Result<Transport> {
-        let checked = self.check_settings();
+        let checked = self.validate();
         checked.map_err(|why| super::net::error::unsuitable(address, why))?;
         let net = self.net.dial(address).await?;
         Ok(match &self.tls {
@@ -149,11 +149,11 @@ impl Driver for RedisDriver {
     type Conn = RedisConn;
     type Error = RedisError;
 
-    fn check_settings(&self) -> Result<(), ConfigError> {
-        if let Some(timeout) = self.reply_timeout {
-            config::timer("reply_timeout", timeout)?;
+    fn validate(&self) -> Result<(), ConfigError> {
+        if let Some(timeout) = self.response_timeout {
+            config::timer("response_timeout", timeout)?;
         }
-        self.tls.as_ref().map_or(Ok(()), Tls::check_settings)?;
+        self.tls.as_ref().map_or(Ok(()), Tls::validate)?;
         self.missing_roots.clone().map_or(Ok(()), Err)
     }
 
@@ -161,7 +161,7 @@ impl Driver for RedisDriver {
         let stream = self.open(address).await?;
         let config = AsyncConnectionConfig::new()
             .set_connection_timeout(None)
-            .set_response_timeout(self.reply_timeout);
+            .set_response_timeout(self.response_timeout);
         let opened = MultiplexedConnection::new_with_config(&self.login, stream, config).await;
         let (inner, pump) = opened.map_err(error::without_password)?;
         let mut conn = RedisConn::new(inner, SocketTask(tokio::spawn(pump)));

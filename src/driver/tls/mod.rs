@@ -44,17 +44,17 @@ impl Driver for TlsDriver {
     type Conn = TlsConn;
     type Error = io::Error;
 
-    fn check_settings(&self) -> Result<(), ConfigError> {
+    fn validate(&self) -> Result<(), ConfigError> {
         if !self.net.is_stream() {
             let given = format_args!("NetDriver::udp()");
             return Err(ConfigError::setting("TlsDriver", "over a stream", given));
         }
-        self.net.check_settings()?;
-        self.tls.check_settings()
+        self.net.validate()?;
+        self.tls.validate()
     }
 
     async fn dial(&self, address: &Address) -> io::Result<TlsConn> {
-        let checked = self.check_settings();
+        let checked = self.validate();
         checked.map_err(|why| error::unsuitable(address, why))?;
         let net = self.net.dial(address).await?;
         self.tls.handshake(address, net).await

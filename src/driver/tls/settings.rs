@@ -116,7 +116,7 @@ impl Tls {
         Ok(self)
     }
 
-    pub(crate) fn check_settings(&self) -> Result<(), ConfigError> {
+    pub(crate) fn validate(&self) -> Result<(), ConfigError> {
         let mut lengths = self.config.alpn_protocols.iter().map(Vec::len);
         match lengths.find(|length| !(1..=255).contains(length)) {
             Some(length) => Err(ConfigError::setting(
@@ -140,7 +140,7 @@ impl Tls {
     }
 
     pub(crate) async fn handshake(&self, address: &Address, net: NetConn) -> io::Result<TlsConn> {
-        let checked = self.check_settings();
+        let checked = self.validate();
         checked.map_err(|why| unsuitable(address, why))?;
         let connector = TlsConnector::from(self.config.clone());
         match connector.connect(self.name_for(address)?, net).await {

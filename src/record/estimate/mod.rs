@@ -37,6 +37,9 @@ const FADE_LATENCIES: f32 = 1024.0;
 
 /// So many rejections in a row are more likely the host's doing than the callers'.
 const MANY_REJECTIONS: u8 = 16;
+/// A revision may be put off for this many nanoseconds, and for fewer than this many uses.
+const DEFERRAL: Nanos = 20_000;
+const REVISE_EVERY: u8 = 16;
 
 /// The level of a mean harm, from 0 for none to that of 1.
 #[inline]
@@ -130,6 +133,7 @@ pub(crate) struct Estimate {
     /// How many first waits are added to the wait for a retry. Ordinary uses wear it down.
     backoff: u16,
     updated_at: Nanos,
+    deferred: u8,
     /// A use that begins after this finds the evidence stale.
     stale_at: Nanos,
     /// Whether a harmful host is being given one request after another, as they go well.
@@ -151,12 +155,25 @@ impl Estimate {
         let is_retry = outcome.now.saturating_sub(outcome.latency) > self.stale_at;
         let is_perfect = outcome.verdict == Verdict::Success && outcome.score == Some(Score::UP);
         if is_perfect && self.is_settled && !is_retry {
+            if self.defer(outcome, queued) {
+                return;
+            }
             self.time(outcome, queued, false, rules.window, out);
             self.schedule(outcome.now, RETRY_LATENCIES, rules.window);
             out.retry_at.store(self.stale_at, Relaxed);
         } else {
             self.reconsider(outcome, queued, is_retry && self.stale_at > 0, rules, out);
         }
+    }
+
+    /// Only sums an ordinary reply that comes hard on the last revision, and says so. The next
+    /// revision counts it, and a very busy host's figures are not rewritten for every use.
+    #[inline]
+    fn defer(&mut self, outcome: &Outcome, queued: u32) -> bool {
+        self.deferred = (self.deferred + 1) % REVISE_EVERY;
+        self.deferred != 0
+            && outcome.now < self.updated_at + DEFERRAL
+            && self.pace.add_ordinary(discounted(outcome, queued))
     }
 
     #[inline(never)]
@@ -228,10 +245,7 @@ impl Estimate {
         out: &Published,
     ) {
         let latency = float(outcome.latency.max(1));
-        let mut sample = latency;
-        if queued > 0 {
-            sample /= 1.0 + QUEUE_DISCOUNT * queued as f32;
-        }
+        let mut sample = discounted(outcome, queued);
         match outcome.verdict {
             Verdict::Success if !self.is_measured => {
                 (self.is_measured, self.pace) = (true, Pace::default());
@@ -286,6 +300,16 @@ impl Estimate {
         self.is_settled = false;
         self.publish_harm(out);
         out.retry_at.store(0, Relaxed);
+    }
+}
+
+/// The latency of a use that began with `queued` others in flight, had there been none.
+#[inline]
+fn discounted(outcome: &Outcome, queued: u32) -> f32 {
+    let latency = float(outcome.latency.max(1));
+    match queued {
+        0 => latency,
+        _ => latency / (1.0 + QUEUE_DISCOUNT * queued as f32),
     }
 }
 

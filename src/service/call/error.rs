@@ -38,7 +38,7 @@ pub enum CallError<E> {
 
 impl<E> CallError<E> {
     /// Whether the operation began, and so may have taken effect.
-    pub fn may_have_run(&self) -> bool {
+    pub fn may_have_arrived(&self) -> bool {
         !matches!(self, Self::NoConn(_))
     }
 

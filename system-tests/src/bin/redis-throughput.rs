@@ -58,7 +58,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     server.cli(&["SET", "key", "value"]);
     let url = format!("redis://{}", server.address());
     let ours = |driver: RedisDriver| {
-        let service = driver.into_service("bench").max_conns(CONNS).build();
+        let service = driver.into_builder("bench").max_conns(CONNS).build();
         service.map(Contender::Banditpool)
     };
     let mut config = Config::from_url(&url);

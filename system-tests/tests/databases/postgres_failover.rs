@@ -15,7 +15,7 @@ type Db = Service<PostgresDriver>;
 
 fn targeting(ports: &[u16], target: &str) -> Db {
     let driver = postgres(ports, &format!("target_session_attrs={target}"));
-    driver.into_service(target).build().unwrap()
+    driver.into_builder(target).build().unwrap()
 }
 
 async fn port_used(db: &Db) -> u16 {
@@ -71,7 +71,7 @@ async fn each_target_finds_its_server(primary: u16, standby: u16) {
 
 async fn random_balancing_uses_both(primary: u16, standby: u16) {
     let driver = postgres(&[primary, standby], "load_balance_hosts=random");
-    let db = driver.into_service("both").build().unwrap();
+    let db = driver.into_builder("both").build().unwrap();
     let mut used = HashSet::new();
     until("both are used", async || {
         used.insert(port_used(&db).await) && used.len() == 2
@@ -112,7 +112,7 @@ async fn a_lagging_standby_is_left_out_until_it_catches_up(primary: &Postgres, s
     let builder = driver
         .max_replica_lag(ms(200))
         .check_interval(ms(50))
-        .into_service("fresh");
+        .into_builder("fresh");
     let db = builder.build().unwrap();
     primary.sql("CREATE TABLE early ()");
     // A primary with nothing to send does not make its standby late.
@@ -257,7 +257,7 @@ async fn a_demoted_primary_costs_one_write_at_most() {
         make_writable(0).await;
         let driver =
             postgres(&ports, "target_session_attrs=read-write").check_interval(check_interval);
-        let db = driver.into_service("db").prespawn_conns(5).build().unwrap();
+        let db = driver.into_builder("db").prespawn_conns(5).build().unwrap();
         until("five are warm", async || host(&db, ports[0]).idle == 5).await;
         make_writable(1).await;
 

@@ -19,13 +19,13 @@ fn driver(server: &Postgres, options: &str) -> PostgresDriver {
 }
 
 async fn ask(driver: PostgresDriver, expression: &str) -> String {
-    select(&driver.into_service("db").build().unwrap(), expression).await
+    select(&driver.into_builder("db").build().unwrap(), expression).await
 }
 
 /// The error of a login that no retry can mend.
 async fn refusal(driver: PostgresDriver) -> String {
     let db = driver
-        .into_service("db")
+        .into_builder("db")
         .wait_timeout(ms(600_000))
         .build()
         .unwrap();
@@ -125,7 +125,7 @@ async fn credentials_are_fetched_for_each_dial(server: &Postgres) {
         };
         async move { std::io::Result::Ok(Credentials::new(password).user("ann")) }
     });
-    let db = rotating.into_service("db").max_conns(1).build().unwrap();
+    let db = rotating.into_builder("db").max_conns(1).build().unwrap();
     let first = select(&db, "pg_backend_pid()").await;
     server.sql("ALTER USER ann PASSWORD 'second'");
     rotated.store(true, SeqCst);
@@ -141,7 +141,7 @@ async fn credentials_are_fetched_for_each_dial(server: &Postgres) {
 
     let failing = driver(server, "").credentials(|_| async { Err("the vault is sealed") });
     let error = failing
-        .into_service("db")
+        .into_builder("db")
         .build()
         .unwrap()
         .get_conn()
@@ -225,7 +225,7 @@ async fn each_sslmode_checks_what_libpq_checks(server: &Postgres, files: &Certif
 
 async fn a_statement_is_cancelled_over_tls(server: &Postgres) {
     let db = postgres(&[server.port()], "sslmode=require")
-        .into_service("db")
+        .into_builder("db")
         .build()
         .unwrap();
     let sleepers = "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'";

@@ -20,7 +20,7 @@ type Db = Service<PostgresDriver>;
 const OUTSIDE_TRANSACTION: &str = "now() = statement_timestamp()";
 
 fn single(driver: PostgresDriver) -> Db {
-    driver.into_service("db").max_conns(1).build().unwrap()
+    driver.into_builder("db").max_conns(1).build().unwrap()
 }
 
 async fn assert_no_transaction(db: &Db) {
@@ -42,7 +42,7 @@ async fn a_session_is_never_lent_dirty() {
     server.sql("CREATE TABLE notes (text text)");
     for tests_on_borrow in [true, false] {
         let builder = postgres(&[server.port()], "")
-            .into_service("db")
+            .into_builder("db")
             .max_conns(1);
         let db = builder.test_on_borrow(tests_on_borrow).build().unwrap();
         a_cancelled_begin_is_not_inherited(&db).await;
@@ -221,7 +221,7 @@ async fn forgotten_connections_cost_no_call_when_checked(server: &Postgres) {
     let relay = Relay::start(server.port(), 0).await;
     let builder = postgres(&[relay.port], "")
         .check_interval(ms(0))
-        .into_service("db");
+        .into_builder("db");
     let db = builder.prespawn_conns(10).build().unwrap();
     until("ten are warm", async || host(&db, relay.port).idle == 10).await;
     relay.forget();

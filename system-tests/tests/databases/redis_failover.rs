@@ -56,7 +56,7 @@ async fn no_read_fails_while_one_server_is_killed_and_another_stopped() {
         server.cli(&["SAVE"]);
     }
     let cache = driver(&servers)
-        .into_service("cache")
+        .into_builder("cache")
         .seed(1)
         .build()
         .unwrap();
@@ -99,7 +99,7 @@ async fn a_swap_of_roles_costs_one_write_at_most() {
             .role(Role::Primary)
             .check_interval(check_interval);
         let cache = driver
-            .into_service("writes")
+            .into_builder("writes")
             .prespawn_conns(5)
             .build()
             .unwrap();
@@ -137,7 +137,7 @@ async fn reads_prefer_a_replica_and_fall_back_only_if_allowed() {
     let [strict, preferring] = [Role::Replica, Role::PreferReplica].map(|role| {
         driver(&servers)
             .role(role)
-            .into_service("reads")
+            .into_builder("reads")
             .build()
             .unwrap()
     });
@@ -165,7 +165,7 @@ async fn a_replica_that_must_not_serve_stale_data_is_left_out() {
         Redis::start(&[&orphan, "replica-serve-stale-data no"]),
         Redis::start(&[]),
     ];
-    let cache = driver(&servers).into_service("reads").build().unwrap();
+    let cache = driver(&servers).into_builder("reads").build().unwrap();
     for _ in 0..20 {
         cache.call(async |conn| conn.get("a").await).await.unwrap();
     }

@@ -15,7 +15,7 @@ fn driver(url: &str) -> RedisDriver {
 }
 
 fn single(driver: RedisDriver) -> Cache {
-    driver.into_service("cache").max_conns(1).build().unwrap()
+    driver.into_builder("cache").max_conns(1).build().unwrap()
 }
 
 async fn get(cache: &Cache, key: &str) -> String {
@@ -141,7 +141,7 @@ async fn closed_connections_cost_no_call_and_forgotten_ones_at_most_one() {
         let driver =
             driver(&format!("redis://127.0.0.1:{}", relay.port)).check_interval(check_interval);
         let cache = driver
-            .into_service("cache")
+            .into_builder("cache")
             .prespawn_conns(10)
             .build()
             .unwrap();
