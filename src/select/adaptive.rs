@@ -21,6 +21,8 @@ use crate::record::{Member, Standing};
 pub(super) const BREADTH: usize = 8;
 /// What each request in flight adds to the cost, as a share of it.
 const LOAD: f32 = 0.5;
+/// Beyond this many, each adds half as much: a host that holds so many serves them side by side.
+const DEEP_LOAD: f32 = 8.0;
 /// A host's chance is in proportion to its weight over its cost to this power.
 const SHARPNESS: Level = 8;
 /// Tries take at most one in this many of the requests that a random pick would send.
@@ -309,7 +311,8 @@ impl<'a> Field<'a> {
         let silence = self.now.saturating_sub(gauges.progress_at.load(Relaxed));
         let stall = float(if in_flight > 0 { silence } else { 0 });
         let time = if stall > pace { stall } else { pace };
-        time * (1.0 + load * LOAD * gauges.lightness.get())
+        let load = load * gauges.lightness.get();
+        time * (1.0 + LOAD / 2.0 * (load + if load < DEEP_LOAD { load } else { DEEP_LOAD }))
     }
 
     /// `cost` with noise, and with the lane in the lowest bits, so that the least bid names it.
