@@ -1,4 +1,32 @@
 //! A connection pool over many hosts that learns which deserve the next request.
+//!
+//! A [`Service`] keeps connections to each of its hosts, made by a [`Driver`].
+//! [`get_conn`](Service::get_conn) picks a host through a [`Selecter`], and
+//! [`Conn::release`] tells it how the use went. [`Service::call`] does both around a closure.
+//!
+//! ```no_run
+//! use banditpool::{NetDriver, Service};
+//! use tokio::io::AsyncWriteExt;
+//!
+//! # async fn run() -> Result<(), Box<dyn std::error::Error>> {
+//! let service = Service::builder("echo", NetDriver::tcp())
+//!     .hosts(["127.0.0.1:7001", "127.0.0.1:7002"])
+//!     .build()?;
+//! service.call(async |conn| conn.write_all(b"ping\n").await).await?;
+//! # Ok(()) }
+//! ```
+//!
+//! | To | See |
+//! |---|---|
+//! | pool connections to one address | [`Pool`] |
+//! | choose hosts for a client of your own | [`Chooser`] |
+//! | change how hosts are chosen | [`select`], [`Ejection`] |
+//! | retry or hedge | [`CallOptions`] |
+//! | reach a database (features `tls`, `postgres`, `redis`, `deadpool`) | [`driver`] |
+//! | find hosts (feature `dns`) and check them | [`discovery`], [`health`] |
+//! | report to statsd, or serve a status page (feature `status-page`) | [`telemetry`] |
+//! | balance HTTP and gRPC requests (feature `http`) | the module `http` |
+//! | run a forward proxy (feature `proxy`) | the module `proxy` |
 
 #![warn(missing_docs, missing_debug_implementations, unreachable_pub)]
 

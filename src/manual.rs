@@ -37,3 +37,6 @@ struct Dashboards;
 
 #[doc = include_str!("../docs/choosing.md")]
 struct Choosing;
+
+#[doc = include_str!("../README.md")]
+struct Readme;
