@@ -4,7 +4,10 @@ use std::fmt::Debug;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use tokio::runtime::Handle;
+
 use crate::address::AddressError;
+use crate::contain::contain;
 
 /// A setting or a change of hosts that was refused. Nothing was changed.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -82,4 +85,12 @@ pub(crate) fn at_least(
 /// Checks a duration that a timer will wait for; tokio's timers count whole milliseconds.
 pub(crate) fn timer(setting: &'static str, value: Duration) -> Result<(), ConfigError> {
     at_least(setting, value, Duration::from_millis(1))
+}
+
+/// The runtime that background work will run on.
+pub(crate) fn current_runtime() -> Result<Handle, ConfigError> {
+    let runtime = Handle::try_current().map_err(|_| ConfigError::NoRuntime)?;
+    // tokio can only tell that its timer is off by panicking.
+    contain(|| drop(tokio::time::sleep(Duration::ZERO))).ok_or(ConfigError::NoRuntime)?;
+    Ok(runtime)
 }

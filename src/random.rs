@@ -97,6 +97,12 @@ impl Entropy {
         }
     }
 
+    /// Holds for about one in `count` of this thread's turns, and uses none up.
+    #[inline]
+    pub(crate) fn is_one_in(&self, count: u64) -> bool {
+        self.streams.local().load(Relaxed).wrapping_mul(GOLDEN) < u64::MAX / count
+    }
+
     #[inline]
     pub(crate) fn dice(&self) -> Dice {
         let stream = self.streams.local();

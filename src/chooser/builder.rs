@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::{Chooser, Shared};
 use crate::config::ConfigError;
 use crate::discovery::BackgroundSettings;
+use crate::discovery::background_setters;
 use crate::host::Origin;
 use crate::roster::{ChoiceSettings, Fleet, choice_setters};
 
@@ -26,6 +27,7 @@ impl ChooserBuilder {
     }
 
     choice_setters!();
+    background_setters!();
 
     /// Checks the settings and makes the chooser.
     ///

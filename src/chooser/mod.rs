@@ -10,6 +10,7 @@ pub use builder::ChooserBuilder;
 pub use pick::Pick;
 
 use crate::config::ConfigError;
+use crate::discovery::background_methods;
 use crate::discovery::{Background, DiscoveryError};
 use crate::error::GetErrorKind;
 use crate::event::Events;
@@ -149,6 +150,12 @@ impl Chooser {
     /// Forgives every host: ends ejections, and forgets failures and scores.
     pub fn reset(&self) {
         self.shared.roster.reset();
+    }
+
+    background_methods!();
+
+    fn background(&self) -> &crate::discovery::Background {
+        &self.shared.background
     }
 
     /// The name that it was built with.

@@ -12,9 +12,9 @@ use super::listing::Listing;
 use super::refresher::{Receipt, Refresher};
 use super::settings::Discovery;
 use crate::config::ConfigError;
+use crate::config::current_runtime;
 use crate::health::{Checker, Health, Tallies};
 use crate::roster::Fleet;
-use crate::service::current_runtime;
 use crate::status::Status;
 use crate::sync::Mutex;
 
@@ -23,7 +23,7 @@ const ERRORS_KEPT: usize = 64;
 /// A builder's settings for background work.
 #[derive(Default)]
 pub(crate) struct BackgroundSettings {
-    pub(super) discovery: Option<Discovery>,
+    pub(crate) discovery: Option<Discovery>,
     pub(crate) health: Option<Health>,
 }
 
@@ -141,7 +141,7 @@ impl Background {
         running.findings.listing.lock().failure()
     }
 
-    pub(super) async fn refresh(&self) -> Result<(), DiscoveryError> {
+    pub(crate) async fn refresh(&self) -> Result<(), DiscoveryError> {
         let Some((demands, receipts)) = self.0.get().and_then(|r| r.refreshes.as_ref()) else {
             let valid = "set before there is anything to refresh";
             return Err(
@@ -163,7 +163,7 @@ impl Background {
         }
     }
 
-    pub(super) fn drain_errors(&self) -> Vec<DiscoveryError> {
+    pub(crate) fn drain_errors(&self) -> Vec<DiscoveryError> {
         let errors = self.0.get().map(|running| running.findings.errors.lock());
         errors.map_or_else(Vec::new, |mut errors| errors.drain(..).collect())
     }

@@ -22,3 +22,4 @@ pub use settings::Discovery;
 pub use survey::{Survey, Target};
 
 pub(crate) use background::{Background, BackgroundSettings};
+pub(crate) use methods::{background_methods, background_setters};

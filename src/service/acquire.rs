@@ -4,7 +4,6 @@
 //! sets no timer and takes only its host's lock. All else is boxed, so that its state does
 //! not weigh on every borrow.
 
-use std::cell::Cell;
 use std::future::poll_fn;
 use std::panic::Location;
 use std::pin::{Pin, pin};
@@ -29,7 +28,7 @@ use crate::roster::Fleet;
 
 /// One in this many borrows draws on the task's budget, so that a loop of borrows that
 /// never waits still lets other tasks run.
-const BORROWS_PER_BUDGET: u8 = 16;
+const BORROWS_PER_BUDGET: u64 = 16;
 
 impl<D: Driver> Shared<D> {
     /// `detour` is the start and the deadline of a borrow that this one runs beside.
@@ -40,7 +39,7 @@ impl<D: Driver> Shared<D> {
         borrowed_at: &'static Location<'static>,
         detour: Option<(Nanos, Nanos)>,
     ) -> Result<Conn<D>, GetError<D::Error>> {
-        if is_budget_due() {
+        if self.roster.entropy.is_one_in(BORROWS_PER_BUDGET) {
             tokio::task::coop::consume_budget().await;
         }
         let mut hunt = Hunt::new(options, self.now(), self.limits.wait_timeout, detour);
@@ -168,12 +167,4 @@ impl<D: Driver> Shared<D> {
         self.meter.lent(delay, || member.score(hunt.now));
         Conn::new(lease, borrowed_at)
     }
-}
-
-#[inline]
-fn is_budget_due() -> bool {
-    thread_local!(static BORROWS: Cell<u8> = const { Cell::new(0) });
-    BORROWS
-        .replace(BORROWS.get().wrapping_add(1))
-        .is_multiple_of(BORROWS_PER_BUDGET)
 }

@@ -2,18 +2,15 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
-
-use tokio::runtime::Handle;
 
 use super::Service;
 use super::call::RepeatSettings;
 use super::driver_check::DriverCheck;
 use super::shared::Shared;
 use crate::budget::RetryBudget;
-use crate::config::{ConfigError, within};
-use crate::contain::contain;
+use crate::config::{ConfigError, current_runtime, within};
 use crate::discovery::BackgroundSettings;
+use crate::discovery::background_setters;
 use crate::driver::Driver;
 use crate::host::Origin;
 use crate::pool::{Limits, pool_setters};
@@ -46,6 +43,7 @@ impl<D: Driver> ServiceBuilder<D> {
     }
 
     choice_setters!();
+    background_setters!();
     pool_setters!();
 
     /// Caps the connections over all hosts. At the cap, connections that are not needed
@@ -115,17 +113,11 @@ impl<D: Driver> ServiceBuilder<D> {
         shared.set_hosts(hosts, Origin::Given)?;
         shared.background.start(shared, background)?;
         service.shared().start_upkeep();
-        Reporter::start(service.shared());
+        service
+            .shared()
+            .spawn(Reporter::run(service.shared().clone()));
         Ok(service)
     }
-}
-
-/// The runtime that background work will run on.
-pub(crate) fn current_runtime() -> Result<Handle, ConfigError> {
-    let runtime = Handle::try_current().map_err(|_| ConfigError::NoRuntime)?;
-    // tokio can only tell that its timer is off by panicking.
-    contain(|| drop(tokio::time::sleep(Duration::ZERO))).ok_or(ConfigError::NoRuntime)?;
-    Ok(runtime)
 }
 
 impl<D: Driver> fmt::Debug for ServiceBuilder<D> {

@@ -12,6 +12,7 @@ mod hunt;
 mod inspect;
 mod lifecycle;
 mod line;
+mod metrics;
 mod plan;
 mod queue;
 mod seat;
@@ -28,7 +29,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 pub use builder::ServiceBuilder;
-pub(crate) use builder::current_runtime;
 pub use call::{CallError, CallOptions};
 pub use conn::Conn;
 pub use lifecycle::CloseReport;
@@ -36,6 +36,7 @@ pub(crate) use shared::Shared;
 pub use single::{Pool, PoolBuilder};
 
 use crate::config::ConfigError;
+use crate::discovery::background_methods;
 use crate::driver::Driver;
 use crate::error::GetError;
 use crate::event::Events;
@@ -211,6 +212,12 @@ impl<D: Driver> Service<D> {
             seat.settle();
         }
         shared.changed();
+    }
+
+    background_methods!();
+
+    fn background(&self) -> &crate::discovery::Background {
+        &self.shared().background
     }
 
     /// The name that it was built with.

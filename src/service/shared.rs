@@ -168,7 +168,7 @@ impl<D: Driver> Shared<D> {
         self.background.complete(status)
     }
 
-    pub(crate) fn census(&self) -> Census {
+    pub(crate) fn take_census(&self) -> Census {
         let mut census = Census::default();
         for seat in self.roster.seats().iter() {
             census.hosts.push(Glance {

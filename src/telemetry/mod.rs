@@ -24,6 +24,6 @@ pub(crate) use census::{Census, Glance};
 pub(crate) use meter::{Counter, Meter};
 #[cfg(feature = "status-page")]
 pub use page::{StatusPage, StatusServer};
-pub(crate) use reporter::Reporter;
+pub(crate) use reporter::{Reported, Reporter};
 pub(crate) use settings::MetricSettings;
 pub use statsd::Statsd;

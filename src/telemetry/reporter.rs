@@ -18,9 +18,7 @@ use super::settings::MetricSettings;
 use super::statsd::Sender;
 use crate::config::{ConfigError, within};
 use crate::contain::contain;
-use crate::driver::Driver;
-use crate::record::{HostState, Member};
-use crate::service::Shared;
+use crate::record::{HostId, HostState, Member};
 use crate::status::Status;
 use crate::sync::Mutex;
 
@@ -44,6 +42,18 @@ const TIMERS: [(Timer, &Metric, &Metric); 4] = [
     (Timer::Queued, catalog::QUEUED, catalog::QUEUE_DELAY),
     (Timer::Dialled, catalog::DIALS, catalog::DIAL_DELAY),
 ];
+
+/// A service, as its reporter reads it.
+pub(crate) trait Reported {
+    fn instruments(&self) -> (&Reporter, &Meter);
+
+    fn census(&self) -> Census;
+
+    /// The status, with only these hosts.
+    fn status_with(&self, hosts: &[HostId]) -> Status;
+
+    fn members(&self) -> Vec<Arc<Member>>;
+}
 
 pub(crate) struct Reporter {
     outlets: Outlets,
@@ -82,35 +92,34 @@ impl Reporter {
         })
     }
 
-    /// Flushes once a second until the service stops.
-    pub(crate) fn start<D: Driver>(service: &Arc<Shared<D>>) {
-        let shared = service.clone();
-        service.spawn(async move {
-            let mut ticks = tokio::time::interval(FLUSH_INTERVAL);
-            ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
-            let mut next_survey = 0;
-            for flush in 0.. {
-                ticks.tick().await;
-                if flush % FLUSHES_PER_DESCRIPTION == 0 {
-                    contain(facade::describe);
-                }
-                if flush < next_survey {
-                    shared.reporter.send(&shared.meter, |_, _| {});
-                } else {
-                    next_survey = flush + Self::flush(&shared).div_ceil(HOSTS_PER_FLUSH);
-                }
+    /// Flushes once a second, for ever.
+    pub(crate) async fn run(service: Arc<impl Reported>) {
+        let (reporter, meter) = service.instruments();
+        let mut ticks = tokio::time::interval(FLUSH_INTERVAL);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
+        let mut next_survey = 0;
+        for flush in 0.. {
+            ticks.tick().await;
+            if flush % FLUSHES_PER_DESCRIPTION == 0 {
+                contain(facade::describe);
             }
-        });
+            if flush < next_survey {
+                reporter.send(meter, |_, _| {});
+            } else {
+                next_survey = flush + Self::flush(&*service).div_ceil(HOSTS_PER_FLUSH);
+            }
+        }
     }
 
     /// Sends everything now, and tells how many hosts there are.
-    pub(crate) fn flush<D: Driver>(service: &Shared<D>) -> usize {
+    pub(crate) fn flush(service: &impl Reported) -> usize {
+        let (reporter, meter) = service.instruments();
         let mut hosts = 0;
-        service.reporter.send(&service.meter, |ledger, outlets| {
+        reporter.send(meter, |ledger, outlets| {
             let census = service.census();
             hosts = census.hosts.len();
-            let status = service.status_of(Some(&ledger.hosts.choose(&census)));
-            let members = LazyCell::new(|| service.roster.members());
+            let status = service.status_with(&ledger.hosts.choose(&census));
+            let members = LazyCell::new(|| service.members());
             ledger.hosts.send(outlets, &census, &status.hosts, |id| {
                 let id_of = |member: &Arc<Member>| member.id;
                 Some(members[members.binary_search_by_key(&id, id_of).ok()?].clone())

@@ -64,7 +64,10 @@ async fn a_hedge_that_fails_leaves_the_first_run_to_finish() {
     let service = trained(&["a", "b"]).await;
     let options = CallOptions::new().hedged();
     let reply = service.call_with(&options, async |host| match *host {
-        'a' => Ok(sleep(ms(100)).await).map(|()| 'a'),
+        'a' => {
+            sleep(ms(100)).await;
+            Ok('a')
+        }
         _ => Err(Failure(Fault::Temporary)),
     });
     assert_eq!(reply.await.unwrap(), 'a');
