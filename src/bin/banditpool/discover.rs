@@ -60,14 +60,14 @@ pub async fn run(args: Args) -> Result<(), Box<dyn Error>> {
         .as_ref()
         .map_err(Clone::clone)
         .and_then(Survey::chosen);
-    let problems = survey.as_ref().map_or(&[][..], Survey::problems);
+    let warnings = survey.as_ref().map_or(&[][..], Survey::warnings);
     let mut targets: Vec<&Target> = survey.iter().flat_map(Survey::targets).collect();
     targets.sort_by_key(|&Target { host, .. }| (host.priority(), name(host), host.address()));
 
     let report = if args.json {
-        format!("{:#}\n", as_json(&targets, problems, &chosen))
+        format!("{:#}\n", as_json(&targets, warnings, &chosen))
     } else {
-        for problem in problems {
+        for problem in warnings {
             eprintln!("banditpool: warning: {problem}");
         }
         as_table(&targets, chosen.as_ref().ok().copied())
@@ -105,7 +105,7 @@ fn check_error(target: &Target) -> Option<String> {
 
 fn as_json(
     targets: &[&Target],
-    problems: &[DiscoveryError],
+    warnings: &[DiscoveryError],
     chosen: &Result<&Host, DiscoveryError>,
 ) -> Value {
     let describe = |host: &Host| {
@@ -127,7 +127,7 @@ fn as_json(
     json!({
         "targets": targets.iter().map(with_health).collect::<Value>(),
         "chosen": chosen.as_ref().ok().map(|host| describe(host)),
-        "warnings": problems.iter().map(ToString::to_string).collect::<Value>(),
+        "warnings": warnings.iter().map(ToString::to_string).collect::<Value>(),
         "error": chosen.as_ref().err().map(ToString::to_string),
     })
 }
