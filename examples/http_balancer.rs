@@ -6,7 +6,7 @@
 
 use std::convert::Infallible;
 use std::error::Error;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpListener};
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -18,8 +18,8 @@ use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::runtime;
+use tokio::net::TcpStream;
+use tokio::runtime::{self, Handle};
 
 const USAGE: &str = "usage: http_balancer --listen IP:PORT [--retries N] [--threads N] BACKEND...";
 const CONNS_PER_BACKEND: usize = 256;
@@ -53,14 +53,25 @@ pub fn main() -> ExitCode {
 
 fn run() -> Result<(), Box<dyn Error>> {
     let options = parse(std::env::args().skip(1)).map_err(|why| format!("{why}\n{USAGE}"))?;
-    let runtime = match options.threads {
-        1 => runtime::Builder::new_current_thread().enable_all().build(),
-        threads => runtime::Builder::new_multi_thread()
-            .worker_threads(threads)
-            .enable_all()
-            .build(),
-    };
-    runtime?.block_on(listen(options))
+    let workers = (0..options.threads).map(|_| start_worker(&options));
+    let workers: Vec<_> = workers.collect::<Result<_, _>>()?;
+
+    let listener = TcpListener::bind(options.listen);
+    let listener = listener.map_err(|e| format!("cannot listen on {}: {e}", options.listen))?;
+    // The standard library's backlog of 128 is too short for a burst of clients.
+    socket2::SockRef::from(&listener).listen(1024)?;
+    println!("listening on {}", listener.local_addr()?);
+    for (runtime, client) in workers.iter().cycle() {
+        match listener.accept() {
+            Ok((stream, peer)) => drop(runtime.spawn(serve(client, stream, peer))),
+            Err(error) => {
+                // Most likely we are out of file descriptors, until some connection ends.
+                eprintln!("cannot accept a connection: {error}");
+                std::thread::sleep(Duration::from_millis(100));
+            }
+        }
+    }
+    Ok(())
 }
 
 fn parse(mut arguments: impl Iterator<Item = String>) -> Result<Options, String> {
@@ -94,7 +105,14 @@ fn parse(mut arguments: impl Iterator<Item = String>) -> Result<Options, String>
     })
 }
 
-async fn listen(options: Options) -> Result<(), Box<dyn Error>> {
+/// Each thread has a runtime and a pool of its own, so that no request changes threads.
+fn start_worker(options: &Options) -> Result<(Handle, &'static HttpClient), Box<dyn Error>> {
+    let runtime = runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
+    let handle = runtime.handle().clone();
+    std::thread::spawn(move || runtime.block_on(std::future::pending::<()>()));
+    let _inside = handle.enter();
     // The origin is only the `Host` of requests that come without one.
     let service = Service::builder("backends", HttpDriver::new("http://localhost")?)
         .hosts(&options.backends)
@@ -104,28 +122,16 @@ async fn listen(options: Options) -> Result<(), Box<dyn Error>> {
         .max_attempts(options.retries.saturating_add(1))
         .build()?;
     // It lasts as long as the program, and a reference saves counting a clone for each request.
-    let client = &*Box::leak(Box::new(client));
-
-    let listener = TcpListener::bind(options.listen).await;
-    let listener = listener.map_err(|e| format!("cannot listen on {}: {e}", options.listen))?;
-    println!("listening on {}", listener.local_addr()?);
-    loop {
-        match listener.accept().await {
-            Ok((stream, peer)) => drop(tokio::spawn(serve(client, stream, peer))),
-            Err(error) => {
-                // Most likely we are out of file descriptors, until some connection ends.
-                eprintln!("cannot accept a connection: {error}");
-                tokio::time::sleep(Duration::from_millis(100)).await;
-            }
-        }
-    }
+    Ok((handle.clone(), Box::leak(Box::new(client))))
 }
 
 async fn serve(
     client: &HttpClient,
-    stream: TcpStream,
+    stream: std::net::TcpStream,
     peer: SocketAddr,
 ) -> Result<(), Box<dyn Error + Send + Sync>> {
+    stream.set_nonblocking(true)?;
+    let stream = TcpStream::from_std(stream)?;
     stream.set_nodelay(true)?;
     let peer = HeaderValue::try_from(peer.ip().to_string())?;
     let handler = service_fn(|request| forward(client, request, &peer));
