@@ -11,7 +11,7 @@ use super::caddyfile::{self, CaddyfileError};
 use super::handler::Handler;
 use super::lookup::Lookup;
 use super::policy::{Policies, Policy};
-use super::settings::Settings;
+use super::settings::{Settings, refused};
 use super::sources::Sources;
 use super::{Proxy, tls};
 use crate::select::Random;
@@ -256,7 +256,7 @@ impl ProxyBuilder {
     /// Makes the proxy. It opens no socket and needs no runtime.
     ///
     /// # Errors
-    /// When a setting makes no sense.
+    /// When a setting makes no sense, or a policy or an ejection has no source addresses.
     pub fn build(self) -> Result<Proxy, ConfigError> {
         self.first_error.map_or(Ok(()), Err)?;
         self.settings.validate()?;
@@ -272,6 +272,10 @@ impl ProxyBuilder {
             let policy = self.policy.unwrap_or_else(|| Policy::new(Random::new()));
             let ips = &self.settings.source_addresses;
             sources = Some(Sources::new(chooser, ips, policy)?);
+        } else if self.policy.is_some() {
+            return Err(refused("policy", "used with source_addresses", "alone"));
+        } else if self.ejection.is_some() {
+            return Err(refused("ejection", "used with source_addresses", "alone"));
         }
         let handler = Handler::new(self.settings, sources, self.lookup, self.tls);
         Ok(Proxy(Arc::new(handler)))

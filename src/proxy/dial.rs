@@ -253,4 +253,10 @@ mod tests {
         let sorted = alternate_families(&read("[::1]:1 [::1]:2 [::1]:3 127.0.0.1:4"));
         assert_eq!(sorted, read("[::1]:1 127.0.0.1:4 [::1]:2 [::1]:3"));
     }
+
+    #[test]
+    fn at_most_eight_addresses_of_a_name_are_dialled() {
+        let many: Vec<_> = (1..20).map(|port| ([127, 0, 0, 1], port).into()).collect();
+        assert_eq!(alternate_families(&many), many[..8]);
+    }
 }

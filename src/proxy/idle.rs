@@ -121,3 +121,35 @@ async fn sweep(idle: Weak<Idle>) {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::net::TcpListener;
+
+    use super::*;
+    use crate::proxy::dial::Route;
+
+    #[tokio::test]
+    async fn the_oldest_connection_makes_way_for_the_513th() {
+        let (idle, mut origins) = (Arc::<Idle>::default(), Vec::new());
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        for seconds in 1..=513 {
+            let route = Route::new(vec![listener.local_addr().unwrap()], None).unwrap();
+            let (stream, ends) = route.dial().await.unwrap();
+            // The far end is not kept, to stay under the usual limit on open files.
+            drop(listener.accept().await);
+            let ack_timeout = Some(Duration::from_secs(seconds));
+            let key = Key { ends, ack_timeout };
+            origins.push((key, Origin::new(stream, key).await.unwrap()));
+        }
+        let put = |(key, origin)| {
+            idle.put(origin);
+            key
+        };
+        let keys: Vec<_> = origins.into_iter().map(put).collect();
+        let store = idle.store();
+        let is_kept = |key| store.queues.get(key).is_some_and(|queue| queue.len() == 1);
+        assert!(!is_kept(&keys[0]) && keys[1..].iter().all(is_kept));
+        assert_eq!(store.count, 512);
+    }
+}

@@ -37,17 +37,27 @@ impl Lookup {
     }
 
     pub(super) fn system() -> Self {
+        Self::blocking(|name| {
+            let found = (name, 0).to_socket_addrs()?;
+            Ok(found.map(|address| address.ip()).collect())
+        })
+    }
+
+    fn blocking(
+        ask: impl Fn(String) -> io::Result<Vec<IpAddr>> + Clone + Send + Sync + 'static,
+    ) -> Self {
         let threads = Arc::new(Semaphore::new(MOST_THREADS));
         Self::new(move |name| {
             let thread = Arc::clone(&threads).acquire_owned();
+            let ask = ask.clone();
             async move {
                 let thread = thread.await.map_err(io::Error::other)?;
                 // The call cannot be cancelled, so it keeps its place after its client has left.
                 let found = spawn_blocking(move || {
                     let _thread = thread;
-                    (name, 0).to_socket_addrs()
+                    ask(name)
                 });
-                Ok(found.await??.map(|address| address.ip()).collect())
+                found.await?
             }
         })
     }
@@ -82,6 +92,8 @@ impl Lookup {
 mod tests {
     use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
+    use tokio::sync::{RwLock, mpsc};
+
     use super::*;
 
     #[tokio::test(start_paused = true)]
@@ -94,5 +106,39 @@ mod tests {
             tokio::time::advance(Duration::from_secs(wait)).await;
             assert_eq!(lookup.resolve("a").await.unwrap()[0].to_string(), expected);
         }
+    }
+
+    #[tokio::test]
+    async fn names_and_their_addresses_are_kept_up_to_a_limit() {
+        let lookup = Lookup::new(|_| std::future::ready(Ok(vec![[127, 0, 0, 1].into(); 65])));
+        let mut most = 0;
+        for name in 0..5000 {
+            assert_eq!(lookup.resolve(&name.to_string()).await.unwrap().len(), 64);
+            most = lookup.answers().len().max(most);
+        }
+        assert_eq!(most, 4096);
+    }
+
+    #[tokio::test]
+    async fn blocking_calls_are_limited_even_when_their_clients_have_left() {
+        let gate = Arc::new(RwLock::new(()));
+        let shut = Arc::clone(&gate).write_owned().await;
+        let (began, mut calls) = mpsc::unbounded_channel();
+        let lookup = Lookup::blocking(move |name| {
+            let _ = began.send(name);
+            drop(gate.blocking_read());
+            Ok(vec![[127, 0, 0, 1].into()])
+        });
+        for _ in 0..128 {
+            tokio::select! {
+                _ = lookup.resolve("abandoned") => panic!("the gate is shut"),
+                _ = calls.recv() => {}
+            }
+        }
+        let mut last = std::pin::pin!(lookup.resolve("last"));
+        let waited = tokio::time::timeout(Duration::from_millis(50), &mut last).await;
+        assert!(waited.is_err() && calls.is_empty());
+        drop(shut);
+        last.await.unwrap();
     }
 }

@@ -90,3 +90,19 @@ fn next_size(size: usize, filled: usize) -> usize {
         size
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_buffer_follows_its_traffic_from_4_to_256_kib() {
+        let mut size = SMALLEST_BUFFER;
+        for (is_full, kib) in [(true, [16, 64, 256, 256]), (false, [64, 16, 4, 4])] {
+            for kib in kib {
+                size = next_size(size, if is_full { size } else { 1 });
+                assert_eq!(size, kib * 1024);
+            }
+        }
+    }
+}

@@ -304,6 +304,14 @@ fn a_bad_setting_is_named() {
         (new().ports([]), "ports must be"),
         (new().allow("lan"), "allow must be"),
         (new().source_addresses([ip(2), ip(2)]), "listed already"),
+        (
+            new().policy(banditpool::proxy::Policy::ip_hash()),
+            "policy must be used with",
+        ),
+        (
+            new().ejection(banditpool::Ejection::never()),
+            "ejection must be used with",
+        ),
         (new().dial_timeout(Duration::ZERO), "dial_timeout must be"),
         (new().idle_timeout(Duration::MAX), "idle_timeout must be"),
         (new().max_conns(usize::MAX), "max_conns must be"),

@@ -233,3 +233,23 @@ async fn a_drain_waits_for_a_tunnel() {
     drop((tunnel, far_end));
     soon(proxy.served).await.unwrap().unwrap();
 }
+
+#[tokio::test]
+async fn a_connection_takes_256_streams_and_headers_within_the_limits() {
+    let (proxy, origin) = (Running::with("").await, Origin::new().await.spawn());
+    let stream = TokioIo::new(proxy.client().await.0);
+    let (mut sender, mut conn) = handshake(TokioExecutor::new(), stream).await.unwrap();
+    for (count, size, status) in [(100, 1, 200), (101, 1, 431), (1, 63, 200), (1, 65, 431)] {
+        let mut request = Request::get(format!("http://{origin}/"));
+        for name in 0..count {
+            let value = "x".repeat(if count == 1 { size * 1024 } else { size });
+            request = request.header(format!("x-{name}"), value);
+        }
+        let sent = sender.send_request(request.body(String::new()).unwrap());
+        tokio::select! {
+            response = soon(sent) => assert_eq!(response.unwrap().status(), status),
+            ended = &mut conn => panic!("the connection ended: {ended:?}"),
+        }
+    }
+    assert_eq!(conn.current_max_send_streams(), 256);
+}

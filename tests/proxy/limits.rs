@@ -29,6 +29,24 @@ async fn headers_are_limited_in_size_and_number() {
 }
 
 #[tokio::test]
+async fn a_responses_headers_are_limited_too() {
+    let big = |kib: usize| format!("X: {}\r\n", "x".repeat(kib * 1024));
+    let many = |count| "X: x\r\n".repeat(count);
+    for (headers, status) in [
+        (big(255), 204),
+        (big(600), 502),
+        (many(100), 204),
+        (many(101), 502),
+    ] {
+        let (proxy, origin) = (Running::with("").await, Origin::new().await);
+        let (mut client, mut server) = proxy.pending_get(&origin).await;
+        let response = format!("HTTP/1.1 204 No Content\r\n{headers}\r\n");
+        let (_, answer) = tokio::join!(server.0.write_all(response.as_bytes()), client.read());
+        assert_eq!(answer.status(), status);
+    }
+}
+
+#[tokio::test]
 async fn a_client_that_never_finishes_its_headers_is_closed() {
     let proxy = Running::start(configured("").header_timeout(LONG).idle_timeout(LONG * 9)).await;
     let mut clients = [

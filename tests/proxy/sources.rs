@@ -291,3 +291,21 @@ async fn adaptive_learns_to_avoid_a_broken_address_without_ejection() {
     // At random it would be tried 20 times.
     assert!(failures(&proxy)[0] <= 6, "{:?}", failures(&proxy));
 }
+
+#[tokio::test]
+async fn no_more_than_three_source_addresses_dial_for_one_request() {
+    let origin = Origin::new().await;
+    origin.ignore(2, 4);
+    let start = |ips: &[&str], dial_timeout| {
+        let block = format!(
+            "outgoing {{\nips {} 127.0.0.5\npolicy first\n}}",
+            ips.join(" ")
+        );
+        Running::start(configured(&block).dial_timeout(dial_timeout))
+    };
+    let third = start(&ALL[1..], LONG).await;
+    let fourth = start(&ALL, Duration::from_millis(1200)).await;
+    let origin = origin.spawn();
+    let (reached, given_up) = tokio::join!(third.get(origin), fourth.get(origin));
+    assert_eq!((&*reached.body, given_up.status()), ("127.0.0.5", 504));
+}
