@@ -137,6 +137,8 @@ async fn serve(
     let handler = service_fn(|request| forward(client, request, &peer));
     let connection = http1::Builder::new()
         .timer(TokioTimer::new())
+        // Most responses are small, and copying one costs less than a vectored write.
+        .writev(false)
         .serve_connection(TokioIo::new(stream), handler);
     Ok(connection.await?)
 }
