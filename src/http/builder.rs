@@ -8,13 +8,13 @@ use bytes::Bytes;
 use http::{Request, Response};
 use http_body::Body;
 
-use super::fallback::{self, Fallback};
 use super::lease::Ending;
+use super::passthrough::{self, Passthrough};
 use super::{
     BoxError, Classifier, DefaultClassifier, HashKey, HttpClient, HttpDriver, HttpError,
     HttpErrorKind, RequestBody, check_timeout,
 };
-use crate::{ConfigError, RetryBudget, Service};
+use crate::{ConfigError, Service};
 
 const MOST_ATTEMPTS: u32 = 100;
 
@@ -22,11 +22,10 @@ const MOST_ATTEMPTS: u32 = 100;
 pub(super) struct Rules {
     pub(super) classifier: Box<dyn Classifier>,
     pub(super) hash_key: Option<HashKey>,
-    pub(super) fallback: Option<Fallback>,
+    pub(super) passthrough: Option<Passthrough>,
     pub(super) response_timeout: Duration,
     pub(super) body_timeout: Duration,
     pub(super) max_attempts: u32,
-    pub(super) retry_budget: RetryBudget,
     pub(super) replay_limit: usize,
 }
 
@@ -35,11 +34,10 @@ impl Default for Rules {
         Self {
             classifier: Box::new(DefaultClassifier),
             hash_key: None,
-            fallback: None,
+            passthrough: None,
             response_timeout: Duration::from_secs(60),
             body_timeout: Duration::from_secs(5 * 60),
             max_attempts: 3,
-            retry_budget: RetryBudget::default(),
             replay_limit: 64 * 1024,
         }
     }
@@ -69,7 +67,7 @@ impl fmt::Debug for Rules {
     }
 }
 
-/// Settings for an [`HttpClient`]. Hosts, selecters, limits and metrics are the service's.
+/// Settings for an [`HttpClient`]. Hosts, limits, the retry budget and metrics are the service's.
 #[derive(Debug)]
 #[must_use]
 pub struct HttpClientBuilder {
@@ -93,7 +91,7 @@ impl HttpClientBuilder {
     /// Sends requests for other origins to `service`, such as a hyper-util client or another
     /// `HttpClient`, under its own timeouts. By default they fail with
     /// [`HttpErrorKind::OtherOrigin`].
-    pub fn fallback<S, B>(mut self, service: S) -> Self
+    pub fn passthrough<S, B>(mut self, service: S) -> Self
     where
         S: tower_service::Service<Request<RequestBody>, Response = Response<B>>,
         S: Clone + Send + Sync + 'static,
@@ -102,7 +100,7 @@ impl HttpClientBuilder {
         B: Body<Data = Bytes> + Send + 'static,
         B::Error: Into<BoxError>,
     {
-        self.rules.fallback = Some(fallback::erase(service));
+        self.rules.passthrough = Some(passthrough::erase(service));
         self
     }
 
@@ -121,17 +119,12 @@ impl HttpClientBuilder {
     }
 
     /// Sets how often a request that may have arrived, and got no response, is sent in all;
-    /// from 1 to 100. The default is 3. Only idempotent methods are sent again.
+    /// from 1 to 100. The default is 3. Only idempotent methods are sent again, and only
+    /// within the service's [`retry_budget`](crate::ServiceBuilder::retry_budget).
     ///
     /// A request that was never written moves to another host whatever this is.
     pub fn max_attempts(mut self, count: u32) -> Self {
         self.rules.max_attempts = count;
-        self
-    }
-
-    /// Bounds the retries of all requests together. The default is [`RetryBudget::default`].
-    pub fn retry_budget(mut self, budget: RetryBudget) -> Self {
-        self.rules.retry_budget = budget;
         self
     }
 

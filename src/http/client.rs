@@ -6,6 +6,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
+use http::header::CONTENT_LENGTH;
 use http::request::Parts;
 use http::{Method, Request, Response, Uri};
 use http_body::Body;
@@ -22,7 +23,7 @@ use super::{
     BoxError, BoxFuture, HttpClientBuilder, HttpDriver, HttpError, HttpErrorKind, ResponseBody,
     YEAR, grpc,
 };
-use crate::{Fault, GetErrorKind, GetOptions, Service};
+use crate::{Fault, Service};
 
 /// How often a request that was never written moves on.
 const MOST_MOVES: u32 = 8;
@@ -34,6 +35,18 @@ type Answer = Result<Response<ResponseBody>, HttpError>;
 /// It is a tower service that is always ready; requests queue in the [`Service`]. Through
 /// tower, a gRPC request that reaches no host or times out gets a response with the status
 /// `UNAVAILABLE` or `DEADLINE_EXCEEDED`, as gRPC clients expect, in place of an error.
+///
+/// ```no_run
+/// # use banditpool::http::HttpClient;
+/// # async fn run(client: HttpClient) -> Result<(), Box<dyn std::error::Error>> {
+/// let request = http::Request::post("/users").body(String::from("name=new"))?;
+/// match client.request(request).await {
+///     Ok(response) => println!("{}", response.status()),
+///     Err(error) if error.may_have_arrived() => println!("look before you repeat it: {error}"),
+///     Err(error) => println!("nothing was sent: {error}"),
+/// }
+/// # Ok(()) }
+/// ```
 #[derive(Clone, Debug)]
 pub struct HttpClient {
     pub(super) service: Service<HttpDriver>,
@@ -58,7 +71,8 @@ impl HttpClient {
         &self.service
     }
 
-    /// Sends a GET for a path, such as `/users?page=2`, or for a whole URL.
+    /// Sends a GET for a path, such as `/users?page=2`, or for a whole URL. Cancelling it is
+    /// like cancelling a [`request`](Self::request).
     ///
     /// # Errors
     /// When `uri` is not one, and as [`request`](Self::request).
@@ -96,13 +110,15 @@ impl HttpClient {
             return Err(HttpError::invalid("CONNECT is for proxies"));
         }
         if let Err(error) = self.service.driver().origin.admit(&head.uri) {
-            let (HttpErrorKind::OtherOrigin, Some(fallback)) = (error.kind(), &self.rules.fallback)
+            let (HttpErrorKind::OtherOrigin, Some(passthrough)) =
+                (error.kind(), &self.rules.passthrough)
             else {
                 return Err(error);
             };
             upload.stop_keeping();
-            return fallback(Request::from_parts(head, upload.reader())).await;
+            return passthrough(Request::from_parts(head, upload.reader())).await;
         }
+        check_length(&head, &upload)?;
         if head.uri.authority().is_some() {
             let path = head.uri.path_and_query().cloned();
             head.uri = path.map(Uri::from).unwrap_or_default();
@@ -121,18 +137,20 @@ impl HttpClient {
     async fn balance(&self, head: &Parts, upload: Upload, is_grpc: bool) -> Answer {
         let rules = &self.rules;
         let keyed = rules.hash_key.as_ref().and_then(|key| key.options(head));
-        let anywhere = keyed.unwrap_or_default();
-        let mut elsewhere: Option<GetOptions> = None;
+        let options = keyed.unwrap_or_default();
+        let budget = self.service.retry_budget();
+        let mut blamed = Vec::new();
         let (mut moves, mut retries) = (0, 0);
         if rules.max_attempts > 1 {
-            rules.retry_budget.deposit();
+            budget.deposit();
         }
         let error = loop {
-            let options = elsewhere.as_ref().unwrap_or(&anywhere);
-            let mut lease = match self.service.get_conn_with(options).await {
+            let lent = match moves + retries {
+                0 => self.service.get_conn_with(&options).await,
+                _ => Box::pin(self.service.get_conn_again(&options, &blamed)).await,
+            };
+            let mut lease = match lent {
                 Ok(conn) => Lease::new(conn, &upload),
-                // With no other host to go to, one that has failed gets another chance.
-                Err(error) if has_no_host(error.kind()) && elsewhere.take().is_some() => continue,
                 Err(error) => break HttpError::new(HttpErrorKind::NoConn, error),
             };
             let error = match self.exchange(&mut lease, head, &upload, is_grpc).await {
@@ -148,8 +166,7 @@ impl HttpClient {
             };
             // A stale connection is no reason to move a key off its host.
             if error.fault().blames_host() {
-                let options = elsewhere.unwrap_or_else(|| anywhere.clone());
-                elsewhere = Some(options.avoid(lease.conn.address().clone()));
+                blamed.push(lease.conn.address().clone());
             }
             lease.release(rules.judge_error(&error));
             if error.fault() == Fault::Request || !upload.can_replay() {
@@ -160,7 +177,7 @@ impl HttpClient {
             } else if error.may_have_arrived()
                 && retries + 1 < rules.max_attempts
                 && head.method.is_idempotent()
-                && rules.retry_budget.try_withdraw()
+                && budget.try_withdraw()
             {
                 retries += 1;
             } else {
@@ -222,9 +239,20 @@ impl HttpClient {
     }
 }
 
-fn has_no_host(kind: GetErrorKind) -> bool {
-    use GetErrorKind::{AllOut, NoHosts, Unreachable};
-    matches!(kind, NoHosts | Unreachable | AllOut)
+/// hyper trusts the header: it would cut the body short, or leave the host waiting for more.
+fn check_length(head: &Parts, upload: &Upload) -> Result<(), HttpError> {
+    for stated in head.headers.get_all(CONTENT_LENGTH) {
+        let stated = stated
+            .to_str()
+            .ok()
+            .and_then(|text| text.trim().parse::<u64>().ok());
+        if stated.is_none() || upload.length().is_some_and(|length| Some(length) != stated) {
+            return Err(HttpError::invalid(
+                "its Content-Length is not the length of its body",
+            ));
+        }
+    }
+    Ok(())
 }
 
 fn silent(limit: Duration) -> HttpError {

@@ -97,7 +97,8 @@ impl HttpDriver {
     }
 
     /// Sets the roots and the client certificate for an `https` origin. The default trusts
-    /// the system's roots. The ALPN list is replaced, to suit the [`Protocol`].
+    /// the system's roots. The ALPN list is replaced, to suit the [`Protocol`]. A
+    /// [`Tls::server_name`] is verified in place of the name that [`Naming`] gives.
     #[cfg(feature = "tls")]
     pub fn tls(mut self, tls: Tls) -> Self {
         self.tls = Ok(tls).into();

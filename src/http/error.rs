@@ -12,7 +12,7 @@ use crate::{Address, Fault};
 pub enum HttpErrorKind {
     /// The request cannot be sent as it is.
     InvalidRequest,
-    /// The request is for another scheme, host or port, and there is no fallback.
+    /// The request is for another scheme, host or port, and there is no passthrough.
     OtherOrigin,
     /// The service lent no connection. The source is a [`GetError`](crate::GetError).
     NoConn,
@@ -24,15 +24,15 @@ pub enum HttpErrorKind {
     Timeout,
     /// The deadline in a gRPC request's `grpc-timeout` header passed.
     Deadline,
-    /// The request's own body failed or stalled.
+    /// The request's own body failed, panicked or stalled.
     RequestBody,
     /// The body is longer than the limit given to [`bytes`](super::ResponseBody::bytes).
     TooLong,
     /// A response counted against its host. Callers get the response itself; this kind
     /// appears only as a host's last error.
     Status,
-    /// The fallback service failed.
-    Fallback,
+    /// The passthrough service failed.
+    Passthrough,
 }
 
 /// How far a failed request got.
@@ -157,7 +157,7 @@ impl fmt::Display for HttpError {
                 "cannot send the request: "
             }
             HttpErrorKind::RequestBody => "the request's body failed: ",
-            HttpErrorKind::Fallback => "the fallback service failed: ",
+            HttpErrorKind::Passthrough => "the passthrough service failed: ",
             _ => "",
         })?;
         Causes(&*self.0.cause).fmt(f)?;

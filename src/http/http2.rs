@@ -4,6 +4,7 @@
 //! request is borrowed, counted and scored alone. The pool closes a slot when it is too
 //! old, retired or broken, and all of that holds for its link too. So a closed slot retires
 //! its link: the other slots fail their next test, and the socket ends with the last of them.
+//! The exception is a slot closed new and unused, which is what a health check makes.
 
 use std::collections::HashMap;
 use std::pin::Pin;
@@ -18,19 +19,23 @@ use http::{Request, Response};
 use hyper::body::Incoming;
 use hyper::client::conn::TrySendError;
 use hyper::client::conn::http2::{Builder, SendRequest};
-use hyper_util::rt::{TokioExecutor, TokioTimer};
+use hyper::rt::Executor;
+use hyper_util::rt::TokioTimer;
 use tokio::sync::oneshot;
+use tokio::time::Instant;
 
 use super::conn::is_hang_up;
 use super::error::{Reach, find_cause};
 use super::tap::{Stream, Tap, Tapped};
-use super::{HttpError, RequestBody, YEAR, lock};
+use super::{BoxFuture, HttpError, RequestBody, YEAR, lock};
 use crate::{Address, Fault};
 
 /// The most streams on one link, however many the host allows.
 const MOST_STREAMS: usize = 250;
 /// How often the ping interval may double when hosts object to it.
 const MOST_DOUBLINGS: u32 = 8;
+/// For how long an unused slot is too new for its closing to say anything of its link.
+const NEW_FOR: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug)]
 pub(super) struct Pings {
@@ -93,7 +98,8 @@ impl Links {
             cut: Some(cut),
         };
         let doublings = pings.doublings.load(Relaxed);
-        let (sender, connection) = Builder::new(TokioExecutor::new())
+        let (catcher, mut caught) = oneshot::channel();
+        let (sender, connection) = Builder::new(CatchFirst(Arc::new(Mutex::new(Some(catcher)))))
             .timer(TokioTimer::new())
             .keep_alive_interval((pings.interval * (1 << doublings)).min(YEAR))
             .keep_alive_timeout(pings.timeout)
@@ -101,20 +107,29 @@ impl Links {
             .handshake(Tapped::new(stream, watch))
             .await
             .map_err(|error| HttpError::dial(error, false))?;
-        if greeting.await.is_err() {
-            let why = "the host did not answer with HTTP/2's settings; does it speak HTTP/2?";
-            return Err(HttpError::dial(why, false));
-        }
-        let streams = connection.current_max_send_streams();
+        caught.close();
+        let socket = async move {
+            if let Ok(socket) = caught.await {
+                socket.await;
+            }
+        };
+        let (agreed, streams) = oneshot::channel();
         let all_doublings = pings.doublings.clone();
-        tokio::spawn(async move {
+        let dispatcher = async move {
+            let Ok(()) = greeting.await else { return };
+            let _ = agreed.send(connection.current_max_send_streams());
             // This is how gRPC servers say "too many pings".
             if let Err(error) = connection.await
                 && find_cause(&error).and_then(h2::Error::reason) == Some(Reason::ENHANCE_YOUR_CALM)
             {
                 all_doublings.fetch_max(MOST_DOUBLINGS.min(doublings + 1), Relaxed);
             }
-        });
+        };
+        tokio::spawn(async { tokio::join!(socket, dispatcher) });
+        let Ok(streams) = streams.await else {
+            let why = "the host did not answer with HTTP/2's settings; does it speak HTTP/2?";
+            return Err(HttpError::dial(why, false));
+        };
         let link = Arc::new(Link {
             sender,
             room: AtomicUsize::new(streams.clamp(1, MOST_STREAMS) - 1),
@@ -125,6 +140,25 @@ impl Links {
         });
         lock(&self.open).push(Arc::downgrade(&link));
         Ok(Slot::new(link))
+    }
+}
+
+/// Hands over the first task that hyper makes, which works the socket, and spawns the rest.
+///
+/// That task must never run beside hyper's dispatcher. A GOAWAY read just after the dispatcher
+/// has queued a request would fail it as if the host had declined it, though the host may
+/// still act on it, and sending it again would run it twice.
+#[derive(Clone)]
+struct CatchFirst(Arc<Mutex<Option<oneshot::Sender<BoxFuture<()>>>>>);
+
+impl<F: Future<Output = ()> + Send + 'static> Executor<F> for CatchFirst {
+    fn execute(&self, task: F) {
+        let Some(catcher) = lock(&self.0).take() else {
+            return drop(tokio::spawn(task));
+        };
+        if let Err(unwanted) = catcher.send(Box::pin(task)) {
+            tokio::spawn(unwanted);
+        }
     }
 }
 
@@ -190,18 +224,25 @@ pub(super) type SendError = TrySendError<Request<RequestBody>>;
 pub(super) struct Slot {
     sender: SendRequest<RequestBody>,
     link: Arc<Link>,
+    /// When it was made, until its first request.
+    unused_since: Option<Instant>,
 }
 
 impl Slot {
     fn new(link: Arc<Link>) -> Self {
         let sender = link.sender.clone();
-        Self { sender, link }
+        Self {
+            sender,
+            link,
+            unused_since: Some(Instant::now()),
+        }
     }
 
     pub(super) fn send(
         &mut self,
         request: Request<RequestBody>,
     ) -> impl Future<Output = Result<Response<Incoming>, SendError>> + use<> {
+        self.unused_since = None;
         self.sender.try_send_request(request)
     }
 
@@ -232,7 +273,7 @@ impl Slot {
         let remote = cause.filter(|cause| cause.is_remote());
         let (fault, reach) = match remote.map(|cause| (cause.is_go_away(), cause.reason())) {
             _ if is_returned => (stale_if(true), Reach::Unsent),
-            // Only streams past the last that the host took are failed by its GOAWAY.
+            // Only streams past the last that the host took are failed by its GOAWAY; see `CatchFirst`.
             Some((true, Some(Reason::NO_ERROR))) => (Fault::Stale, Reach::Unsent),
             Some((false, Some(Reason::REFUSED_STREAM))) => (Fault::Temporary, Reach::Unsent),
             _ if cause.is_some_and(|cause| !cause.is_io() && cause.reason().is_none()) => {
@@ -250,7 +291,14 @@ impl Slot {
 
 impl Drop for Slot {
     fn drop(&mut self) {
-        self.retire();
+        if self
+            .unused_since
+            .is_some_and(|made| made.elapsed() < NEW_FOR)
+        {
+            self.link.room.fetch_add(1, Relaxed);
+        } else {
+            self.retire();
+        }
     }
 }
 

@@ -1,6 +1,7 @@
 //! A request's body, which streams out and is kept for a while in case it must go again.
 
 use std::collections::VecDeque;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker, ready};
@@ -76,7 +77,9 @@ impl Tape {
         let Some(source) = &mut self.source else {
             return Poll::Ready(None);
         };
-        let next = ready!(Pin::new(&mut *source).poll_frame(cx));
+        // In HTTP/2 this runs on the task that other requests depend on too.
+        let polled = catch_unwind(AssertUnwindSafe(|| Pin::new(&mut *source).poll_frame(cx)));
+        let next = ready!(polled.unwrap_or_else(|_| Poll::Ready(Some(Err("it panicked".into())))));
         match &next {
             Some(Ok(frame)) => {
                 if frame.is_trailers() || source.is_end_stream() {
@@ -150,6 +153,11 @@ impl Upload {
         self.0.is_none()
     }
 
+    /// The whole body's length, if it is known.
+    pub(super) fn length(&self) -> Option<u64> {
+        self.with(|tape| tape.length).unwrap_or(Some(0))
+    }
+
     /// Whether a new reader would get the whole body.
     pub(super) fn can_replay(&self) -> bool {
         self.with(|tape| tape.room.is_some()).unwrap_or(true)
@@ -213,7 +221,7 @@ impl Upload {
     }
 }
 
-/// A request's body, as the [`fallback`](super::HttpClientBuilder::fallback) service gets it.
+/// A request's body, as the [`passthrough`](super::HttpClientBuilder::passthrough) service gets it.
 pub struct RequestBody {
     upload: Upload,
     id: u32,

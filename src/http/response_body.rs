@@ -39,7 +39,7 @@ enum Source {
     Ended,
     Host(Box<Download>),
     /// Locked only so that a response is `Sync`.
-    Fallback(Mutex<BoxBody>),
+    Passthrough(Mutex<BoxBody>),
 }
 
 enum Holder {
@@ -63,12 +63,12 @@ struct Download {
 }
 
 impl ResponseBody {
-    /// The host that answered. `None` for a response from the fallback service.
+    /// The host that answered. `None` for a response from the passthrough service.
     pub fn address(&self) -> Option<&Address> {
         self.address.as_ref()
     }
 
-    /// Reads the whole body, and leaves out any trailers.
+    /// Reads the whole body, and leaves out any trailers. Cancelling it drops the body.
     ///
     /// # Errors
     /// When it breaks, stalls, or is longer than `limit` bytes.
@@ -89,10 +89,10 @@ impl ResponseBody {
         Ok(all.into())
     }
 
-    pub(super) fn of_fallback(body: BoxBody) -> Self {
+    pub(super) fn of_passthrough(body: BoxBody) -> Self {
         Self {
             address: None,
-            source: Source::Fallback(Mutex::new(body)),
+            source: Source::Passthrough(Mutex::new(body)),
         }
     }
 
@@ -251,8 +251,11 @@ impl Body for ResponseBody {
         let this = self.get_mut();
         let next = match &mut this.source {
             Source::Ended => None,
-            Source::Fallback(body) => ready!(Pin::new(&mut *lock(body)).poll_frame(cx))
-                .map(|next| next.map_err(|error| HttpError::new(HttpErrorKind::Fallback, error))),
+            Source::Passthrough(body) => {
+                ready!(Pin::new(&mut *lock(body)).poll_frame(cx)).map(|next| {
+                    next.map_err(|error| HttpError::new(HttpErrorKind::Passthrough, error))
+                })
+            }
             Source::Host(download) => ready!(download.poll_frame(cx)),
         };
         match &next {
@@ -267,7 +270,7 @@ impl Body for ResponseBody {
         match &self.source {
             Source::Ended => true,
             Source::Host(download) => download.body.is_end_stream(),
-            Source::Fallback(body) => lock(body).is_end_stream(),
+            Source::Passthrough(body) => lock(body).is_end_stream(),
         }
     }
 
@@ -275,7 +278,7 @@ impl Body for ResponseBody {
         match &self.source {
             Source::Ended => SizeHint::with_exact(0),
             Source::Host(download) => download.body.size_hint(),
-            Source::Fallback(body) => lock(body).size_hint(),
+            Source::Passthrough(body) => lock(body).size_hint(),
         }
     }
 }

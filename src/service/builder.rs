@@ -60,8 +60,8 @@ impl<D: Driver> ServiceBuilder<D> {
         self
     }
 
-    /// Limits the retries of [idempotent](crate::CallOptions::idempotent) calls. The default
-    /// is 20% of calls plus 10 a second.
+    /// Limits the retries of [idempotent](crate::CallOptions::idempotent) calls and HTTP
+    /// requests. The default is 20% of them plus 10 a second.
     pub fn retry_budget(mut self, budget: RetryBudget) -> Self {
         self.repeats.retry_budget = budget;
         self

@@ -323,18 +323,33 @@ async fn the_callers_own_body_failing_or_stalling_blames_no_host() {
 }
 
 #[tokio::test]
-async fn a_panic_in_the_callers_body_costs_only_its_connection() {
+async fn a_panic_in_the_callers_body_fails_only_its_request() {
     for protocol in BOTH {
         let server = Server::echo().await;
         let client = single(protocol, &server);
         let body = streamed(&["a"]).map_frame::<_, Bytes>(|_| panic!("a bug in the body"));
-        let doomed = client.clone();
-        let outcome = soon(tokio::spawn(
-            async move { doomed.request(post(body)).await },
-        ))
-        .await;
-        assert!(!matches!(outcome, Ok(Ok(_))));
+        let error = soon(client.request(post(body))).await.unwrap_err();
+        assert_eq!(error.kind(), HttpErrorKind::RequestBody);
+        assert_eq!(host(&client, 0).failures, 0);
         assert_intact(&client).await;
+    }
+}
+
+#[tokio::test]
+async fn a_content_length_that_is_not_the_bodys_is_refused() {
+    for protocol in BOTH {
+        let server = Server::echo().await;
+        let client = single(protocol, &server);
+        let put = |length, body| {
+            let request = http::Request::put("/").header("content-length", length);
+            client.request(request.body(String::from(body)).unwrap())
+        };
+        for (length, body) in [("2", "abc"), ("4", "abc"), ("3", ""), ("three", "abc")] {
+            let error = soon(put(length, body)).await.unwrap_err();
+            assert_eq!(error.kind(), HttpErrorKind::InvalidRequest, "{error}");
+        }
+        assert_eq!(text(put("3", "abc")).await, "abc");
+        assert_eq!(host(&client, 0).requests, 1);
     }
 }
 

@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use banditpool::HostState;
+use banditpool::health::Health;
 use banditpool::http::{HttpClient, HttpErrorKind, Protocol::Http2};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, copy_bidirectional};
@@ -31,6 +32,10 @@ async fn write_frame(stream: &mut TcpStream, kind: u8, id: u32, words: &[u32]) -
 async fn skip_to(stream: &mut TcpStream, kind: u8) -> io::Result<u32> {
     stream.read_exact(&mut [0; 24]).await?;
     write_frame(stream, SETTINGS, 0, &[]).await?;
+    next_frame(stream, kind).await
+}
+
+async fn next_frame(stream: &mut TcpStream, kind: u8) -> io::Result<u32> {
     loop {
         let [a, b, c, found] = stream.read_u32().await?.to_be_bytes();
         let (_flags, id) = (stream.read_u8().await?, stream.read_u32().await?);
@@ -242,6 +247,62 @@ async fn a_post_that_the_host_declined_unread_is_sent_again() {
         );
         assert_eq!(host(&client, 0).failures, failures);
     }
+}
+
+/// h2 drops a request's extensions as it queues the request, which gives a hold on that moment.
+#[derive(Clone)]
+struct WhileQueued(Arc<Notify>);
+
+impl Drop for WhileQueued {
+    fn drop(&mut self) {
+        self.0.notify_one();
+        tokio::task::block_in_place(|| std::thread::sleep(ms(100)));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_goaway_that_declines_no_stream_never_makes_a_post_go_again() {
+    let queued = Arc::new(Notify::new());
+    let signal = queued.clone();
+    let server = Server::raw(move |mut stream, index| {
+        let queued = signal.clone();
+        async move {
+            if index > 0 {
+                return serve(stream, echo).await;
+            }
+            skip_to(&mut stream, SETTINGS).await?;
+            queued.notified().await;
+            write_frame(&mut stream, GOAWAY, 0, &[u32::MAX >> 1, 0]).await?;
+            next_frame(&mut stream, HEADERS).await?;
+            // The whole response to stream 1: status 204.
+            stream
+                .write_all(&[0, 0, 1, HEADERS, 5, 0, 0, 0, 1, 0x89])
+                .await?;
+            drain(&mut stream).await
+        }
+    });
+    let server = server.await;
+    let client = HttpClient::new(in_order(Http2, &[&server]).await);
+    let mut request = post(String::new());
+    request.extensions_mut().insert(WhileQueued(queued));
+    let response = soon(client.request(request)).await.unwrap();
+    assert_eq!(
+        (response.status().as_u16(), host(&client, 0).requests),
+        (204, 1)
+    );
+}
+
+#[tokio::test]
+async fn a_health_check_by_the_driver_leaves_the_socket_in_use() {
+    let server = gathering(1, 4).await;
+    let health = Health::driver().interval(ms(10));
+    let service = builder(driver(Http2), &[&server]).max_conns(1);
+    let client = HttpClient::new(service.health(health).build().unwrap());
+    soon(client.get("/")).await.unwrap();
+    let sockets = server.accepted.get();
+    sleep(ms(200)).await;
+    soon(client.get("/")).await.unwrap();
+    assert_eq!((server.accepted.get(), server.open()), (sockets, 1));
 }
 
 #[tokio::test]

@@ -7,7 +7,7 @@ use banditpool::select::RoundRobin;
 use banditpool::{Ejection, GetError, GetErrorKind, HostState, RetryBudget};
 use http::Request;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
-use tokio::net::TcpSocket;
+use tokio::net::{TcpSocket, UdpSocket};
 use tokio::time::{sleep, timeout};
 
 use crate::support::*;
@@ -165,12 +165,8 @@ async fn retries_stop_at_their_number_and_at_the_budget() {
         let heard = Counter::default();
         let server = Server::hanging_up(&heard).await;
         let service = builder(driver(Protocol::Http1), &[&server]).ejection(Ejection::never());
-        let client = HttpClient::builder(service.build().unwrap());
-        let client = client
-            .max_attempts(retries + 1)
-            .retry_budget(budget)
-            .build()
-            .unwrap();
+        let client = HttpClient::builder(service.retry_budget(budget).build().unwrap());
+        let client = client.max_attempts(retries + 1).build().unwrap();
         let error = soon(client.get("/")).await.unwrap_err();
         assert_eq!(
             (error.kind(), heard.get()),
@@ -178,6 +174,28 @@ async fn retries_stop_at_their_number_and_at_the_budget() {
         );
         assert_eq!(host(&client, 0).failures, tries as u64);
     }
+}
+
+#[tokio::test]
+async fn retries_reach_the_services_metrics() {
+    let collector = UdpSocket::bind("127.0.0.1:0").await.unwrap();
+    let server = Server::hanging_up(&Counter::default()).await;
+    let service = builder(driver(Protocol::Http1), &[&server])
+        .statsd(collector.local_addr().unwrap().to_string());
+    let client = HttpClient::new(service.build().unwrap());
+    soon(client.get("/")).await.unwrap_err();
+    client.service().close().await;
+
+    let (mut retries, mut packet) = (0, vec![0; 1 << 16]);
+    while retries < 2 {
+        let length = soon(collector.recv(&mut packet)).await.unwrap();
+        for line in String::from_utf8_lossy(&packet[..length]).lines() {
+            if let Some((_, count)) = line.split_once("calls.retries:") {
+                retries += count.trim_end_matches("|c").parse::<u32>().unwrap();
+            }
+        }
+    }
+    assert_eq!(retries, 2);
 }
 
 #[tokio::test]

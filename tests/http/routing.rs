@@ -130,11 +130,11 @@ async fn a_request_that_is_not_ours_gets_a_clear_error_and_reaches_no_host() {
 }
 
 #[tokio::test]
-async fn other_origins_go_to_the_fallback() {
+async fn other_origins_go_to_the_passthrough() {
     let (ours, other) = (Server::saying("ours").await, Server::echo().await);
     let inner = Client::builder(TokioExecutor::new()).build_http();
     let client = HttpClient::builder(in_order(Protocol::Http1, &[&ours]).await);
-    let client = client.fallback(inner).build().unwrap();
+    let client = client.passthrough(inner).build().unwrap();
     let request = Request::post(format!("http://{}/", other.address));
     assert_eq!(
         text(client.request(request.body(streamed(&["a", "b"])).unwrap())).await,
@@ -147,7 +147,7 @@ async fn other_origins_go_to_the_fallback() {
         .get(format!("ftp://{}/", other.address))
         .await
         .unwrap_err();
-    assert_eq!(error.kind(), HttpErrorKind::Fallback);
+    assert_eq!(error.kind(), HttpErrorKind::Passthrough);
 }
 
 #[tokio::test]

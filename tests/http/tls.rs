@@ -207,3 +207,39 @@ async fn a_connector_tells_hyper_util_of_http2() {
     let response = soon(client.get(SECURE.parse().unwrap())).await.unwrap();
     assert_eq!(response.version(), Version::HTTP_2);
 }
+
+/// The environment cannot safely be changed in this process, so the client runs in another.
+#[tokio::test]
+async fn with_no_tls_settings_the_systems_roots_decide() {
+    const HOST: &str = "BANDITPOOL_TEST_TLS_HOST";
+    if let Ok(address) = std::env::var(HOST) {
+        let service = Service::builder("api", HttpDriver::new(SECURE).unwrap());
+        let client = HttpClient::new(service.hosts([address]).build().unwrap());
+        return println!("got {}", text(client.get("/")).await);
+    }
+    let authority = Authority::new();
+    let server = authority.server("api.test", ALL).await;
+    let file = std::env::temp_dir().join(format!("banditpool-roots-{}.pem", std::process::id()));
+    for (roots, expected) in [
+        (authority.issuer.pem(), "got api.test /"),
+        (Authority::new().issuer.pem(), "invalid peer certificate"),
+        (String::new(), "the system's roots"),
+    ] {
+        std::fs::write(&file, roots).unwrap();
+        let child = tokio::process::Command::new(std::env::current_exe().unwrap())
+            .args([
+                "--exact",
+                "--nocapture",
+                "tls::with_no_tls_settings_the_systems_roots_decide",
+            ])
+            .env(HOST, &server.address)
+            .env("SSL_CERT_FILE", &file)
+            .env_remove("SSL_CERT_DIR")
+            .kill_on_drop(true)
+            .output();
+        let output = soon(child).await.unwrap();
+        std::fs::remove_file(&file).unwrap();
+        let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+        assert!(said.contains(expected), "{said}");
+    }
+}

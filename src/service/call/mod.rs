@@ -3,6 +3,7 @@
 //! An operation that may run again is `AsyncFnOnce + Clone`, not `AsyncFn`: the compiler
 //! cannot yet prove the latter's future `Send` when the closure borrows its surroundings.
 
+mod again;
 mod error;
 mod hedge;
 mod options;

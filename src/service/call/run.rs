@@ -10,7 +10,6 @@ use super::{CallError, CallOptions};
 use crate::address::Address;
 use crate::clock::{Nanos, nanos};
 use crate::driver::Driver;
-use crate::error::{GetError, GetErrorKind};
 use crate::fault::Fault;
 use crate::options::GetOptions;
 use crate::score::Score;
@@ -81,8 +80,9 @@ impl<'a, D: Driver> Call<'a, D> {
                 return Err(error);
             }
             // With no connection, the error to tell is still that of the run that happened.
-            conn = Box::pin(self.borrow_again(&tried)).await.ok_or(error)?;
-            self.shared.meter.count(Counter::Retries);
+            let options = self.options_left();
+            let again = self.shared.get_again(&options, &tried, self.called_at);
+            conn = Box::pin(again).await.map_err(|_| error)?;
         }
     }
 
@@ -93,29 +93,10 @@ impl<'a, D: Driver> Call<'a, D> {
             .map_err(CallError::NoConn)
     }
 
-    async fn borrow_avoiding(&self, hosts: &[Address]) -> Result<Conn<D>, GetError<D::Error>> {
+    /// The caller's options, with what remains of the deadline.
+    fn options_left(&self) -> GetOptions {
         let left = Duration::from_nanos(self.deadline.saturating_sub(self.shared.now()));
-        let options = self.options.get.clone().timeout(left);
-        let options = hosts.iter().cloned().fold(options, GetOptions::avoid);
-        self.shared.get(&options, self.called_at, None).await
-    }
-
-    /// A connection to a host not yet tried or, if there is none, after a pause, to any.
-    async fn borrow_again(&self, tried: &[Address]) -> Option<Conn<D>> {
-        use GetErrorKind::{AllOut, NoHosts, Unreachable};
-        match self.borrow_avoiding(tried).await {
-            Err(error) if matches!(error.kind(), NoHosts | Unreachable | AllOut) => {}
-            result => return result.ok(),
-        }
-        let pause = self
-            .shared
-            .roster
-            .entropy
-            .dice()
-            .shorten(nanos(self.shared.limits.retry_delay), 0.5);
-        let resume_at = Some(self.shared.now() + pause).filter(|&at| at < self.deadline)?;
-        sleep_until(self.shared.roster.clock.instant(resume_at)).await;
-        self.borrow_avoiding(&[]).await.ok()
+        self.options.get.clone().timeout(left)
     }
 
     async fn run_on<T>(
@@ -167,14 +148,15 @@ impl<'a, D: Driver> Call<'a, D> {
         tried: &mut Vec<Address>,
     ) -> Attempt<T, D> {
         let (shared, hedger) = (self.shared, &self.shared.repeats.hedger);
-        let (began_at, first_host) = (conn.lent_at(), [conn.address().clone()]);
+        let (began_at, first_host) = (conn.lent_at(), conn.address().clone());
         hedger.budget.deposit();
         let mut first = pin!(self.run_on(conn, operation.clone()));
         let second_conn = async {
             let delay = hedger.delay().filter(|_| self.options.max_attempts > 1)?;
             sleep_until(shared.roster.clock.instant(began_at + delay)).await;
             hedger.budget.try_withdraw().then_some(())?;
-            self.borrow_avoiding(&first_host).await.ok()
+            let elsewhere = self.options_left().avoid(first_host);
+            shared.get(&elsewhere, self.called_at, None).await.ok()
         };
         let observe = |result: Attempt<T, D>| {
             if result.is_ok() {

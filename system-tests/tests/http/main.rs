@@ -9,6 +9,7 @@ mod grpc_client;
 #[path = "../../../examples/http_client.rs"]
 mod http_client;
 mod nginx;
+mod srv;
 
 use std::time::Duration;
 

@@ -11,9 +11,9 @@ use super::{BoxError, BoxFuture, HttpError, HttpErrorKind, RequestBody, Response
 
 type Answer = BoxFuture<Result<Response<ResponseBody>, HttpError>>;
 
-pub(super) type Fallback = Box<dyn Fn(Request<RequestBody>) -> Answer + Send + Sync>;
+pub(super) type Passthrough = Box<dyn Fn(Request<RequestBody>) -> Answer + Send + Sync>;
 
-pub(super) fn erase<S, B>(service: S) -> Fallback
+pub(super) fn erase<S, B>(service: S) -> Passthrough
 where
     S: tower_service::Service<Request<RequestBody>, Response = Response<B>>,
     S: Clone + Send + Sync + 'static,
@@ -25,10 +25,12 @@ where
     Box::new(move |request| {
         let mut service = service.clone();
         Box::pin(async move {
-            let failed = |error: S::Error| HttpError::new(HttpErrorKind::Fallback, error);
+            let failed = |error: S::Error| HttpError::new(HttpErrorKind::Passthrough, error);
             poll_fn(|cx| service.poll_ready(cx)).await.map_err(failed)?;
             match service.call(request).await {
-                Ok(response) => Ok(response.map(|body| ResponseBody::of_fallback(box_body(body)))),
+                Ok(response) => {
+                    Ok(response.map(|body| ResponseBody::of_passthrough(box_body(body))))
+                }
                 Err(error) => Err(failed(error).with_reach(Reach::MayHaveArrived)),
             }
         })
