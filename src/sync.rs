@@ -1,5 +1,6 @@
 //! Locks and atomics for hand-offs between threads. Model checking swaps in loom's.
 
+use std::ops::Deref;
 use std::sync::PoisonError;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
@@ -9,7 +10,7 @@ use loom::sync as backend;
 use std::sync as backend;
 
 pub(crate) use backend::MutexGuard;
-pub(crate) use backend::atomic::{AtomicU64, AtomicUsize};
+pub(crate) use backend::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 /// A mutex that outlives a panic: one caller's panic must not fail all the others.
 #[derive(Debug, Default)]
@@ -46,15 +47,25 @@ impl AtomicF32 {
     }
 }
 
+/// A value on cache lines of its own, so that writing it slows no reader of its neighbours.
+#[derive(Debug, Default)]
+#[repr(align(128))]
+pub(crate) struct Apart<T>(pub(crate) T);
+
+impl<T> Deref for Apart<T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
 const STRIPES: usize = 16;
 
 /// Several copies of a value, each on its own cache line, so that threads seldom share one.
 #[derive(Debug, Default)]
-pub(crate) struct Striped<T>(Box<[Stripe<T>; STRIPES]>);
-
-#[derive(Debug, Default)]
-#[repr(align(128))]
-struct Stripe<T>(T);
+pub(crate) struct Striped<T>(Box<[Apart<T>; STRIPES]>);
 
 impl<T> Striped<T> {
     /// The copy for this thread.

@@ -33,6 +33,13 @@ pub(crate) struct Slot<C> {
     pub(crate) is_fresh: bool,
 }
 
+impl<C> Slot<C> {
+    #[inline]
+    pub(crate) fn mark_used(&mut self, now: Nanos) {
+        (self.idle_since, self.tested_at) = (now, now);
+    }
+}
+
 /// A lent connection that `hold_warning` watches.
 pub(crate) struct Loan {
     pub(crate) order: u64,
@@ -155,7 +162,8 @@ impl<C, E> Stock<C, E> {
 
     #[inline]
     pub(crate) fn take(&mut self) -> Option<Box<Slot<C>>> {
-        let slot = self.idle.pop()?;
+        let mut slot = self.idle.pop()?;
+        slot.is_fresh = false;
         self.busy += 1;
         Some(slot)
     }
@@ -164,8 +172,17 @@ impl<C, E> Stock<C, E> {
     #[inline]
     pub(crate) fn refresh(&mut self, slot: &mut Slot<C>, now: Nanos) {
         self.next_order += 1;
-        (slot.order, slot.idle_since, slot.tested_at) = (self.next_order, now, now);
+        slot.order = self.next_order;
+        slot.mark_used(now);
         (self.returned_at, self.last_use_broke) = (now, false);
+    }
+
+    /// Whether all connections are out, all are wanted and nothing is amiss. One can then go
+    /// from borrower to borrower with no [`refresh`](Self::refresh), which would tell nothing.
+    #[inline]
+    pub(crate) fn is_drained(&self, max_conns: usize) -> bool {
+        let is_amiss = self.is_retired || self.last_use_broke || self.gate.is_troubled();
+        self.idle() == 0 && self.busy <= max_conns && !is_amiss
     }
 
     /// Whether a busy connection is still wanted.

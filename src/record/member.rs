@@ -1,8 +1,9 @@
 //! One host's record: figures that a pick reads without a lock, and the history behind them.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{
+    AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed,
+};
 use std::time::Duration;
 
 use super::average::{Average, BUCKETS};
@@ -11,6 +12,7 @@ use super::outcome::{Outcome, Verdict};
 use super::standing::Standing;
 use crate::address::Address;
 use crate::clock::Nanos;
+use crate::contain::contain;
 use crate::host::{Host, Origin};
 use crate::random::stable_hash;
 use crate::score::{Computer, Score};
@@ -56,7 +58,7 @@ pub(crate) struct Ticket {
     pub(crate) began_at: Nanos,
     /// When the reply came, if the caller said so before the use ended.
     answered_at: Option<Nanos>,
-    queued: u32,
+    pub(crate) queued: u32,
     pub(crate) is_trial: bool,
 }
 
@@ -87,6 +89,8 @@ pub(crate) struct Gauges {
     pub(crate) standing: Standing,
 }
 
+const _: () = assert!(size_of::<Gauges>() == 64);
+
 #[derive(Debug, Default)]
 pub(crate) struct History {
     estimate: Estimate,
@@ -110,6 +114,8 @@ pub(crate) struct Member {
     /// When slow start ends, and the bits of the count of picks at which its next turn falls.
     pub(crate) ramp_until: AtomicU64,
     pub(crate) ramp_turn: AtomicU64,
+    /// Where it was last put among the hosts in rotation of its tier.
+    pub(crate) index: AtomicUsize,
     priority: AtomicU32,
     origin: AtomicU8,
     is_backup: AtomicBool,
@@ -136,6 +142,7 @@ impl Member {
             rules,
             ramp_until: AtomicU64::new(0),
             ramp_turn: AtomicU64::new(0),
+            index: AtomicUsize::new(0),
             priority: AtomicU32::new(host.priority().into()),
             origin: AtomicU8::new(host.origin() as u8),
             is_backup: AtomicBool::new(false),
@@ -154,9 +161,14 @@ impl Member {
         &self.gauges.standing
     }
 
-    #[inline]
+    /// The history, locked and up to date.
     pub(crate) fn history(&self) -> MutexGuard<'_, History> {
-        self.history.lock()
+        let mut history = self.history.lock();
+        let uses = history.estimate.catch_up(&self.gauges.estimate);
+        history.requests += u64::from(uses);
+        history.successes += u64::from(uses);
+        history.average.add_perfect(uses);
+        history
     }
 
     pub(crate) fn priority(&self) -> u16 {
@@ -254,10 +266,8 @@ impl Member {
         };
         drop(history);
         let average = Score::clamped(average);
-        let computed =
-            self.rules.computer.as_ref().and_then(|computer| {
-                catch_unwind(AssertUnwindSafe(|| computer.compute(average))).ok()
-            });
+        let computed = (self.rules.computer.as_ref())
+            .and_then(|computer| contain(|| computer.compute(average)));
         let score = computed.unwrap_or(average);
         memoize(score.value());
         Some(score)
@@ -323,6 +333,17 @@ impl Member {
     /// Records a use, and returns the failures in a row. The caller then cancels the ticket.
     #[inline]
     pub(crate) fn finish(&self, ticket: &Ticket, outcome: &Outcome) -> u32 {
+        let is_reply = !matches!(outcome.verdict, Verdict::Void | Verdict::Abandoned);
+        if is_reply && ticket.answered_at.is_none() {
+            self.note_reply(ticket, outcome.now);
+        }
+        match self.gauges.estimate.defer(outcome) {
+            true => 0,
+            false => self.revise(outcome),
+        }
+    }
+
+    fn revise(&self, outcome: &Outcome) -> u32 {
         let mut history = self.history();
         history.requests += 1;
         match outcome.verdict {
@@ -334,10 +355,6 @@ impl Member {
             Verdict::Rejected => history.streak = 0,
             Verdict::Void | Verdict::Abandoned => {}
         }
-        let is_reply = !matches!(outcome.verdict, Verdict::Void | Verdict::Abandoned);
-        if is_reply && ticket.answered_at.is_none() {
-            self.note_reply(ticket, outcome.now);
-        }
         if let Some(score) = outcome.score {
             self.add_score(&mut history, score, outcome.now);
             // The floor keeps the rate clear of subnormal numbers, which are slow.
@@ -348,10 +365,8 @@ impl Member {
             };
             history.recent_failure_rate += (failed - history.recent_failure_rate) / 8.0;
         }
-        let published = &self.gauges.estimate;
-        history
-            .estimate
-            .add(outcome, ticket.queued, &self.rules, published);
+        let (published, bucket_end) = (&self.gauges.estimate, history.average.ends_at());
+        (history.estimate).add(outcome, bucket_end, &self.rules, published);
         history.streak
     }
 

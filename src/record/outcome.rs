@@ -29,6 +29,8 @@ pub struct Outcome {
     pub(crate) score: Option<Score>,
     pub(crate) latency: Nanos,
     pub(crate) now: Nanos,
+    /// How many other uses of the host were in flight when it began.
+    pub(crate) queued: u32,
 }
 
 impl Outcome {
@@ -54,6 +56,7 @@ impl Outcome {
             score: None,
             latency,
             now,
+            queued: 0,
         }
     }
 

@@ -100,6 +100,9 @@ impl<T: Clone> View<T> {
             if !tier.seats.is_empty() {
                 tier.keep = (weight(&tier) / total / spill_below).min(1.0);
                 tier.lineup.is_shortened = false;
+                for (index, member) in tier.lineup.members.iter().enumerate() {
+                    member.index.store(index, Relaxed);
+                }
                 tiers.push(tier);
             }
         }

@@ -8,14 +8,17 @@
 //!
 //! A host that keeps losing is owed a try now and then, on a schedule kept with its estimate.
 
+use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::aperture::Aperture;
-use super::{Choice, Selecter, shortcut};
+use super::shortcut::Shortcut;
+use super::{Candidate, Choice, Selecter};
 use crate::clock::Nanos;
 use crate::random::mix;
 use crate::record::estimate::{Concerns, DOUBLING, Level, float, harm_level, harm_of, level};
-use crate::record::{Member, Standing};
+use crate::record::{Member, Outcome, Standing};
+use crate::sync::Striped;
 
 /// The most hosts that one pick compares.
 pub(super) const BREADTH: usize = 8;
@@ -60,43 +63,37 @@ static NOISE: [Level; 256] = {
 /// Failures and scores are judged beside the other hosts', so a fault that all share moves
 /// no traffic, and one bad reply is forgiven. A host that it has passed over is tried again
 /// within half of `decay_duration`, given enough requests. A pick looks at 8 hosts at most.
-#[derive(Debug, Default)]
-#[non_exhaustive]
-pub struct Adaptive;
+#[derive(Default)]
+pub struct Adaptive {
+    shortcuts: Striped<Shortcut>,
+}
+
+impl fmt::Debug for Adaptive {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Adaptive").finish_non_exhaustive()
+    }
+}
 
 impl Adaptive {
     /// The strategy.
     pub fn new() -> Self {
-        Self
+        Self::default()
     }
 }
 
 impl Selecter for Adaptive {
     fn select(&self, choice: &mut Choice<'_>) -> usize {
-        let members = &choice.lineup.members[..];
-        let count = members.len();
-        if count == 1 {
+        if choice.count() == 1 {
             return 0;
         }
-        let is_even = choice.lineup.running_weights.is_empty();
-        let aperture = Aperture::of(choice).filter(|_| is_even);
-        let quick = shortcut::take(choice, aperture).filter(|_| is_even);
-        let index = quick.unwrap_or_else(|| compare(choice, aperture, !is_even));
-        // By turn and not by chance, so that the processor can predict it.
-        if !(choice.dice.turn % RETRY_CYCLE).is_multiple_of(RETRY_ODDS) {
-            return index;
-        }
-        let bits = choice.dice.bits();
-        let other = match aperture {
-            Some(aperture) => aperture.draw(bits),
-            None => (((bits >> 32) * count as u64) >> 32) as usize,
-        };
-        let gauges = &members[other].gauges;
-        let is_owed = choice.now >= gauges.estimate.retry_at.load(Relaxed);
-        if is_owed || gauges.standing.has(Standing::TRIAL) {
-            return retry(choice, other, index);
-        }
-        index
+        let shortcut = self.shortcuts.local();
+        shortcut
+            .take(choice)
+            .unwrap_or_else(|| compare(choice, shortcut))
+    }
+
+    fn observe(&self, host: Candidate<'_>, outcome: &Outcome) {
+        self.shortcuts.local().note_freed(host.member, outcome);
     }
 
     fn is_strict(&self) -> bool {
@@ -114,13 +111,29 @@ struct Winner {
 }
 
 #[inline(never)]
-fn compare(choice: &mut Choice<'_>, aperture: Option<Aperture>, is_weighted: bool) -> usize {
-    let winner = match choice.count() {
-        count @ ..=BREADTH => Field::new(choice, count, is_weighted).winner(|lane| lane),
+fn compare(choice: &mut Choice<'_>, shortcut: &Shortcut) -> usize {
+    let (count, is_weighted) = (choice.count(), !choice.lineup.running_weights.is_empty());
+    let aperture = Aperture::of(choice).filter(|_| !is_weighted);
+    let winner = match count {
+        ..=BREADTH => Field::new(choice, count, is_weighted).winner(|lane| lane),
         _ => winner_of_many(choice, aperture, is_weighted),
     };
-    shortcut::set_par(choice, winner.least_pace);
+    shortcut.set_par(winner.least_pace.filter(|_| !is_weighted), choice.now);
     choice.warm = winner.warm;
+    // By turn and not by chance, so that the processor can predict it.
+    if !(choice.dice.turn % RETRY_CYCLE).is_multiple_of(RETRY_ODDS) {
+        return winner.index;
+    }
+    let bits = choice.dice.bits();
+    let other = match aperture {
+        Some(aperture) => aperture.draw(bits),
+        None => (((bits >> 32) * count as u64) >> 32) as usize,
+    };
+    let gauges = &choice.lineup.members[other].gauges;
+    let is_owed = choice.now >= gauges.estimate.retry_at.load(Relaxed);
+    if is_owed || gauges.standing.has(Standing::TRIAL) {
+        return retry(choice, other, winner.index);
+    }
     winner.index
 }
 

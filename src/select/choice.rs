@@ -9,7 +9,6 @@ use crate::clock::Nanos;
 use crate::random::Dice;
 use crate::record::{HostId, Member};
 use crate::score::Score;
-use crate::sync::AtomicF32;
 
 /// Hosts in the order that they were added, ready for weighted draws.
 #[derive(Default)]
@@ -19,8 +18,6 @@ pub(crate) struct Lineup {
     pub(crate) running_weights: Vec<f64>,
     /// Whether hosts in rotation are left out for one request, as full or avoided.
     pub(crate) is_shortened: bool,
-    /// The pace below which `Adaptive` takes a host without a comparison; 0 for none.
-    pub(crate) par: AtomicF32,
 }
 
 impl Lineup {
@@ -39,7 +36,6 @@ impl Lineup {
             members,
             running_weights,
             is_shortened: false,
-            par: AtomicF32::default(),
         }
     }
 }

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use super::conn::Conn;
 use super::hunt::Hunt;
-use super::queue::Place;
+use super::place::Place;
 use super::seat::Lease;
 use super::shared::Shared;
 use super::vet::{Trying, Vetted};
@@ -37,15 +37,20 @@ impl<D: Driver> Shared<D> {
         &self,
         options: &GetOptions,
         borrowed_at: &'static Location<'static>,
-        detour: Option<(Nanos, Nanos)>,
+        detour: Option<&(Nanos, Nanos)>,
     ) -> Result<Conn<D>, GetError<D::Error>> {
         if self.roster.entropy.is_one_in(BORROWS_PER_BUDGET) {
             tokio::task::coop::consume_budget().await;
         }
-        let mut hunt = Hunt::new(options, self.now(), self.limits.wait_timeout, detour);
+        let mut hunt = Hunt::new(
+            options,
+            self.now(),
+            self.limits.wait_timeout,
+            detour.copied(),
+        );
         let kind = loop {
             let mut first = None;
-            let is_crowded = self.queue.watchers.load(Relaxed) > 0;
+            let is_crowded = self.queue.is_watched.load(Relaxed);
             let mut lease = None;
             if !is_crowded {
                 lease = self.take_picked(&hunt, &mut first);
@@ -54,7 +59,8 @@ impl<D: Driver> Shared<D> {
                 Some(lease) => lease,
                 None => {
                     let mut place = Place::new(self, !hunt.setbacks.is_empty());
-                    if is_crowded && poll_fn(|cx| Poll::Ready(place.follow(&hunt, cx))).await {
+                    let follow = poll_fn(|cx| Poll::Ready(place.follow(&hunt, cx.waker())));
+                    if is_crowded && follow.await {
                         lease = place.next().await;
                     } else if is_crowded {
                         lease = self.take_picked(&hunt, &mut first);
@@ -85,10 +91,13 @@ impl<D: Driver> Shared<D> {
                         let conn = &mut slot.conn;
                         let test = pin!(contain(move || self.driver.test_on_borrow(conn, idle)));
                         let mut test = calls::Test(test);
-                        vetted = match poll_fn(|cx| Poll::Ready(Pin::new(&mut test).poll(cx))).await
-                        {
+                        // With its error boxed, the result comes back in registers.
+                        let first = poll_fn(|cx| {
+                            Poll::Ready(Pin::new(&mut test).poll(cx).map_err(Box::new))
+                        });
+                        vetted = match first.await {
                             Poll::Ready(Ok(())) => None,
-                            Poll::Ready(Err(cause)) => Some(Vetted::Failed(cause)),
+                            Poll::Ready(Err(cause)) => Some(Vetted::Failed(*cause)),
                             Poll::Pending => {
                                 Box::pin(self.await_test(test, seat, &mut hunt, borrowed_at)).await
                             }

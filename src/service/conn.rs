@@ -4,8 +4,8 @@ use std::fmt;
 use std::ops::{Deref, DerefMut};
 use std::panic::Location;
 
-use super::queue::Offer;
 use super::seat::{Closing, Lease};
+use super::wants::Offer;
 use crate::address::Address;
 use crate::clock::Nanos;
 use crate::contain::contain;
@@ -115,7 +115,7 @@ impl<D: Driver> Conn<D> {
             Some(fault @ (Fault::Stale | Fault::Fatal)) => return lease.end_broken(fault),
         };
         match contain(|| seat.shared.driver.is_reusable(&mut slot.conn)) {
-            Some(true) => lease.seat.give_back(lease.slot, offer, now),
+            Some(true) => lease.give_back(offer, now),
             _ => lease.seat.discard(lease.slot),
         }
     }
@@ -168,7 +168,7 @@ impl<D: Driver> Lease<D> {
         let Self { seat, slot } = self;
         seat.shared.meter.count(Counter::ConnFails);
         // A test may be blind to what broke it, so a second break closes the siblings untested.
-        let broke_before = seat.stock.lock().note_break();
+        let broke_before = seat.edit().note_break();
         if fault == Fault::Stale || broke_before {
             seat.discard_older(&slot);
         } else {
@@ -185,11 +185,10 @@ impl<D: Driver> Lease<D> {
             self.slot.ticket.latency(now),
             now,
         ));
-        let Self { seat, mut slot } = self;
-        let (driver, conn) = (&seat.shared.driver, &mut slot.conn);
+        let (driver, conn) = (&self.seat.shared.driver, &mut self.slot.conn);
         match contain(|| driver.is_clean(conn) && driver.is_reusable(conn)) {
-            Some(true) => seat.give_back(slot, Offer::Returned, now),
-            _ => seat.discard(slot),
+            Some(true) => self.give_back(Offer::Returned, now),
+            _ => self.seat.discard(self.slot),
         }
     }
 }

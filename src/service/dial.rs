@@ -4,8 +4,8 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::queue::Offer;
 use super::seat::{Edit, Seat};
+use super::wants::Offer;
 use crate::clock::{Nanos, nanos};
 use crate::contain::contain;
 use crate::driver::Driver;

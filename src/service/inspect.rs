@@ -4,8 +4,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::queue::Offer;
 use super::seat::{Seat, SlotOf};
+use super::wants::Offer;
 use crate::contain::contain;
 use crate::driver::Driver;
 use crate::error::{Cause, Step};

@@ -11,8 +11,9 @@ mod driver_check;
 mod hunt;
 mod inspect;
 mod lifecycle;
-mod line;
+mod mailbox;
 mod metrics;
+mod place;
 mod plan;
 mod queue;
 mod seat;
@@ -22,6 +23,7 @@ mod total_cap;
 mod upkeep;
 mod vet;
 mod wait;
+mod wants;
 
 use std::fmt;
 use std::panic::Location;

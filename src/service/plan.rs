@@ -4,10 +4,10 @@
 use std::sync::Arc;
 
 use super::hunt::{Hunt, Setback};
-use super::queue::{Squeeze, Wants};
 use super::seat::{Lease, Seat};
 use super::shared::Shared;
 use super::wait::PickedSeat;
+use super::wants::{Bond, Squeeze, Wants};
 use crate::address::Address;
 use crate::clock::Nanos;
 use crate::driver::Driver;
@@ -157,7 +157,7 @@ impl<'a, D: Driver> Planner<'a, D> {
 
     /// The hosts that a waiter must not be handed: it would be testing the same connection
     /// over and over.
-    fn avoided(&self, hunt: &Hunt<'_, D::Error>, is_lenient: bool) -> Vec<Address> {
+    fn avoided(&self, hunt: &Hunt<'_, D::Error>, is_lenient: bool) -> Box<[Address]> {
         let shunned = (hunt.setbacks.iter()).filter(|setback| self.rules_out(setback, is_lenient));
         let shunned = shunned.map(|setback| &setback.failure.address);
         hunt.options.avoid.iter().chain(shunned).cloned().collect()
@@ -273,10 +273,14 @@ impl<'a, D: Driver> Planner<'a, D> {
     ) -> Wants<D> {
         let patient_until = Some(hunt.started + PATIENCE).filter(|&end| hunt.now < end);
         let wake_at = until.min(patient_until.unwrap_or(until)).min(hunt.deadline);
+        let is_strict = self.shared.roster.is_strict && !self.has_moved && patient_until.is_some();
         Wants {
             target: Some(picked.seat.clone()),
-            is_pinned: picked.is_pinned,
-            is_strict: self.shared.roster.is_strict && !self.has_moved && patient_until.is_some(),
+            bond: match picked.is_pinned {
+                true => Bond::Pinned,
+                false if is_strict => Bond::Strict,
+                false => Bond::Loose,
+            },
             avoid: self.avoided(hunt, false),
             ..Wants::roaming(picked.rank, picked.anyway, wake_at)
         }

@@ -1,126 +1,54 @@
-//! The callers who wait for a connection, and what each would accept.
+//! The callers who wait for a connection.
 //!
 //! Connections are handed to waiters directly, so none is idle while a waiter would take
 //! it, and a newcomer cannot jump the queue. A waiter whose plan may be out of date is
 //! nudged: it keeps its place, and plans again in its own task.
 
 use std::collections::VecDeque;
-use std::future::poll_fn;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
-use std::task::{Context, Poll, Waker};
 
-use super::hunt::Hunt;
-use super::line::Line;
+use super::mailbox::Mailbox;
 use super::seat::{Lease, Seat};
-use super::shared::Shared;
-use crate::address::Address;
+use super::wants::Wants;
 use crate::clock::Nanos;
 use crate::driver::Driver;
-use crate::error::GetErrorKind;
-use crate::record::Standing;
-use crate::sync::{AtomicU64, AtomicUsize, Mutex};
+use crate::sync::{Apart, AtomicBool, AtomicU64, Mutex};
 
-/// How `max_total_conns` stands in a waiter's way.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Squeeze {
-    None,
-    /// It could use the place of a connection that nobody wants.
-    Crowded,
-    /// Its host has no connection at all, so one in demand must make way.
-    Starved,
-}
+/// Names a waiter. Numbers rise along the line, and none is used twice.
+pub(super) type Number = i64;
 
-/// Where a connection on offer comes from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Offer {
-    /// A borrower, whom it served well.
-    Returned,
-    /// A dial, or the idle store.
-    Spare,
-    /// A borrower, whom its host failed. A waiter with better prospects passes it up.
-    Doubtful,
-}
-
-pub(super) struct Wants<D: Driver> {
-    /// The host that dials for it. With none it roams, and is demand on all that it accepts.
-    pub(super) target: Option<Arc<Seat<D>>>,
-    pub(super) is_pinned: bool,
-    pub(super) is_strict: bool,
-    /// The worst tier that it accepts.
-    pub(super) rank: u32,
-    pub(super) anyway: bool,
-    pub(super) avoid: Vec<Address>,
-    pub(super) squeeze: Squeeze,
-    /// Nothing but full hosts holds it up, so a newcomer can queue behind it unexamined.
-    pub(super) is_typical: bool,
-    pub(super) wake_at: Nanos,
-}
-
-impl<D: Driver> Wants<D> {
-    pub(super) fn roaming(rank: u32, anyway: bool, wake_at: Nanos) -> Self {
-        Self {
-            target: None,
-            is_pinned: false,
-            is_strict: false,
-            rank,
-            anyway,
-            avoid: Vec::new(),
-            squeeze: Squeeze::None,
-            is_typical: false,
-            wake_at,
-        }
-    }
-
-    pub(super) fn targets(&self, seat: &Seat<D>) -> bool {
-        self.target
-            .as_deref()
-            .is_some_and(|target| std::ptr::eq(target, seat))
-    }
-
-    pub(super) fn accepts(&self, seat: &Seat<D>, offer: Offer) -> bool {
-        let member = &seat.member;
-        let barred = if self.anyway {
-            Standing::UNLISTED
-        } else {
-            Standing::OUT
-        };
-        if member.rank() > self.rank || member.standing().has(barred) {
-            return false;
-        }
-        let may_stray = match offer {
-            _ if self.target.is_none() => true,
-            Offer::Returned => !self.is_pinned,
-            Offer::Spare => !self.is_pinned && !self.is_strict,
-            Offer::Doubtful => false,
-        };
-        self.targets(seat) || may_stray && !self.avoid.contains(&member.address)
-    }
-}
-
+/// It fills one cache line.
+#[repr(align(64))]
 pub(super) struct Waiter<D: Driver> {
+    pub(super) number: Number,
     pub(super) wants: Wants<D>,
-    pub(super) waker: Waker,
-    is_nudged: bool,
+    pub(super) mailbox: Arc<Mailbox<Lease<D>>>,
+    pub(super) is_nudged: bool,
 }
 
+/// In this order, what a hand-off needs shares a cache line with the lock.
+#[repr(C)]
 pub(super) struct Queued<D: Driver> {
-    pub(super) line: Line<Waiter<D>, Lease<D>>,
-    /// How many waiters have no target.
-    pub(super) roaming: usize,
+    /// Waiters come and go through [`Queue::insert`] and [`Queue::remove`].
+    pub(super) line: VecDeque<Waiter<D>>,
+    joined: Number,
     /// No waiter needs waking before this.
     alarm: Nanos,
+    /// How many waiters have no target.
+    pub(super) roaming: u32,
+    watchers: u32,
     /// Hosts that are owed the next places freed under `max_total_conns`.
     pub(super) favoured: VecDeque<Weak<Seat<D>>>,
     /// A host whose redial found no idle connection to replace, and takes the next returned.
     pub(super) overdue: Option<Weak<Seat<D>>>,
 }
 
-#[repr(align(128))]
 pub(super) struct Queue<D: Driver> {
-    pub(super) state: Mutex<Queued<D>>,
-    /// How many waiters care about more hosts than their target.
-    pub(super) watchers: AtomicUsize,
+    pub(super) state: Apart<Mutex<Queued<D>>>,
+    /// Whether any waiter cares about more hosts than its target. Every borrow and return
+    /// reads it, so it is written only when it changes.
+    pub(super) is_watched: AtomicBool,
     /// Counts nudges, so that a caller who is still planning misses none.
     nudges: AtomicU64,
 }
@@ -128,14 +56,16 @@ pub(super) struct Queue<D: Driver> {
 impl<D: Driver> Queue<D> {
     pub(super) fn new() -> Self {
         Self {
-            state: Mutex::new(Queued {
-                line: Line::new(),
-                roaming: 0,
+            state: Apart(Mutex::new(Queued {
+                line: VecDeque::new(),
+                joined: 0,
                 alarm: Nanos::MAX,
+                roaming: 0,
+                watchers: 0,
                 favoured: VecDeque::new(),
                 overdue: None,
-            }),
-            watchers: AtomicUsize::new(0),
+            })),
+            is_watched: AtomicBool::new(false),
             nudges: AtomicU64::new(0),
         }
     }
@@ -148,23 +78,67 @@ impl<D: Driver> Queue<D> {
         self.nudges.load(SeqCst)
     }
 
-    /// Counts a waiter in or out of the figures that are read without a walk down the line.
-    pub(super) fn tally(&self, state: &mut Queued<D>, wants: &Wants<D>, joins: bool) {
-        let step = if joins { 1 } else { usize::MAX };
-        match &wants.target {
-            Some(seat) => drop(seat.wanted.fetch_add(step, SeqCst)),
-            None => state.roaming = state.roaming.wrapping_add(step),
+    #[inline]
+    pub(super) fn insert(&self, state: &mut Queued<D>, waiter: Waiter<D>, at_front: bool) {
+        self.tally(state, &waiter.wants, 1);
+        match at_front {
+            true => state.line.push_front(waiter),
+            false => state.line.push_back(waiter),
         }
-        if !wants.is_pinned || wants.squeeze != Squeeze::None {
-            self.watchers.fetch_add(step, SeqCst);
+    }
+
+    /// It moves the waiters on the shorter side, who are few: most leave from near the front.
+    #[inline]
+    pub(super) fn remove(&self, state: &mut Queued<D>, index: usize) -> Option<Waiter<D>> {
+        let waiter = match index {
+            0 => state.line.pop_front(),
+            _ => state.line.remove(index),
+        }?;
+        self.tally(state, &waiter.wants, -1);
+        Some(waiter)
+    }
+
+    /// Changes what a waiter wants, unless it has been served. Tells whether that brought
+    /// the alarm forward.
+    pub(super) fn revise(
+        &self,
+        state: &mut Queued<D>,
+        number: Number,
+        wants: Wants<D>,
+        is_nudged: bool,
+    ) -> bool {
+        let Some(index) = state.position(number) else {
+            return false;
+        };
+        let is_earlier = state.set_alarm(wants.wake_at);
+        self.tally(state, &wants, 1);
+        state.line[index].is_nudged = is_nudged;
+        let former = std::mem::replace(&mut state.line[index].wants, wants);
+        self.tally(state, &former, -1);
+        is_earlier
+    }
+
+    /// Counts a waiter in or out of the figures that are read without a walk down the line.
+    #[inline]
+    fn tally(&self, state: &mut Queued<D>, wants: &Wants<D>, step: i32) {
+        match &wants.target {
+            Some(seat) => drop(seat.wanted.fetch_add(step as usize, SeqCst)),
+            None => state.roaming = state.roaming.wrapping_add_signed(step),
+        }
+        if wants.watches() {
+            let before = state.watchers;
+            state.watchers = before.wrapping_add_signed(step);
+            if before == 0 || state.watchers == 0 {
+                self.is_watched.store(before == 0, SeqCst);
+            }
         }
     }
 
     /// Has the waiters that `is_affected` picks plan again.
     pub(super) fn nudge(&self, is_affected: impl Fn(&Wants<D>) -> bool) {
         self.nudges.fetch_add(1, SeqCst);
-        let wakers = self.state.lock().nudge(is_affected);
-        wakers.into_iter().for_each(Waker::wake);
+        let nudged = self.state.lock().nudge(is_affected);
+        nudged.iter().for_each(|mailbox| mailbox.nudge());
     }
 
     /// Wakes the waiters whose time has come, and returns when the next one's does.
@@ -173,181 +147,50 @@ impl<D: Driver> Queue<D> {
         if now < state.alarm {
             return state.alarm;
         }
-        let wakers = state.nudge(|wants| wants.wake_at <= now);
-        let times = state.line.iter().map(|(_, waiter)| waiter.wants.wake_at);
+        let nudged = state.nudge(|wants| wants.wake_at <= now);
+        let times = state.wants().map(|wants| wants.wake_at);
         let alarm = times.filter(|&time| time > now).min().unwrap_or(Nanos::MAX);
         state.alarm = alarm;
         drop(state);
-        wakers.into_iter().for_each(Waker::wake);
+        nudged.iter().for_each(|mailbox| mailbox.nudge());
         alarm
     }
 }
 
 impl<D: Driver> Queued<D> {
-    fn nudge(&mut self, is_affected: impl Fn(&Wants<D>) -> bool) -> Vec<Waker> {
-        let mut wakers = Vec::new();
-        self.line.for_each_mut(|waiter| {
+    /// What each waiter wants, in order.
+    #[inline]
+    pub(super) fn wants(&self) -> impl Iterator<Item = &Wants<D>> {
+        self.line.iter().map(|waiter| &waiter.wants)
+    }
+
+    #[inline]
+    pub(super) fn next_number(&mut self, at_front: bool) -> Number {
+        self.joined += 1;
+        if at_front { -self.joined } else { self.joined }
+    }
+
+    pub(super) fn position(&self, number: Number) -> Option<usize> {
+        let found = self.line.binary_search_by_key(&number, |w| w.number);
+        found.ok()
+    }
+
+    /// Has the alarm ring by `time`, and tells whether that is earlier than it was.
+    #[inline]
+    pub(super) fn set_alarm(&mut self, time: Nanos) -> bool {
+        let is_earlier = time < self.alarm;
+        self.alarm = self.alarm.min(time);
+        is_earlier
+    }
+
+    fn nudge(&mut self, is_affected: impl Fn(&Wants<D>) -> bool) -> Vec<Arc<Mailbox<Lease<D>>>> {
+        let mut nudged = Vec::new();
+        for waiter in &mut self.line {
             if !waiter.is_nudged && is_affected(&waiter.wants) {
                 waiter.is_nudged = true;
-                wakers.push(waiter.waker.clone());
+                nudged.push(waiter.mailbox.clone());
             }
-        });
-        wakers
-    }
-}
-
-/// A caller's place in the queue. Dropping it passes on whatever was granted meanwhile.
-pub(super) struct Place<'a, D: Driver> {
-    shared: &'a Shared<D>,
-    number: Option<usize>,
-    /// The caller has been served once, by a connection that failed its test.
-    at_front: bool,
-    has_followed: bool,
-}
-
-impl<'a, D: Driver> Place<'a, D> {
-    pub(super) fn new(shared: &'a Shared<D>, at_front: bool) -> Self {
-        Self {
-            shared,
-            number: None,
-            at_front,
-            has_followed: false,
         }
-    }
-
-    pub(super) fn is_taken(&self) -> bool {
-        self.number.is_some()
-    }
-
-    /// Queues behind a waiter who has already found every host full, if the last is one.
-    #[inline]
-    pub(super) fn follow(&mut self, hunt: &Hunt<'_, D::Error>, cx: &Context<'_>) -> bool {
-        if self.at_front || !hunt.options.is_plain() || hunt.now >= hunt.deadline {
-            return false;
-        }
-        let waker = cx.waker().clone();
-        let state = self.shared.queue.state.lock();
-        let last = state
-            .line
-            .last()
-            .filter(|last| last.wants.is_typical && !last.is_nudged);
-        let Some(last) = last.filter(|_| state.line.len() < self.shared.limits.max_waiters) else {
-            return false;
-        };
-        let mut wants = Wants::roaming(last.wants.rank, last.wants.anyway, hunt.deadline);
-        wants.is_typical = true;
-        self.put(state, wants, waker, false);
-        self.has_followed = true;
-        true
-    }
-
-    pub(super) fn has_followed(&self) -> bool {
-        self.has_followed
-    }
-
-    /// Queues, or changes what is wanted. `epoch` was read before the plan was made.
-    pub(super) fn hold(
-        &mut self,
-        wants: Wants<D>,
-        epoch: u64,
-        waker: &Waker,
-    ) -> Result<(), GetErrorKind> {
-        let queue = &self.shared.queue;
-        let state = queue.state.lock();
-        if !self.is_taken() && state.line.len() >= self.shared.limits.max_waiters {
-            return Err(GetErrorKind::QueueFull);
-        }
-        let is_outdated = queue.epoch() != epoch;
-        self.put(state, wants, waker.clone(), is_outdated);
-        if is_outdated {
-            waker.wake_by_ref();
-        }
-        Ok(())
-    }
-
-    fn put(
-        &mut self,
-        mut state: crate::sync::MutexGuard<'_, Queued<D>>,
-        wants: Wants<D>,
-        waker: Waker,
-        is_nudged: bool,
-    ) {
-        let queue = &self.shared.queue;
-        if self
-            .number
-            .is_some_and(|number| state.line.get(number).is_none())
-        {
-            // It was granted while it planned, and the waker then on file may be an old one.
-            drop(state);
-            return waker.wake();
-        }
-        queue.tally(&mut state, &wants, true);
-        let is_earlier = wants.wake_at < state.alarm;
-        state.alarm = state.alarm.min(wants.wake_at);
-        let waiter = Waiter {
-            wants,
-            waker,
-            is_nudged,
-        };
-        match self.number.and_then(|number| state.line.get_mut(number)) {
-            Some(present) => {
-                let former = std::mem::replace(present, waiter);
-                queue.tally(&mut state, &former.wants, false);
-            }
-            None => self.number = Some(state.line.join(waiter, self.at_front)),
-        }
-        drop(state);
-        if is_earlier {
-            self.shared.upkeep.notify_one();
-        }
-    }
-
-    /// Waits for a connection, or `None` when it is time to plan again. It must be first
-    /// polled by the poll that queued, whose waker is the one on file.
-    #[inline]
-    pub(super) fn next(&mut self) -> impl Future<Output = Option<Lease<D>>> {
-        let mut is_first = true;
-        poll_fn(move |cx| {
-            if std::mem::take(&mut is_first) {
-                return Poll::Pending;
-            }
-            let Some(number) = self.number else {
-                return Poll::Ready(None);
-            };
-            let mut state = self.shared.queue.state.lock();
-            match state.line.get_mut(number) {
-                Some(waiter) if waiter.is_nudged => Poll::Ready(None),
-                Some(waiter) => {
-                    waiter.waker.clone_from(cx.waker());
-                    Poll::Pending
-                }
-                None => {
-                    self.number = None;
-                    Poll::Ready(state.line.leave(number).1)
-                }
-            }
-        })
-    }
-
-    /// Leaves the queue, with the connection if one was granted meanwhile.
-    pub(super) fn leave(&mut self) -> Option<Lease<D>> {
-        let number = self.number.take()?;
-        let queue = &self.shared.queue;
-        let mut state = queue.state.lock();
-        let (waiter, grant) = state.line.leave(number);
-        if let Some(waiter) = &waiter {
-            queue.tally(&mut state, &waiter.wants, false);
-        }
-        drop(state);
-        grant
-    }
-}
-
-impl<D: Driver> Drop for Place<'_, D> {
-    #[inline]
-    fn drop(&mut self) {
-        if let Some(lease) = self.leave() {
-            lease.give_up();
-        }
+        nudged
     }
 }

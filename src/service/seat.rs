@@ -3,17 +3,17 @@
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use tokio::sync::Notify;
 
-use super::queue::Offer;
 use super::shared::Shared;
+use super::wants::Offer;
 use crate::clock::Nanos;
 use crate::driver::Driver;
 use crate::pool::{Outlook, Slot, Stock, calls};
 use crate::record::Member;
-use crate::sync::{AtomicU64, AtomicUsize, Mutex, MutexGuard};
+use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, Mutex, MutexGuard};
 
 /// The wait published for a host that no dial can help: above any cost, yet finite.
 const NO_DIAL: f32 = 1e30;
@@ -30,6 +30,8 @@ pub(crate) struct Seat<D: Driver> {
     pub(super) wanted: AtomicUsize,
     /// The stock's generation, for a reader who holds only the queue's lock.
     pub(super) generation: AtomicU64,
+    /// Whether the stock [is drained](Stock::is_drained).
+    pub(super) is_drained: AtomicBool,
     retired: Notify,
 }
 
@@ -56,10 +58,11 @@ impl<D: Driver> Lease<D> {
     }
 }
 
-/// The locked stock. Unlocking tells selecters how long a caller would now wait.
+/// The locked stock. Unlocking publishes what is read of it without the lock.
 pub(super) struct Edit<'a, D: Driver> {
     stock: MutexGuard<'a, StockOf<D>>,
     seat: &'a Seat<D>,
+    had_idle: bool,
 }
 
 impl<D: Driver> Deref for Edit<'_, D> {
@@ -79,7 +82,20 @@ impl<D: Driver> DerefMut for Edit<'_, D> {
 impl<D: Driver> Drop for Edit<'_, D> {
     #[inline]
     fn drop(&mut self) {
-        let wait = self.stock.dial_wait(self.seat.shared.max_conns());
+        // While a connection is idle, nothing else affects what is published.
+        if !self.had_idle || self.stock.idle() == 0 {
+            self.publish();
+        }
+    }
+}
+
+impl<D: Driver> Edit<'_, D> {
+    #[inline(never)]
+    fn publish(&self) {
+        let max_conns = self.seat.shared.max_conns();
+        let is_drained = self.stock.is_drained(max_conns);
+        self.seat.is_drained.store(is_drained, Relaxed);
+        let wait = self.stock.dial_wait(max_conns);
         self.seat
             .member
             .gauges
@@ -96,6 +112,7 @@ impl<D: Driver> Seat<D> {
             stock: Mutex::new(Stock::new()),
             wanted: AtomicUsize::new(0),
             generation: AtomicU64::new(0),
+            is_drained: AtomicBool::new(false),
             retired: Notify::new(),
         })
     }
@@ -103,7 +120,12 @@ impl<D: Driver> Seat<D> {
     #[inline]
     pub(super) fn edit(&self) -> Edit<'_, D> {
         let stock = self.stock.lock();
-        Edit { stock, seat: self }
+        let had_idle = stock.idle() > 0;
+        Edit {
+            stock,
+            seat: self,
+            had_idle,
+        }
     }
 
     /// `own` of the waiters who have this host as their target are the one who asks.
@@ -122,31 +144,8 @@ impl<D: Driver> Seat<D> {
         }
         let ticket = self.member.begin(now, anyway)?;
         let mut slot = stock.take()?;
-        (slot.ticket, slot.is_fresh) = (ticket, false);
+        slot.ticket = ticket;
         Some(slot)
-    }
-
-    /// Takes back a connection that has just been used, and is fit for more.
-    #[inline]
-    pub(super) fn give_back(self: &Arc<Self>, mut slot: SlotOf<D>, offer: Offer, now: Nanos) {
-        let mut stock = self.edit();
-        stock.refresh(&mut slot, now);
-        let max_conns = self.shared.max_conns();
-        if now >= slot.expires_at || !stock.keeps(&slot, max_conns) {
-            drop(stock);
-            return self.discard(slot);
-        }
-        // Read under the stock's lock: a waiter who is counted too late for this looks at
-        // the stock after it, and finds the connection idle.
-        if self.shared.queue.watchers.load(SeqCst) + self.wanted.load(SeqCst) > 0 {
-            drop(stock);
-            return self.hand_on(slot, offer, false, now);
-        }
-        let unwanted = stock.park(slot, max_conns);
-        drop(stock);
-        if let Some(slot) = unwanted {
-            self.discard(slot);
-        }
     }
 
     /// Closes a busy connection in the background. It counts against the caps until then.

@@ -9,9 +9,10 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use super::queue::{Offer, Queued, Squeeze};
+use super::queue::Queued;
 use super::seat::Seat;
 use super::shared::Shared;
+use super::wants::{Offer, Squeeze};
 use crate::clock::{MILLISECOND, Nanos};
 use crate::driver::Driver;
 use crate::pool::PATIENCE;
@@ -120,30 +121,27 @@ impl<D: Driver> Seat<D> {
         }
         let mut crowded = None;
         let mut starved = None;
-        for (number, waiter) in queued.line.iter() {
-            match waiter.wants.squeeze {
-                _ if waiter.wants.accepts(self, offer) => return false,
+        for wants in queued.wants() {
+            match wants.squeeze {
+                _ if wants.accepts(self, offer) => return false,
                 Squeeze::None => {}
-                Squeeze::Crowded => crowded = crowded.or(Some(number)),
+                Squeeze::Crowded => crowded = crowded.or(Some(wants)),
                 Squeeze::Starved => {
-                    starved = Some(number);
+                    starved = Some(wants);
                     break;
                 }
             }
         }
-        let Some(waiter) = starved
-            .or(crowded)
-            .and_then(|number| queued.line.get(number))
-        else {
+        let Some(wants) = starved.or(crowded) else {
             return false;
         };
-        if let Some(heir) = waiter.wants.target.clone() {
+        if let Some(heir) = wants.target.clone() {
             // One connection is enough for a host: the next may go to those behind.
-            queued.line.for_each_mut(|waiter| {
+            for waiter in &mut queued.line {
                 if waiter.wants.squeeze == Squeeze::Starved && waiter.wants.targets(&heir) {
                     waiter.wants.squeeze = Squeeze::Crowded;
                 }
-            });
+            }
             queued.favoured.push_back(Arc::downgrade(&heir));
         }
         true
@@ -172,7 +170,7 @@ impl<D: Driver> Seat<D> {
     fn is_in_the_way(&self) -> bool {
         let shared = &self.shared;
         let queued = shared.queue.state.lock();
-        let is_needed = (queued.line.iter()).any(|(_, w)| w.wants.squeeze != Squeeze::None);
+        let is_needed = queued.wants().any(|wants| wants.squeeze != Squeeze::None);
         drop(queued);
         if !is_needed || !shared.is_at_cap() {
             return false;
@@ -195,11 +193,8 @@ impl<D: Driver> Seat<D> {
         }
         let mut queued = shared.queue.state.lock();
         let heir = queued.favoured.pop_front().and_then(|heir| heir.upgrade());
-        let first = queued
-            .line
-            .iter()
-            .find(|(_, waiter)| waiter.wants.squeeze != Squeeze::None);
-        let target = first.map(|(_, waiter)| waiter.wants.target.clone());
+        let first = queued.wants().find(|wants| wants.squeeze != Squeeze::None);
+        let target = first.map(|wants| wants.target.clone());
         drop(queued);
         if let Some(heir) = heir {
             heir.edit().wants_spare = true;
@@ -225,9 +220,8 @@ impl<D: Driver> Shared<D> {
         for seat in seats.iter().take_while(|_| !self.is_at_cap()) {
             let queued = self.queue.state.lock();
             let is_wanted = queued
-                .line
-                .iter()
-                .any(|(_, w)| w.wants.accepts(seat, Offer::Spare));
+                .wants()
+                .any(|wants| wants.accepts(seat, Offer::Spare));
             drop(queued);
             if is_wanted {
                 seat.settle();

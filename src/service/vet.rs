@@ -7,9 +7,9 @@ use tokio::time::sleep_until;
 
 use super::conn::Conn;
 use super::hunt::Hunt;
-use super::queue::Offer;
 use super::seat::{Lease, Seat};
 use super::shared::Shared;
+use super::wants::Offer;
 use crate::clock::{Nanos, nanos};
 use crate::driver::Driver;
 use crate::error::{Cause, Step};
@@ -78,7 +78,7 @@ impl<D: Driver> Shared<D> {
         borrowed_at: &'static Location<'static>,
         span: (Nanos, Nanos),
     ) -> Detour<'_, D> {
-        Box::pin(async move { self.get(&options, borrowed_at, Some(span)).await.ok() })
+        Box::pin(async move { self.get(&options, borrowed_at, Some(&span)).await.ok() })
     }
 }
 

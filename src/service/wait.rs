@@ -6,10 +6,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
 
 use super::hunt::Hunt;
+use super::place::Place;
 use super::plan::{Plan, Planner};
-use super::queue::{Offer, Place, Squeeze, Wants};
 use super::seat::{Lease, Seat};
 use super::shared::Shared;
+use super::wants::{Offer, Squeeze, Wants};
 use crate::driver::Driver;
 use crate::error::GetErrorKind;
 use crate::pool::Outlook;
@@ -41,7 +42,7 @@ impl<D: Driver> Shared<D> {
             };
             let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
             let claim = self.claim(&wants);
-            place.hold(wants, epoch, &waker)?;
+            place.hold(wants, epoch, waker)?;
             self.press(&claim, hunt);
             match place.next().await {
                 Some(lease) => break lease,
@@ -74,7 +75,7 @@ impl<D: Driver> Shared<D> {
         let accepted = |seat: &&Arc<Seat<D>>| wants.accepts(seat, Offer::Spare);
         Claim {
             target: wants.target.clone(),
-            may_move: !wants.is_pinned && wants.squeeze == Squeeze::None,
+            may_move: !wants.is_pinned() && wants.squeeze == Squeeze::None,
             others: match wants.target {
                 Some(_) => Vec::new(),
                 None => self
@@ -106,7 +107,7 @@ impl<D: Driver> Shared<D> {
             && target.outlook(1, hunt.now) == Outlook::Full
         {
             self.queue
-                .nudge(|wants| wants.targets(target) && !wants.is_pinned);
+                .nudge(|wants| wants.targets(target) && !wants.is_pinned());
         }
     }
 }

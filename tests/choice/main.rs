@@ -11,3 +11,4 @@ mod in_order;
 mod pooled;
 mod rig;
 mod rotation;
+mod top_speed;

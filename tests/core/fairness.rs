@@ -114,6 +114,37 @@ async fn a_higher_max_conns_serves_those_who_already_wait() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_lower_max_conns_takes_effect_though_callers_never_stop_waiting() {
+    let (mock, builder) = setup(&[A]);
+    let service = start(builder.max_conns(3)).await;
+    let mut held = hold(&service, 3).await;
+    let waiter = caller(&service).await;
+    service.set_max_conns(1).unwrap();
+    let last = held.pop().unwrap();
+    all_done(held);
+    settle().await;
+    assert_eq!((mock.open(A), waiter.is_finished()), (1, false));
+    let id = last.id;
+    done(last);
+    assert_eq!(at_once(waiter).await.unwrap().id, id);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_connection_that_no_waiter_would_take_counts_as_just_used() {
+    let (mock, builder) = setup(&[A, B]);
+    let service = start(builder.max_conns(2)).await;
+    let (first, second) = (get_from(&service, A).await, get_from(&service, A).await);
+    let _full = (get_from(&service, B).await, get_from(&service, B).await);
+    let _waiter = caller_with(&service, GetOptions::new().avoid(first.address().clone())).await;
+    let id = first.id;
+    done(first);
+    // This closes the connections that were idle before it was lent.
+    second.release_as(Some(Fault::Stale), Score::UP);
+    settle().await;
+    assert!(mock.is_open(id));
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_waiter_who_rules_a_host_out_holds_up_nobody_behind_it() {
     let (_, builder) = setup(&[A, B]);
     let service = start(builder.max_conns(1)).await;

@@ -1,6 +1,7 @@
 //! What `Adaptive` knows of a host: its pace, the harm that it does, and when it is owed
 //! another try. The work is done as uses end, so that a pick only reads and adds.
 
+mod backlog;
 mod harm;
 mod level;
 mod pace;
@@ -10,6 +11,7 @@ use std::sync::atomic::{AtomicI32, AtomicU32, AtomicU64, Ordering::Relaxed};
 pub(crate) use harm::harm_of;
 pub(crate) use level::{DOUBLING, Level, level};
 
+use self::backlog::{Backlog, DEFERRAL};
 use self::harm::Harm;
 use self::pace::Pace;
 use super::member::ScoreRules;
@@ -37,9 +39,6 @@ const FADE_LATENCIES: f32 = 1024.0;
 
 /// So many rejections in a row are more likely the host's doing than the callers'.
 const MANY_REJECTIONS: u8 = 16;
-/// A revision may be put off for this many nanoseconds, and for fewer than this many uses.
-const DEFERRAL: Nanos = 20_000;
-const REVISE_EVERY: u8 = 16;
 
 /// The level of a mean harm, from 0 for none to that of 1.
 #[inline]
@@ -58,6 +57,7 @@ pub(crate) struct Published {
     pub(crate) greatest_harm: AtomicI32,
     /// When the host is owed a request, whatever its cost.
     pub(crate) retry_at: AtomicU64,
+    backlog: Backlog,
 }
 
 /// All that sets a host apart from a measured, healthy one. It is in one word so that a
@@ -108,6 +108,13 @@ impl Concerns {
 }
 
 impl Published {
+    /// Leaves an ordinary use for the next revision to take in, if it can, and says so.
+    #[inline]
+    pub(crate) fn defer(&self, outcome: &Outcome) -> bool {
+        let paces = float(outcome.latency.max(1)) / (crowding(outcome) * self.pace.get());
+        is_perfect(outcome) && (self.backlog).add(paces, outcome.now)
+    }
+
     #[inline]
     pub(crate) fn concerns(&self) -> Concerns {
         // Stored with the flag flipped, so that a new record's zeros read as unmeasured.
@@ -133,7 +140,6 @@ pub(crate) struct Estimate {
     /// How many first waits are added to the wait for a retry. Ordinary uses wear it down.
     backoff: u16,
     updated_at: Nanos,
-    deferred: u8,
     /// A use that begins after this finds the evidence stale.
     stale_at: Nanos,
     /// Whether a harmful host is being given one request after another, as they go well.
@@ -143,44 +149,40 @@ pub(crate) struct Estimate {
 }
 
 impl Estimate {
-    /// Takes in a use that began with `queued` others in flight.
+    /// Takes in a use. Perfect ones may then be [deferred](Published::defer), until `limit`
+    /// at the latest.
     #[inline]
     pub(crate) fn add(
         &mut self,
         outcome: &Outcome,
-        queued: u32,
+        limit: Nanos,
         rules: &ScoreRules,
         out: &Published,
     ) {
         let is_retry = outcome.now.saturating_sub(outcome.latency) > self.stale_at;
-        let is_perfect = outcome.verdict == Verdict::Success && outcome.score == Some(Score::UP);
-        if is_perfect && self.is_settled && !is_retry {
-            if self.defer(outcome, queued) {
-                return;
-            }
-            self.time(outcome, queued, false, rules.window, out);
+        if is_perfect(outcome) && self.is_settled && !is_retry {
+            self.time(outcome, false, rules.window, out);
             self.schedule(outcome.now, RETRY_LATENCIES, rules.window);
             out.retry_at.store(self.stale_at, Relaxed);
+            let end = (outcome.now + DEFERRAL).min(self.stale_at).min(limit);
+            out.backlog.open_until(end);
         } else {
-            self.reconsider(outcome, queued, is_retry && self.stale_at > 0, rules, out);
+            self.reconsider(outcome, is_retry && self.stale_at > 0, rules, out);
         }
     }
 
-    /// Only sums an ordinary reply that comes hard on the last revision, and says so. The next
-    /// revision counts it, and a very busy host's figures are not rewritten for every use.
+    /// Takes in the uses that were deferred, and counts them.
     #[inline]
-    fn defer(&mut self, outcome: &Outcome, queued: u32) -> bool {
-        self.deferred = (self.deferred + 1) % REVISE_EVERY;
-        self.deferred != 0
-            && outcome.now < self.updated_at + DEFERRAL
-            && self.pace.add_ordinary(discounted(outcome, queued))
+    pub(crate) fn catch_up(&mut self, out: &Published) -> u32 {
+        let (uses, paces) = out.backlog.take();
+        self.pace.add_ordinary(uses, paces);
+        uses
     }
 
     #[inline(never)]
     fn reconsider(
         &mut self,
         outcome: &Outcome,
-        queued: u32,
         is_retry: bool,
         rules: &ScoreRules,
         out: &Published,
@@ -188,7 +190,7 @@ impl Estimate {
         // A first use, or a first success, may have been a cold start.
         let is_first =
             self.stale_at == 0 || (!self.is_measured && outcome.verdict == Verdict::Success);
-        self.time(outcome, queued, is_retry, rules.window, out);
+        self.time(outcome, is_retry, rules.window, out);
 
         self.rejections = self
             .rejections
@@ -236,16 +238,9 @@ impl Estimate {
     }
 
     #[inline(always)]
-    fn time(
-        &mut self,
-        outcome: &Outcome,
-        queued: u32,
-        is_retry: bool,
-        window: Nanos,
-        out: &Published,
-    ) {
+    fn time(&mut self, outcome: &Outcome, is_retry: bool, window: Nanos, out: &Published) {
         let latency = float(outcome.latency.max(1));
-        let mut sample = discounted(outcome, queued);
+        let mut sample = latency / crowding(outcome);
         match outcome.verdict {
             Verdict::Success if !self.is_measured => {
                 (self.is_measured, self.pace) = (true, Pace::default());
@@ -303,14 +298,15 @@ impl Estimate {
     }
 }
 
-/// The latency of a use that began with `queued` others in flight, had there been none.
 #[inline]
-fn discounted(outcome: &Outcome, queued: u32) -> f32 {
-    let latency = float(outcome.latency.max(1));
-    match queued {
-        0 => latency,
-        _ => latency / (1.0 + QUEUE_DISCOUNT * queued as f32),
-    }
+fn is_perfect(outcome: &Outcome) -> bool {
+    outcome.verdict == Verdict::Success && outcome.score == Some(Score::UP)
+}
+
+/// How many times longer a use is taken to have lasted for the others in flight as it began.
+#[inline]
+fn crowding(outcome: &Outcome) -> f32 {
+    1.0 + QUEUE_DISCOUNT * outcome.queued as f32
 }
 
 /// Converts by way of a signed number, which takes one instruction.

@@ -10,8 +10,6 @@ const MEMORY: f32 = 64.0;
 const CLIP: f32 = 10.0;
 /// unless this many in a row before it were as slow.
 const MOST_CLIPPED: u8 = 2;
-/// A reply of up to this many times the mean is no mishap.
-const ORDINARY: f32 = 2.0;
 /// What is left of the evidence once a host has gone unused.
 const STALE_WEIGHT: f32 = 4.0;
 /// The least share of the evidence that outlives the time between two samples.
@@ -67,15 +65,11 @@ impl Pace {
         self.mean = self.sum / self.weight;
     }
 
-    /// Adds a sample to the sums alone, unless it calls for the care of [`add`](Self::add).
+    /// Adds ordinary samples to the sums alone. In all they took `means` times the mean.
     #[inline]
-    pub(super) fn add_ordinary(&mut self, latency: f32) -> bool {
-        let is_ordinary = latency <= ORDINARY * self.mean;
-        if is_ordinary {
-            self.sum += latency;
-            self.weight += 1.0;
-        }
-        is_ordinary
+    pub(super) fn add_ordinary(&mut self, count: u32, means: f32) {
+        self.sum += means * self.mean;
+        self.weight += count as f32;
     }
 
     /// Makes room for `latency`, the first sample after a long time unused.

@@ -80,6 +80,10 @@ impl<T: Clone> Roster<T> {
             member.cancel(ticket);
             return false;
         }
+        let outcome = &Outcome {
+            queued: ticket.queued,
+            ..*outcome
+        };
         let streak = member.finish(ticket, outcome);
         let changed = if ticket.is_trial {
             self.judge_trial(member, outcome);
