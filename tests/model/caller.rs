@@ -10,6 +10,7 @@ use banditpool::{Conn, GetErrorKind, GetOptions, HostState, Service};
 use tokio::task;
 use tokio::time::Instant;
 
+use crate::checks::{PATIENCE, ROUNDING};
 use crate::driver::Scripted;
 use crate::ledger::{Books, Ledger, Phase, Waiting, address, host_at};
 use crate::script::{Ask, HOSTS};
@@ -50,6 +51,7 @@ pub async fn borrow(service: Service<Scripted>, ask: Ask, loans: Sender<Conn<Scr
     match answer {
         Ok(conn) => {
             judge_loan(&mut ledger, &caller, conn.id);
+            note_overtaking(&mut ledger, &caller, conn.id);
             drop(ledger);
             drop(loans.send(conn));
         }
@@ -67,6 +69,8 @@ fn enter(ledger: &mut Ledger, ask: Ask, id: task::Id) {
         since: Instant::now(),
         let_down_by: [false; HOSTS],
         tests_under_way: 0,
+        tested_at: Vec::new(),
+        overtaken_on: None,
         idle_seen_since: None,
         room_seen_since: None,
     };
@@ -89,6 +93,22 @@ fn judge_loan(ledger: &mut Ledger, caller: &Waiting, conn: usize) {
         ledger.require(!applies, |_| {
             format!("{caller:?} was lent connection {conn}, which is {objection}")
         });
+    }
+}
+
+/// Marks those who came before `caller` and still wait.
+fn note_overtaking(ledger: &mut Ledger, caller: &Waiting, conn: usize) {
+    // One whose connection failed its test has had its turn, and keeps it.
+    if caller.tested_at.len() > 1 || caller.let_down_by.contains(&true) {
+        return;
+    }
+    let served_at = caller.tested_at.first().copied().unwrap_or(Instant::now());
+    let host = ledger.entry(conn).host;
+    for other in ledger.waiting.values_mut() {
+        // Until its patience ends, a caller may hold out for a dial to a host of its own.
+        if other.number < caller.number && other.since + PATIENCE + ROUNDING < served_at {
+            other.overtaken_on = Some(host);
+        }
     }
 }
 

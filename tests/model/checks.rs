@@ -10,9 +10,9 @@ use crate::ledger::{Ledger, Phase, Waiting, address, host_at};
 use crate::script::{HOSTS, KEYS, Picker, Setup};
 
 /// Tokio rounds timers up to the millisecond.
-const ROUNDING: Duration = Duration::from_millis(3);
+pub const ROUNDING: Duration = Duration::from_millis(3);
 /// How long a caller may wait on its own host while another could serve it.
-const PATIENCE: Duration = Duration::from_millis(250);
+pub const PATIENCE: Duration = Duration::from_millis(250);
 
 pub struct Checks {
     /// For each key, the hosts from its first choice to its last; empty if keys pin no one.
@@ -64,13 +64,20 @@ impl Checks {
         ledger.require(agrees, |_| format!("{waiters:?} wait, but {status:?}"));
     }
 
-    /// No caller outstays its deadline, or sleeps beside capacity that it could use.
+    /// No caller outstays its deadline, is overtaken, or sleeps beside capacity that it could use.
     fn watch(&self, ledger: &mut Ledger, status: &Status, caller: &mut Waiting) {
         let now = Instant::now();
         let deadline = caller.since + Duration::from_millis(caller.ask.millis) + ROUNDING;
         ledger.require(now <= deadline, |_| format!("{caller:?} is overdue"));
 
         let hosts = self.usable_hosts(status, caller);
+        // A key may have been bound to another host a moment ago.
+        let is_free = caller.ask.key.is_none() && caller.tested_at.is_empty();
+        let overtaken_on = caller.overtaken_on.take().filter(|_| is_free);
+        ledger.require(
+            overtaken_on.is_none_or(|host| !hosts.contains(&host)),
+            |_| format!("{caller:?} was overtaken on host {overtaken_on:?}\n{status:?}"),
+        );
         let sees_idle = hosts.iter().any(|&h| ledger.count(h, Phase::Pooled) > 0);
         // At the total cap, an idle connection can make way, unless one is doing so already.
         let has_place = ledger.conns.len() < ledger.max_total_conns

@@ -127,6 +127,7 @@ impl Driver for Scripted {
             ledger.shift(wire.id, Phase::Pooled, Phase::Testing);
             if let Some(caller) = test.caller.and_then(|id| ledger.waiting.get_mut(&id)) {
                 caller.tests_under_way += 1;
+                caller.tested_at.push(tokio::time::Instant::now());
             }
         }
         let result = self.act(wire.host, Call::Test).await;

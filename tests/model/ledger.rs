@@ -58,6 +58,10 @@ pub struct Waiting {
     /// Hosts whose borrow tests have failed it, and that it may therefore pass over.
     pub let_down_by: [bool; HOSTS],
     pub tests_under_way: usize,
+    /// When each of its borrow tests began.
+    pub tested_at: Vec<Instant>,
+    /// A host whose connection has just gone to a later caller.
+    pub overtaken_on: Option<usize>,
     pub idle_seen_since: Option<Instant>,
     pub room_seen_since: Option<Instant>,
 }
