@@ -13,7 +13,8 @@ use banditpool::{Address, Driver, Fault, Service, ServiceBuilder};
 #[error("a fault of kind {0:?}")]
 struct Failure(Fault);
 
-/// Its connections are the first letter of their host. A host named "dead" refuses them.
+/// Its connections are the first letter of their host. A host named "dead" refuses them,
+/// and one named "mute" never answers.
 #[derive(Clone, Default)]
 struct Letters {
     closed: Arc<Mutex<String>>,
@@ -26,6 +27,7 @@ impl Driver for Letters {
     async fn dial(&self, address: &Address) -> Result<char, Failure> {
         match address.host() {
             Some("dead") => Err(Failure(Fault::Fatal)),
+            Some("mute") => std::future::pending().await,
             _ => Ok(address.as_str().chars().next().unwrap()),
         }
     }

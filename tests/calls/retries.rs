@@ -204,3 +204,30 @@ async fn one_deadline_covers_all_runs_and_its_last_scrap_blames_no_host() {
         .collect();
     assert_eq!(failures, [1, 0]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_deadline_too_short_to_be_fair_blames_no_host() {
+    for (timeout, failures) in [(0, 0), (5, 0), (1_000, 1)] {
+        let service = in_turn(&["a"]).build().unwrap();
+        service.ready().await.unwrap();
+        let options = CallOptions::new().timeout(ms(timeout));
+        let slow = service.call_with(&options, async |_| {
+            sleep(ms(2_000)).await;
+            Ok(())
+        });
+        assert!(matches!(slow.await, Err(CallError::TimedOut { .. })));
+        assert_eq!(service.status().hosts[0].failures, failures, "{timeout}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stale_connection_is_not_paid_for_by_waiting_on_a_mute_host() {
+    let service = in_turn(&["a", "mute"]).build().unwrap();
+    sleep(ms(500)).await;
+    let (options, started) = (
+        CallOptions::new().idempotent().max_attempts(2),
+        Instant::now(),
+    );
+    assert_eq!(runs(&service, &options, "a", Fault::Stale).await.0, "aa");
+    assert!(started.elapsed() < ms(300), "{:?}", started.elapsed());
+}

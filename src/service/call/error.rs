@@ -50,6 +50,10 @@ impl<E> CallError<E> {
         }
     }
 
+    pub(super) fn blames_host(&self) -> bool {
+        !matches!(self, Self::Failed { fault, .. } if !fault.blames_host())
+    }
+
     /// Whether another run might go better.
     pub(super) fn is_retryable(&self) -> bool {
         match self {

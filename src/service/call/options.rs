@@ -49,7 +49,8 @@ impl CallOptions {
 
     /// Says that the operation is [idempotent](Self::idempotent), and starts a second run on
     /// another host once the first is slower than the service's `hedge_percentile`. The first
-    /// to succeed wins; the other is cancelled, as if its connection had been dropped.
+    /// to succeed, or to fail as a wrong request, wins; the other is cancelled, as if its
+    /// connection had been dropped.
     pub fn hedged(mut self) -> Self {
         self.is_hedged = true;
         self.idempotent()

@@ -12,6 +12,7 @@ use crate::clock::{Nanos, nanos};
 use crate::driver::Driver;
 use crate::fault::Fault;
 use crate::options::GetOptions;
+use crate::pool::PATIENCE;
 use crate::score::Score;
 use crate::service::{Conn, Shared};
 use crate::telemetry::Counter;
@@ -80,9 +81,8 @@ impl<'a, D: Driver> Call<'a, D> {
                 return Err(error);
             }
             // With no connection, the error to tell is still that of the run that happened.
-            let options = self.options_left();
-            let again = self.shared.get_again(&options, &tried, self.called_at);
-            conn = Box::pin(again).await.map_err(|_| error)?;
+            let again = Box::pin(self.borrow_again(&tried, error.blames_host()));
+            conn = again.await.ok_or(error)?;
         }
     }
 
@@ -97,6 +97,19 @@ impl<'a, D: Driver> Call<'a, D> {
     fn options_left(&self) -> GetOptions {
         let left = Duration::from_nanos(self.deadline.saturating_sub(self.shared.now()));
         self.options.get.clone().timeout(left)
+    }
+
+    async fn borrow_again(&self, tried: &[Address], was_blamed: bool) -> Option<Conn<D>> {
+        let (shared, options) = (self.shared, self.options_left());
+        let patience = shared.roster.clock.instant(shared.now() + PATIENCE);
+        tokio::select! {
+            biased;
+            result = shared.get_again(&options, tried, self.called_at) => return result.ok(),
+            // A host that only lost a connection is better than a long wait for another.
+            () = sleep_until(patience), if !was_blamed => {}
+        }
+        let options = self.options_left();
+        shared.get_again(&options, &[], self.called_at).await.ok()
     }
 
     async fn run_on<T>(
@@ -132,8 +145,9 @@ impl<'a, D: Driver> Call<'a, D> {
         let ran_for = limit.saturating_sub(began_at);
         let after = Duration::from_nanos(ran_for);
         let error = CallError::TimedOut { address, after };
-        // A host is not to blame for a deadline that was mostly spent before it was asked.
-        if own_limit == Some(limit) || ran_for >= self.timeout / 2 {
+        // A host is not to blame for a deadline that was mostly spent before it was asked,
+        // in this call or by whoever passed the deadline down.
+        if own_limit == Some(limit) || ran_for >= PATIENCE.max(self.timeout / 2) {
             conn.note_error(&error);
             conn.release_as(Some(Fault::Fatal), Score::DOWN);
         }
