@@ -165,7 +165,7 @@ fn parse_port(digits: &str) -> Result<u16, Mistake> {
     }
 }
 
-fn normal_name(name: &str) -> String {
+pub(crate) fn normal_name(name: &str) -> String {
     name.strip_suffix('.').unwrap_or(name).to_ascii_lowercase()
 }
 
@@ -235,7 +235,9 @@ impl AddressError {
     fn new(text: &str, mistake: Mistake) -> Self {
         // "user:password" reads as a host with a bad port.
         let is_port = |port: &str| port.bytes().all(|b| b.is_ascii_digit());
-        let may_be_secret = mistake != Mistake::Ipv6 && !text.split(':').skip(1).all(is_port);
+        let is_like_ipv6 = |c: char| c.is_ascii_hexdigit() || ":[].".contains(c);
+        let is_ipv6 = mistake == Mistake::Ipv6 && text.chars().all(is_like_ipv6);
+        let may_be_secret = !is_ipv6 && !text.split(':').skip(1).all(is_port);
         let shown = match mistake {
             Mistake::Empty | Mistake::Url => String::new(),
             _ if may_be_secret => format!(" starting {:?}", text.split(':').next().unwrap_or("")),

@@ -52,6 +52,8 @@ fn a_pasted_password_is_not_echoed() {
         "postgres://ann:MARKER@db/shop",
         "ann:MARKER@db:5432",
         "ann:MARKER",
+        "ann:MARKER:5432",
+        "ann:[MARKER]",
         "db:5432:shop:ann:MARKER",
         "password=MARKER",
     ] {
