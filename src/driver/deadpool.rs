@@ -23,6 +23,22 @@ type Classifier<E> = dyn Fn(&E) -> Fault + Send + Sync;
 ///
 /// `create` dials, `recycle` is the borrow test, and `detach` is called as a connection ends.
 /// A host's manager lives as long as the host has a connection.
+///
+/// ```
+/// use banditpool::driver::deadpool::DeadpoolDriver;
+/// # use deadpool::managed::{Metrics, RecycleResult};
+/// # struct Manager;
+/// # impl Manager { fn new(_: String) -> Self { Self } }
+/// # impl deadpool::managed::Manager for Manager {
+/// #     type Type = ();
+/// #     type Error = std::io::Error;
+/// #     async fn create(&self) -> std::io::Result<()> { Ok(()) }
+/// #     async fn recycle(&self, _: &mut (), _: &Metrics) -> RecycleResult<Self::Error> { Ok(()) }
+/// # }
+///
+/// let driver = DeadpoolDriver::new(|address| Manager::new(format!("amqp://{address}")));
+/// ```
+#[must_use]
 pub struct DeadpoolDriver<M: Manager> {
     make_manager: Box<MakeManager<M>>,
     classifier: Box<Classifier<M::Error>>,
@@ -48,7 +64,6 @@ impl<M: Manager> DeadpoolDriver<M> {
 
     /// Says what an error from a use means. By default all are [`Fault::Fatal`], so that even
     /// a mistake in a query counts against its host.
-    #[must_use]
     pub fn classifier(
         mut self,
         classifier: impl Fn(&M::Error) -> Fault + Send + Sync + 'static,

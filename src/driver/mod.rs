@@ -115,10 +115,11 @@ pub trait Driver: Send + Sync + 'static {
         false
     }
 
-    /// Whether an error from a test or a use makes all present connections to its host
-    /// useless, as when a primary has been demoted. The default is `false`.
-    fn retires_host(&self, error: &Self::Error) -> bool {
-        let _ = error;
+    /// Whether an error from a test or a use of `conn` makes all present connections to its
+    /// host useless, as when a primary has been demoted. If so, one classified as
+    /// [`Fault::Request`] counts as [`Fault::Stale`]. The default is `false`.
+    fn retires_host(&self, conn: &Self::Conn, error: &Self::Error) -> bool {
+        let _ = (conn, error);
         false
     }
 

@@ -51,12 +51,15 @@ impl<D: Driver> Seat<D> {
     /// The driver's view of an error that `slot` gave, acted on if it retires the host.
     pub(super) fn classify(self: &Arc<Self>, error: &D::Error, slot: &Slot<D::Conn>) -> Fault {
         let driver = &self.shared.driver;
-        let retires = contain(|| driver.retires_host(error)).unwrap_or(false);
+        let retires = contain(|| driver.retires_host(&slot.conn, error)).unwrap_or(false);
         // An error from a retired connection says nothing of those dialled since.
         if retires && self.stock.lock().is_current(slot) {
             self.renew();
         }
-        contain(|| driver.classify(error)).unwrap_or(Fault::Fatal)
+        match contain(|| driver.classify(error)).unwrap_or(Fault::Fatal) {
+            Fault::Request if retires => Fault::Stale,
+            fault => fault,
+        }
     }
 
     pub(super) fn note_error(&self, error: &(dyn std::error::Error + 'static)) {

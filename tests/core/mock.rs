@@ -322,7 +322,7 @@ impl Driver for Mock {
         matches!(error, MockError::WrongPassword | MockError::BadCertificate)
     }
 
-    fn retires_host(&self, error: &MockError) -> bool {
+    fn retires_host(&self, _: &MockConn, error: &MockError) -> bool {
         self.enter(Hook::RetiresHost);
         *error == MockError::Demoted
     }

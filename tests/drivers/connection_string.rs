@@ -39,6 +39,8 @@ fn hosts_are_read_as_libpq_reads_them() {
 fn hostaddr_keeps_the_host_as_the_name_to_verify() {
     let driver = PostgresDriver::new("host=db.test hostaddr=192.0.2.1").unwrap();
     assert_eq!(driver.hosts()[0].address().server_name(), Some("db.test"));
+    let driver = PostgresDriver::new("host=/run/pg hostaddr=192.0.2.1").unwrap();
+    assert_eq!(driver.hosts()[0].address().server_name(), Some("192.0.2.1"));
 }
 
 #[test]

@@ -154,6 +154,23 @@ async fn an_empty_answer_about_the_role_is_no_primary() {
 }
 
 #[tokio::test]
+async fn a_full_server_is_not_taken_for_a_wrong_password() {
+    let address = serve(|_, stream| async move {
+        let mut stream = BufReader::new(stream);
+        loop {
+            read_command(&mut stream).await?;
+            let refusal = b"-ERR max number of clients reached\r\n";
+            stream.write_all(refusal).await?;
+        }
+    });
+    let address = address.await;
+    let driver = RedisDriver::new(&format!("redis://:right@{address}/1")).unwrap();
+    let error = driver.dial(&address).await.unwrap_err();
+    assert!(error.to_string().contains("max number"), "{error}");
+    assert!(!driver.is_permanent(&error));
+}
+
+#[tokio::test]
 async fn errors_are_classified_by_their_code_alone_or_in_a_pipeline() {
     let address = mock(None).await;
     let driver = driver(&address);
@@ -177,7 +194,7 @@ async fn errors_are_classified_by_their_code_alone_or_in_a_pipeline() {
             let second = pipeline.exec_async(&mut conn).await.unwrap_err();
             for error in [alone, second] {
                 assert_eq!(driver.classify(&error), fault, "{error}");
-                assert_eq!(driver.retires_host(&error), code == "READONLY");
+                assert_eq!(driver.retires_host(&conn, &error), code == "READONLY");
             }
         }
     }

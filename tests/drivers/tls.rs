@@ -16,10 +16,10 @@ use tokio_rustls::server::TlsStream;
 use crate::net_reuse::{echo_until_idle, exchange, outlive_idle_closes};
 use crate::support::{assert_passes_without_allocating, failed_test, ms, printed, serve};
 
-struct Authority(CertifiedIssuer<'static, KeyPair>);
+pub struct Authority(CertifiedIssuer<'static, KeyPair>);
 
 impl Authority {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         params
@@ -34,8 +34,14 @@ impl Authority {
         (params.signed_by(&key, &self.0).unwrap(), key)
     }
 
-    #[allow(deprecated, reason = "these builders take ring, as the library does")]
     fn acceptor(&self, name: &str, checks_clients: bool) -> TlsAcceptor {
+        let mut config = self.server_config(name, checks_clients);
+        config.alpn_protocols = vec![b"echo".to_vec()];
+        Arc::new(config).into()
+    }
+
+    #[allow(deprecated, reason = "these builders take ring, as the library does")]
+    pub fn server_config(&self, name: &str, checks_clients: bool) -> ServerConfig {
         let mut roots = RootCertStore::empty();
         roots.add(self.0.der().clone()).unwrap();
         let verifier = match checks_clients {
@@ -44,12 +50,10 @@ impl Authority {
         };
         let (certificate, key) = self.issue(name);
         let key = PrivateKeyDer::Pkcs8(key.serialize_der().into());
-        let mut config = ServerConfig::builder()
+        ServerConfig::builder()
             .with_client_cert_verifier(verifier)
             .with_single_cert(vec![certificate.into()], key)
-            .unwrap();
-        config.alpn_protocols = vec![b"echo".to_vec()];
-        Arc::new(config).into()
+            .unwrap()
     }
 
     /// A server with a certificate for `name`.

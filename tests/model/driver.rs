@@ -156,7 +156,7 @@ impl Driver for Scripted {
         mishap.condemns
     }
 
-    fn retires_host(&self, mishap: &Mishap) -> bool {
+    fn retires_host(&self, _: &Self::Conn, mishap: &Mishap) -> bool {
         mishap.condemns
     }
 }

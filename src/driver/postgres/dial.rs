@@ -65,7 +65,7 @@ impl PostgresDriver {
                 login.user(user);
             }
         } else if login.get_password().is_none() {
-            let user = self.login.get_user().unwrap_or(&self.system_user);
+            let user = self.login.get_user().unwrap_or_default();
             let database = self.login.get_dbname().unwrap_or(user);
             if let Some(password) = self.passfile.password(address, database, user) {
                 login.password(password);

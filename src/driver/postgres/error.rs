@@ -14,9 +14,10 @@ use crate::fault::Fault;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum PostgresError {
-    /// An error from the server or from tokio-postgres.
+    /// An error from the server or from tokio-postgres. The server's `DETAIL`, which may quote
+    /// a row, is in neither its text nor its `source`; see [`as_db_error`](Self::as_db_error).
     #[error("{}", describe(.0))]
-    Client(#[from] tokio_postgres::Error),
+    Client(tokio_postgres::Error),
     /// The socket or the TLS session could not be opened, or ended while idle.
     #[error(transparent)]
     Io(io::Error),
@@ -49,10 +50,15 @@ pub enum PostgresError {
     Credentials(#[source] Box<dyn Error + Send + Sync>),
 }
 
+impl From<tokio_postgres::Error> for PostgresError {
+    fn from(error: tokio_postgres::Error) -> Self {
+        Self::Client(error)
+    }
+}
+
 /// tokio-postgres alone would say only "db error".
 fn describe(error: &tokio_postgres::Error) -> String {
     match (error.as_db_error(), error.source()) {
-        // Its DETAIL, which may quote a row, is left out of logs.
         (Some(db), _) => format!("{} {}: {}", db.severity(), db.code().code(), db.message()),
         (None, Some(cause)) => format!("{error}: {cause}"),
         (None, None) => error.to_string(),

@@ -4,17 +4,23 @@
 //! running. The wire tells both: each `Query` or `Sync` is answered by one `ReadyForQuery`,
 //! which carries the transaction status. So a clean session costs no round trip to prove.
 
-/// A message's type, its length, and enough of its body to know a rollback.
-const HEAD: usize = 5 + "ROLLBACK TO ".len();
-
-/// Finds the messages in one direction of a stream.
-#[derive(Debug, Default)]
-struct Scanner {
+/// Finds the messages in one direction of a stream, and keeps the first `HEAD` bytes of each.
+#[derive(Debug)]
+struct Scanner<const HEAD: usize> {
     head: [u8; HEAD],
     seen: usize,
 }
 
-impl Scanner {
+impl<const HEAD: usize> Default for Scanner<HEAD> {
+    fn default() -> Self {
+        Self {
+            head: [0; HEAD],
+            seen: 0,
+        }
+    }
+}
+
+impl<const HEAD: usize> Scanner<HEAD> {
     /// Calls `found` with the type and the start of the body of each message that `bytes` ends.
     fn scan(&mut self, mut bytes: &[u8], mut found: impl FnMut(u8, &[u8])) {
         while !bytes.is_empty() {
@@ -32,21 +38,43 @@ impl Scanner {
 
     /// The size of the present message, as far as is known.
     fn size(&self) -> usize {
-        let [_, a, b, c, d, ..] = self.head;
+        let length = [1, 2, 3, 4].map(|index| self.head[index]);
         match self.seen {
             ..5 => 5,
-            _ => (u32::from_be_bytes([a, b, c, d]) as usize)
+            _ => (u32::from_be_bytes(length) as usize)
                 .saturating_add(1)
                 .max(5),
         }
     }
 }
 
+/// Whether a message holds a `BEGIN`, `START` or `SET` that makes its transaction read-only.
+fn asks_for_read_only(kind: u8, body: &[u8]) -> bool {
+    let sql = match kind {
+        b'Q' => body,
+        // Parse names its statement first.
+        b'P' => body.split(|byte| *byte == 0).nth(1).unwrap_or_default(),
+        _ => return false,
+    };
+    let sql = sql.trim_ascii_start();
+    let starts = |text: &[u8], word: &str| {
+        let start = text.get(..word.len());
+        start.is_some_and(|start| start.eq_ignore_ascii_case(word.as_bytes()))
+    };
+    let holds = |word| (0..sql.len()).any(|at| starts(&sql[at..], word));
+    ["BEGIN", "START", "SET"]
+        .iter()
+        .any(|word| starts(sql, word))
+        && (holds("READ ONLY") || holds("transaction_read_only"))
+}
+
 /// Requests are numbered from 1, which is the start-up.
 #[derive(Debug, Default)]
 pub(super) struct Ledger {
-    outgoing: Scanner,
-    incoming: Scanner,
+    /// Keeps enough to read a `START TRANSACTION` with all its modes.
+    outgoing: Scanner<128>,
+    /// Keeps the type, the length and a transaction status.
+    incoming: Scanner<6>,
     /// The messages before this are of another form, and are not scanned.
     started: bool,
     sent: u64,
@@ -57,6 +85,9 @@ pub(super) struct Ledger {
     last_failed: u64,
     last_rollback: u64,
     in_transaction: bool,
+    /// The borrower has asked for the present transaction to be read-only.
+    read_only: bool,
+    failed_read_only: bool,
     released: bool,
 }
 
@@ -71,7 +102,9 @@ impl Ledger {
             return;
         }
         self.outgoing.scan(bytes, |kind, body| {
-            let is_rollback = kind == b'Q' && matches!(body, b"ROLLBACK\0" | b"ROLLBACK TO ");
+            self.read_only |= asks_for_read_only(kind, body);
+            let is_rollback =
+                kind == b'Q' && (body == b"ROLLBACK\0" || body.starts_with(b"ROLLBACK TO "));
             // Close, Sync and Terminate.
             if !(is_rollback || matches!(kind, b'C' | b'S' | b'X')) {
                 self.last_work = self.sent + 1;
@@ -88,10 +121,18 @@ impl Ledger {
         self.incoming.scan(bytes, |kind, body| match kind {
             b'Z' => {
                 self.answered += 1;
+                let was_in_transaction = self.in_transaction;
                 self.in_transaction = body != b"I";
+                // A request that is already on its way may have begun the next transaction.
+                if was_in_transaction && !self.in_transaction && self.answered >= self.last_work {
+                    self.read_only = false;
+                }
             }
             // The caller has its error before the ReadyForQuery that follows.
-            b'E' => self.last_failed = self.answered + 1,
+            b'E' => {
+                self.last_failed = self.answered + 1;
+                self.failed_read_only = self.read_only;
+            }
             // The server ignores the Sync that began a COPY FROM STDIN, and waits for another.
             b'G' => {
                 self.answered += 1;
@@ -106,6 +147,11 @@ impl Ledger {
         self.last_work > self.answered && self.last_work != self.last_failed
     }
 
+    /// Whether the last error came in a transaction that its borrower had made read-only.
+    pub(super) fn failed_read_only(&self) -> bool {
+        self.failed_read_only
+    }
+
     fn is_answered(&self) -> bool {
         self.answered >= self.sent && self.answered >= self.last_work
     }
@@ -117,7 +163,7 @@ impl Ledger {
 
     /// Ends a loan, and says whether the session is idle or may soon be.
     pub(super) fn release(&mut self) -> bool {
-        self.released = true;
+        (self.released, self.read_only) = (true, false);
         let is_rolling_back = self.last_rollback > self.answered.max(self.last_work);
         !self.is_working() && (!self.in_transaction || is_rolling_back)
     }
@@ -184,6 +230,21 @@ mod tests {
                 let state = (ledger.release(), ledger.is_idle());
                 assert_eq!(state, (*reusable, *idle), "{script:?} by {size}");
             }
+        }
+    }
+
+    #[test]
+    fn an_error_is_put_down_to_read_only_only_in_the_transaction_that_asked() {
+        let (begin, rollback) = (">QBEGIN READ ONLY\0", ">QROLLBACK\0");
+        let cases: &[(&[&str], bool)] = &[
+            (&[begin, "<ZT", "<E", "<ZE", rollback, "<ZI"], true),
+            (&[">Ps1\0 begin read only\0", ">S", "<ZI", "<E"], true),
+            (&[">QBEGIN\0", "<ZT", rollback, begin, "<ZI", "<E"], true),
+            (&[begin, "<ZT", rollback, "<ZI", "<E"], false),
+            (&[">QUPDATE notes SET text = 'READ ONLY'\0", "<E"], false),
+        ];
+        for (script, asked) in cases {
+            assert_eq!(play(script, 3).failed_read_only(), *asked, "{script:?}");
         }
     }
 

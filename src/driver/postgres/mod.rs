@@ -41,8 +41,8 @@ type Hook<In, Out> = Arc<dyn Fn(In) -> Pin<Box<dyn Future<Output = Out> + Send>>
 /// Dials the PostgreSQL servers of a libpq connection string, and follows their roles.
 ///
 /// A server that does not meet `target_session_attrs` fails its dial, and so is left out until
-/// it does. When one changes role, or refuses a write as read-only, all its connections are
-/// retired.
+/// it does. When one changes role, or refuses a write in a transaction that did not ask to be
+/// `READ ONLY`, all its connections are retired.
 ///
 /// ```no_run
 /// use banditpool::driver::postgres::PostgresDriver;
@@ -58,8 +58,6 @@ type Hook<In, Out> = Arc<dyn Fn(In) -> Pin<Box<dyn Future<Output = Out> + Send>>
 pub struct PostgresDriver {
     hosts: Vec<Host>,
     login: tokio_postgres::Config,
-    /// Whose password to look up when the string names no user.
-    system_user: String,
     passfile: passfile::Passfile,
     net: NetDriver,
     ssl: ssl::Ssl,
@@ -88,8 +86,10 @@ impl PostgresDriver {
     }
 
     /// Whether a server that took writes, or was taken to, has refused one.
-    fn is_demotion(&self, error: &PostgresError) -> bool {
-        self.target.expects_writes() && error.code() == Some(&SqlState::READ_ONLY_SQL_TRANSACTION)
+    fn is_demotion(&self, conn: &PostgresConn, error: &PostgresError) -> bool {
+        self.target.expects_writes()
+            && error.code() == Some(&SqlState::READ_ONLY_SQL_TRANSACTION)
+            && conn.pump.inspect(|ledger| ledger.failed_read_only()) != Some(true)
     }
 }
 
@@ -161,11 +161,7 @@ impl Driver for PostgresDriver {
     }
 
     fn classify(&self, error: &PostgresError) -> Fault {
-        if self.is_demotion(error) {
-            Fault::Stale
-        } else {
-            error.fault()
-        }
+        error.fault()
     }
 
     async fn close(&self, conn: PostgresConn) {
@@ -184,9 +180,9 @@ impl Driver for PostgresDriver {
         error.is_permanent()
     }
 
-    fn retires_host(&self, error: &PostgresError) -> bool {
+    fn retires_host(&self, conn: &PostgresConn, error: &PostgresError) -> bool {
         use PostgresError::{Lagging, WrongRole};
-        matches!(error, WrongRole { .. } | Lagging { .. }) || self.is_demotion(error)
+        matches!(error, WrongRole { .. } | Lagging { .. }) || self.is_demotion(conn, error)
     }
 
     fn is_backup(&self, conn: &PostgresConn) -> bool {

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::hosts::{SOCKET_PREFIX, default_socket_directory};
-use crate::address::Address;
+use crate::address::{Address, normal_name};
 
 #[derive(Clone, Default)]
 pub(super) struct Passfile(Vec<Entry>);
@@ -64,8 +64,7 @@ impl Entry {
             let is_wild = line.starts_with("*:");
             let (mut field, rest) = take_field(line);
             if index == 0 && !field.starts_with('/') {
-                // Addresses are held in lower case.
-                field.make_ascii_lowercase();
+                field = normal_name(&field);
             }
             patterns.push((!is_wild).then_some(field));
             line = rest?;
@@ -96,7 +95,7 @@ mod tests {
     #[test]
     fn the_first_matching_line_gives_the_password() {
         let file = Passfile::parse(
-            "#db:*:*:*:comment\nshort:line\nDB:5432:shop:ann:a\\:b\\\\c\r\n\
+            "#db:*:*:*:comment\nshort:line\nDB.:5432:shop:ann:a\\:b\\\\c\r\n\
              /srv/pg:7:*:*:socket\n\\*:*:*:*:star\n*:*:*:ann:any",
         );
         let find = |address: &str, user| file.password(&address.parse().unwrap(), "shop", user);

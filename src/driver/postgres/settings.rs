@@ -29,7 +29,11 @@ impl PostgresDriver {
     /// When it is malformed, has an option that is unknown or not supported, or names a file
     /// that cannot be used. The error never shows the password.
     pub fn new(connection_string: &str) -> Result<Self, ConfigError> {
-        Self::read(connection_string, |name| std::env::var(name).ok())
+        Self::read(connection_string, |name| match name {
+            // Asks the system when the variable is not set, as in a daemon.
+            "HOME" => std::env::home_dir()?.into_os_string().into_string().ok(),
+            _ => std::env::var(name).ok(),
+        })
     }
 
     fn read(text: &str, variable: impl Fn(&str) -> Option<String>) -> Result<Self, ConfigError> {
@@ -39,8 +43,7 @@ impl PostgresDriver {
         let passfile = passfile.or_else(|| Some(home.as_ref()?.join(".pgpass")));
         let driver = Self {
             hosts: hosts::read(&options)?,
-            login: read_login(&options)?,
-            system_user: variable("USER").unwrap_or_default(),
+            login: read_login(&options, &variable)?,
             passfile: passfile
                 .map(|path| Passfile::read(&path))
                 .unwrap_or_default(),
@@ -154,14 +157,45 @@ fn seconds(count: u32) -> Duration {
     Duration::from_secs(count.into())
 }
 
-fn read_login(options: &Options) -> Result<Config, ConfigError> {
+/// `options`, then the variables that set a session's parameters, for which tokio-postgres has
+/// no place of their own in the start-up message.
+fn server_flags(options: &Options, variable: impl Fn(&str) -> Option<String>) -> Option<String> {
+    let parameters = [
+        ("PGDATESTYLE", "datestyle"),
+        ("PGTZ", "timezone"),
+        ("PGGEQO", "geqo"),
+    ];
+    let mut flags = Vec::from_iter(options.get("options").map(str::to_owned));
+    for (name, parameter) in parameters {
+        let is_set = |value: &String| !value.is_empty() && !value.eq_ignore_ascii_case("default");
+        let Some(value) = variable(name).filter(is_set) else {
+            continue;
+        };
+        let mut flag = format!("-c {parameter}=");
+        for character in value.chars() {
+            if character == '\\' || character.is_ascii_whitespace() {
+                flag.push('\\');
+            }
+            flag.push(character);
+        }
+        flags.push(flag);
+    }
+    (!flags.is_empty()).then(|| flags.join(" "))
+}
+
+fn read_login(
+    options: &Options,
+    variable: impl Fn(&str) -> Option<String>,
+) -> Result<Config, ConfigError> {
     let mut login = Config::new();
-    options.get("user").map(|user| login.user(user));
+    let user = options.get("user").map(str::to_owned);
+    user.or_else(|| whoami::username().ok())
+        .map(|user| login.user(user));
     options
         .get("password")
         .map(|password| login.password(password));
     options.get("dbname").map(|name| login.dbname(name));
-    options.get("options").map(|flags| login.options(flags));
+    server_flags(options, variable).map(|flags| login.options(flags));
     let application = options.get("application_name");
     if let Some(name) = application.or(options.get("fallback_application_name")) {
         login.application_name(name);
@@ -264,6 +298,42 @@ mod tests {
         let driver = read("postgresql://near", &environment).unwrap();
         assert_eq!(driver.hosts[0].address().as_str(), "near:7");
         assert_eq!(driver.ssl.mode, SslMode::Require);
+    }
+
+    #[test]
+    fn session_variables_follow_the_options_and_so_override_them() {
+        let environment = [
+            ("PGTZ", "Asia/Tokyo"),
+            ("PGDATESTYLE", "SQL, DMY"),
+            ("PGGEQO", "Default"),
+        ];
+        let login = read("options=-ctimezone=UTC", &environment).unwrap().login;
+        let sent = r"-ctimezone=UTC -c datestyle=SQL,\ DMY -c timezone=Asia/Tokyo";
+        assert_eq!(login.get_options(), Some(sent));
+        assert_eq!(read("", &[]).unwrap().login.get_options(), None);
+    }
+
+    #[test]
+    fn the_default_user_is_the_systems_whatever_the_environment_says() {
+        let id = std::process::Command::new("id").arg("-un").output();
+        let name = String::from_utf8(id.unwrap().stdout).unwrap();
+        let login = read("", &[("USER", "someone else")]).unwrap().login;
+        assert_eq!(login.get_user(), Some(name.trim()));
+    }
+
+    #[test]
+    fn a_revocation_list_matters_only_where_there_are_roots() {
+        let home = std::env::temp_dir().join(format!("banditpool-crl-{}", std::process::id()));
+        let write = |name| std::fs::write(home.join(".postgresql").join(name), "").unwrap();
+        let open = || read("", &[("HOME", home.to_str().unwrap())]);
+        std::fs::create_dir_all(home.join(".postgresql")).unwrap();
+        write("root.crl");
+        let without_roots = open();
+        write("root.crt");
+        let with_roots = open();
+        std::fs::remove_dir_all(&home).unwrap();
+        assert!(without_roots.is_ok());
+        assert!(with_roots.unwrap_err().to_string().contains("revocation"));
     }
 
     #[test]

@@ -108,11 +108,12 @@ impl Files<'_> {
         if self.options.get("sslrootcert") == Some("system") {
             return system_roots().map(Some);
         }
-        if let Some(list) = self.in_home("root.crl") {
+        let pem = self.read("sslrootcert", "root.crt")?;
+        if let Some(list) = pem.as_ref().and(self.in_home("root.crl")) {
             let valid = "absent, since revocation lists are not supported";
             return Err(ConfigError::setting("sslcrl", valid, list));
         }
-        match (self.read("sslrootcert", "root.crt")?, mode) {
+        match (pem, mode) {
             (Some(pem), _) => read_roots("sslrootcert", &pem).map(Some),
             (None, SslMode::VerifyFull) => system_roots().map(Some),
             // Anyone can get a certificate from a public root, so it would prove nothing.

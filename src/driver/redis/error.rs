@@ -26,11 +26,14 @@ fn has_code(error: &RedisError, codes: &[&str]) -> bool {
     given.chain(error.code()).any(|code| codes.contains(&code))
 }
 
+fn says(error: &RedisError, phrases: &[&str]) -> bool {
+    let text = error.to_string();
+    phrases.iter().any(|phrase| text.contains(phrase))
+}
+
 /// A server quotes the arguments of a command that it does not know, a password among them.
 pub(super) fn without_password(error: RedisError) -> RedisError {
-    let text = error.to_string();
-    let is_login = text.contains("AUTH") || text.contains("HELLO");
-    if is_login && text.contains("unknown command") {
+    if says(&error, &["AUTH", "HELLO"]) && says(&error, &["unknown command"]) {
         let why = "the server does not know the command that logs in (AUTH, or HELLO for resp3)";
         return (ErrorKind::AuthenticationFailed, why).into();
     }
@@ -43,8 +46,10 @@ pub(super) fn is_wrong_role(error: &RedisError) -> bool {
         .is_some_and(|cause| cause.is::<WrongRole>())
 }
 
-pub(super) fn is_read_only(error: &RedisError) -> bool {
+/// Whether the server refused a write, or ended a blocking command as it became a replica.
+pub(super) fn is_demotion(error: &RedisError) -> bool {
     has_code(error, &["READONLY"])
+        || (has_code(error, &["UNBLOCKED"]) && says(error, &["instance state changed"]))
 }
 
 pub(super) fn fault(error: &RedisError) -> Fault {
@@ -70,9 +75,23 @@ pub(super) fn fault(error: &RedisError) -> Fault {
 }
 
 pub(super) fn is_permanent(error: &RedisError) -> bool {
-    matches!(
-        error.kind(),
-        ErrorKind::AuthenticationFailed | ErrorKind::RESP3NotSupported
-    ) || has_code(error, &["DENIED", "NOAUTH", "NOPERM", "WRONGPASS"])
-        || io_cause(error).is_some_and(tls::is_permanent)
+    /// The redis crate drops the code of a refused `SELECT`.
+    const REFUSED_SELECT: &[&str] = &[
+        "Authentication required",
+        "DB index is out of range",
+        "no permissions",
+        "not allowed in cluster mode",
+    ];
+    match error.kind() {
+        ErrorKind::Io => io_cause(error).is_some_and(tls::is_permanent),
+        // Any error in reply to AUTH has this kind, even a full server's.
+        ErrorKind::AuthenticationFailed => !says(error, &["max number of clients"]),
+        ErrorKind::RESP3NotSupported => true,
+        _ => {
+            has_code(
+                error,
+                &["DENIED", "NOAUTH", "NOPERM", "NOPROTO", "WRONGPASS"],
+            ) || says(error, REFUSED_SELECT)
+        }
+    }
 }

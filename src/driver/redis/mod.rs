@@ -137,7 +137,7 @@ impl RedisDriver {
     }
 
     fn has_changed_role(&self, error: &RedisError) -> bool {
-        error::is_wrong_role(error) || (self.role.expects_writes() && error::is_read_only(error))
+        error::is_wrong_role(error) || (self.role.expects_writes() && error::is_demotion(error))
     }
 }
 
@@ -211,7 +211,7 @@ impl Driver for RedisDriver {
         error::is_permanent(error)
     }
 
-    fn retires_host(&self, error: &RedisError) -> bool {
+    fn retires_host(&self, _: &RedisConn, error: &RedisError) -> bool {
         self.has_changed_role(error)
     }
 

@@ -1,12 +1,13 @@
 //! What one borrower leaves for the next. The cases share a server, which is slow to make.
 
 use std::pin::pin;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::task::{Context, Waker};
 
 use banditpool::driver::deadpool::DeadpoolDriver;
 use banditpool::driver::postgres::tokio_postgres::{self, NoTls};
 use banditpool::driver::postgres::{PostgresDriver, PostgresError};
-use banditpool::{Driver, Fault, Score, Service};
+use banditpool::{CallError, CallOptions, Driver, Fault, Score, Service};
 use deadpool_postgres::Manager;
 use system_tests::postgres::Postgres;
 use system_tests::process::free_port;
@@ -130,6 +131,9 @@ async fn statements_errors_and_lost_connections_are_handled() {
     let server = Postgres::start();
     the_cache_is_bounded_and_outlives_a_change_of_schema(&server).await;
     errors_are_classified_by_sqlstate(&server).await;
+    a_write_in_a_read_only_transaction_is_no_demotion(&server).await;
+    a_row_quoted_in_an_error_is_not_printed(&server).await;
+    a_hedge_wins_and_the_slow_statement_is_cancelled(&server).await;
     a_borrow_costs_no_round_trip(&server).await;
     sessions_that_the_server_ended_cost_no_call(&server).await;
     forgotten_connections_cost_no_call_when_checked(&server).await;
@@ -183,10 +187,6 @@ async fn errors_are_classified_by_sqlstate(server: &Postgres) {
         (raise("data_corrupted"), Fault::Temporary),
         ("EXECUTE missing".to_owned(), Fault::Stale),
         (
-            "BEGIN READ ONLY; CREATE TABLE never ()".to_owned(),
-            Fault::Stale,
-        ),
-        (
             "SELECT pg_terminate_backend(pg_backend_pid())".to_owned(),
             Fault::Fatal,
         ),
@@ -195,6 +195,83 @@ async fn errors_are_classified_by_sqlstate(server: &Postgres) {
         let error = conn.batch_execute(&sql).await.unwrap_err().into();
         assert_eq!(driver.classify(&error), fault, "{error}");
     }
+}
+
+fn fault_of<T>(result: Result<T, CallError<PostgresError>>) -> Option<Fault> {
+    match result {
+        Err(CallError::Failed { fault, .. }) => Some(fault),
+        _ => None,
+    }
+}
+
+async fn a_write_in_a_read_only_transaction_is_no_demotion(server: &Postgres) {
+    const WRITE: &str = "CREATE TABLE never ()";
+    let db = postgres(&[server.port()], "").into_builder("db");
+    let db = db.build().unwrap();
+    let bystander = db.get_conn().await.unwrap();
+    let refused = db.call(async |conn| {
+        let transaction = conn.build_transaction().read_only(true).start().await?;
+        Ok(transaction.execute(WRITE, &[]).await?)
+    });
+    assert_eq!(fault_of(refused.await), Some(Fault::Request));
+    for start in [
+        "begin read only",
+        "BEGIN; SET TRANSACTION READ ONLY",
+        "BEGIN; SET LOCAL transaction_read_only = on",
+    ] {
+        let batch = format!("{start}; {WRITE}");
+        let refused = db.call(async |conn| Ok(conn.batch_execute(&batch).await?));
+        assert_eq!(fault_of(refused.await), Some(Fault::Request), "{start}");
+    }
+    bystander.release(None, Score::UP);
+    assert!(db.get_conn().await.unwrap().is_reused());
+
+    // A read-only transaction that has ended excuses no later refusal.
+    let options = "options=-c%20default_transaction_read_only%3Don";
+    let db = single(postgres(&[server.port()], options));
+    let refused = db.call(async |conn| {
+        conn.execute("BEGIN READ ONLY", &[]).await?;
+        conn.batch_execute("COMMIT").await?;
+        Ok(conn.batch_execute(WRITE).await?)
+    });
+    assert_eq!(fault_of(refused.await), Some(Fault::Stale));
+}
+
+async fn a_row_quoted_in_an_error_is_not_printed(server: &Postgres) {
+    let db = single(postgres(&[server.port()], ""));
+    let sql = "DO $$ BEGIN RAISE disk_full USING DETAIL = 'marker'; END $$";
+    let failed = db.call(async |conn| Ok(conn.batch_execute(sql).await?));
+    let error = failed.await.unwrap_err();
+    let printed = format!("{error} {:?}", db.status());
+    assert!(printed.contains("53100"), "{printed}");
+    assert!(!printed.contains("marker"), "{printed}");
+    let report = error.error().unwrap().as_db_error().unwrap();
+    assert_eq!(report.detail(), Some("marker"));
+}
+
+async fn a_hedge_wins_and_the_slow_statement_is_cancelled(server: &Postgres) {
+    let relay = Relay::start(server.port(), 0).await;
+    let db = postgres(&[server.port(), relay.port], "").into_builder("db");
+    let db = db.hedge_budget(1.0).build().unwrap();
+    let hedged = CallOptions::new().hedged();
+    // Enough to learn the usual latency.
+    for _ in 0..32 {
+        let quick = db.call_with(&hedged, async |conn| Ok(conn.batch_execute("").await?));
+        quick.await.unwrap();
+    }
+    let sleepers = "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'";
+    let has_begun = AtomicBool::new(false);
+    let raced = db.call_with(&hedged, async |conn| {
+        if has_begun.swap(true, SeqCst) {
+            while conn.query_one(sleepers, &[]).await?.get::<_, i64>(0) == 0 {}
+        } else {
+            conn.batch_execute("SELECT pg_sleep(600)").await?;
+        }
+        Ok(())
+    });
+    raced.await.unwrap();
+    until("it is cancelled", async || server.sql(sleepers) == "0").await;
+    assert!(db.status().hosts.iter().all(|host| host.failures == 0));
 }
 
 async fn a_borrow_costs_no_round_trip(server: &Postgres) {

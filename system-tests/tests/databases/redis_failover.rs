@@ -3,6 +3,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use banditpool::driver::redis::redis::{self, AsyncTypedCommands};
 use banditpool::driver::redis::{RedisDriver, Role};
+use banditpool::select::First;
 use banditpool::{CallOptions, HostState, Service};
 use system_tests::redis::Redis;
 use tokio::task::{JoinSet, block_in_place};
@@ -80,6 +81,33 @@ async fn no_read_fails_while_one_server_is_killed_and_another_stopped() {
     readers.join_all().await;
 }
 
+#[tokio::test]
+async fn a_hedge_overtakes_a_stopped_server_whose_late_reply_reaches_no_one() {
+    let mut servers = [(); 2].map(|()| Redis::start(&[]));
+    let builder = driver(&servers).check_interval(ms(600_000));
+    let builder = builder.into_builder("cache").selecter(First::new());
+    let cache = builder.hedge_budget(1.0).build().unwrap();
+    let is_warm = async || host(&cache, servers[0].port()).idle > 0;
+    until("the first is dialled", is_warm).await;
+    let hedged = CallOptions::new().hedged();
+    let echo = async |mark: usize| {
+        let command = redis::cmd("ECHO").arg(mark).take();
+        let reply = cache.call_with(&hedged, async |conn| command.query_async(conn).await);
+        assert_eq!(reply.await.ok(), Some(mark));
+    };
+    // Enough to learn the usual latency.
+    for mark in 0..32 {
+        echo(mark).await;
+    }
+    servers[0].process().signal("STOP");
+    echo(32).await;
+    servers[0].process().signal("CONT");
+    for mark in 33..40 {
+        echo(mark).await;
+    }
+    assert!(cache.status().hosts.iter().all(|host| host.failures == 0));
+}
+
 fn follow(replica: &Redis, primary: &Redis) {
     primary.cli(&["REPLICAOF", "NO", "ONE"]);
     replica.cli(&["REPLICAOF", "127.0.0.1", &primary.port().to_string()]);
@@ -127,6 +155,22 @@ async fn a_swap_of_roles_costs_one_write_at_most() {
             (20 - refused).to_string()
         );
     }
+}
+
+#[tokio::test]
+async fn a_blocked_command_follows_a_swap_of_roles() {
+    let servers = [(); 2].map(|()| Redis::start(&[]));
+    follow(&servers[1], &servers[0]);
+    let builder = driver(&servers).role(Role::Primary).into_builder("jobs");
+    let (jobs, again) = (builder.build().unwrap(), CallOptions::new().idempotent());
+    let swap = async {
+        let is_blocked = async || servers[0].cli(&["INFO"]).contains("blocked_clients:1");
+        until("it blocks", is_blocked).await;
+        follow(&servers[0], &servers[1]);
+        servers[1].cli(&["RPUSH", "jobs", "tea"]);
+    };
+    let pop = jobs.call_with(&again, async |conn| conn.blpop("jobs", 0.0).await);
+    assert_eq!(tokio::join!(pop, swap).0.unwrap().unwrap()[1], "tea");
 }
 
 #[tokio::test]

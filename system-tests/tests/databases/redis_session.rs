@@ -66,6 +66,8 @@ async fn a_url_gives_the_login_the_database_and_the_protocol() {
             "WRONGPASS",
         ),
         (format!("redis://{address}"), "NOAUTH"),
+        (format!("redis://{address}/3"), "Authentication required"),
+        (format!("redis://:open@{address}/99"), "out of range"),
     ] {
         let error = refusal(driver(&url)).await;
         assert!(error.contains(told), "{error}");
