@@ -5,6 +5,7 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
+use crate::namespace::Namespace;
 use crate::process::{Process, free_port};
 
 /// A running dnsmasq, killed when dropped.
@@ -18,7 +19,16 @@ impl Dnsmasq {
     /// Starts it with `records`, which are lines of its configuration, such as
     /// `srv-host=_db._tcp.example.test,a.example.test,5432,0,10`.
     pub fn start(records: &str) -> Self {
-        let (folder, port) = (TempDir::new().expect("a temporary folder"), free_port());
+        Self::start_at(free_port(), records)
+    }
+
+    /// Starts it on the port of DNS, which is free only in a namespace.
+    pub fn start_as_the_systems(_: &Namespace, records: &str) -> Self {
+        Self::start_at(53, records)
+    }
+
+    fn start_at(port: u16, records: &str) -> Self {
+        let folder = TempDir::new().expect("a temporary folder");
         let process = launch(&folder, port, records);
         Self {
             process,

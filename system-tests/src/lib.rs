@@ -4,6 +4,7 @@ pub mod chromium;
 pub mod dnsmasq;
 pub mod graphite;
 pub mod haproxy;
+pub mod namespace;
 pub mod nginx;
 pub mod postgres;
 pub mod process;

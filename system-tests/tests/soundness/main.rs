@@ -1,7 +1,7 @@
 //! A service against real sockets and real faults.
 
-mod namespace;
 mod partition;
+mod sockets;
 
 use std::process::Command;
 

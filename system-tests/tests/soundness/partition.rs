@@ -11,12 +11,13 @@ use std::time::Duration;
 use banditpool::driver::NetConn;
 use banditpool::select::{Adaptive, RoundRobin};
 use banditpool::{CallOptions, HostState, NetDriver, Selecter, Service};
+use system_tests::namespace::{Namespace, isolate};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use crate::namespace::{Namespace, descriptors, isolate, sockets_to};
+use crate::sockets::{descriptors, sockets_to};
 
 const fn host(number: u8) -> SocketAddrV4 {
     SocketAddrV4::new(Ipv4Addr::new(127, 0, 1, number), 7000)

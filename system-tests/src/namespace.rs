@@ -1,9 +1,10 @@
-//! A network namespace for one test, in which packets can be dropped.
+//! Network and mount namespaces for one test, in which packets can be dropped and files hidden.
 
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::Ipv4Addr;
+use std::path::Path;
 use std::process::Command;
 
-/// Tells the test that it runs in the namespace made for it, by naming the one outside.
+/// Tells the test that it runs in the namespaces made for it, by naming those outside.
 const OUTER: &str = "BANDITPOOL_OUTER_NAMESPACE";
 const PASSED: &str = "passed inside the namespace";
 
@@ -26,18 +27,26 @@ fn administer(program: &str, args: &[&str]) {
 
 /// Runs the calling test again, in a new process and namespace, where it does `test`.
 pub fn isolate(test: impl AsyncFnOnce(Namespace)) {
-    let namespace = std::fs::read_link("/proc/self/ns/net").unwrap();
-    let Some(outer) = std::env::var_os(OUTER) else {
+    let namespaces = ["net", "mnt"].map(|kind| {
+        let link = std::fs::read_link(format!("/proc/self/ns/{kind}"));
+        link.unwrap().display().to_string()
+    });
+    let Ok(outer) = std::env::var(OUTER) else {
         let thread = std::thread::current();
         let mut command = Command::new("unshare");
-        command.args(["--map-root-user", "--net"]);
+        command.args([
+            "--map-root-user",
+            "--net",
+            "--mount",
+            "--propagation=private",
+        ]);
         command.arg(std::env::current_exe().unwrap());
         command.args(["--exact", "--nocapture", thread.name().unwrap()]);
-        let output = output_of(command.env(OUTER, namespace));
+        let output = output_of(command.env(OUTER, namespaces.concat()));
         assert!(output.contains(PASSED), "{output}");
         return print!("{output}");
     };
-    assert_ne!(namespace.as_os_str(), outer);
+    assert!(!namespaces.iter().any(|ours| outer.contains(ours)));
     administer("ip", &["link", "set", "lo", "up"]);
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
@@ -58,26 +67,16 @@ impl Namespace {
         administer("nft", &[&rules]);
     }
 
+    /// Lets packets through again.
     pub fn heal(&self) {
         administer("nft", &["delete table ip partition"]);
     }
-}
 
-/// This process's open descriptors, each named as `socket:[inode]` if it is a socket.
-pub fn descriptors() -> Vec<String> {
-    let entries = std::fs::read_dir("/proc/self/fd").unwrap();
-    let targets = entries.filter_map(|entry| std::fs::read_link(entry.ok()?.path()).ok());
-    targets.map(|path| path.display().to_string()).collect()
-}
-
-/// The established connections to `server`, named as by [`descriptors`].
-pub fn sockets_to(server: SocketAddrV4) -> Vec<String> {
-    const ESTABLISHED: &str = "01";
-    let ip = u32::from_ne_bytes(server.ip().octets());
-    let remote = format!("{ip:08X}:{:04X}", server.port());
-    let table = std::fs::read_to_string("/proc/self/net/tcp").unwrap();
-    let rows = table.lines().map(|row| row.split_whitespace().collect());
-    rows.filter(|row: &Vec<_>| row[2] == remote && row[3] == ESTABLISHED)
-        .map(|row| format!("socket:[{}]", row[9]))
-        .collect()
+    /// Shows `stand_in` in place of the file or folder `path`, to this test alone.
+    pub fn cover(&self, path: &str, stand_in: &Path) {
+        administer(
+            "mount",
+            &["--no-mtab", "--bind", stand_in.to_str().unwrap(), path],
+        );
+    }
 }
