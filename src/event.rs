@@ -54,6 +54,16 @@ impl fmt::Display for EventKind {
 }
 
 /// A subscription to a service's events. It holds the latest 1,024 that are unread.
+///
+/// ```
+/// use banditpool::{Chooser, EventKind};
+///
+/// let chooser = Chooser::builder("db").build()?;
+/// let mut events = chooser.subscribe();
+/// chooser.add("10.0.0.1:5432")?;
+/// assert_eq!(events.try_next().map(|event| event.kind), Some(EventKind::Added));
+/// # Ok::<(), banditpool::ConfigError>(())
+/// ```
 #[derive(Debug)]
 pub struct Events {
     receiver: broadcast::Receiver<Event>,
@@ -61,7 +71,7 @@ pub struct Events {
 }
 
 impl Events {
-    /// The next event, or `None` once the service has closed. Cancelling loses no event.
+    /// The next event, or `None` once the service has closed or gone. Cancelling loses no event.
     pub async fn next(&mut self) -> Option<Event> {
         loop {
             match self.receiver.recv().await {
@@ -72,7 +82,8 @@ impl Events {
         }
     }
 
-    /// The next event, if one is waiting.
+    /// The next event, if one is waiting. It needs no runtime, so it suits a
+    /// [`Chooser`](crate::Chooser) in code that is not async.
     pub fn try_next(&mut self) -> Option<Event> {
         loop {
             match self.receiver.try_recv() {

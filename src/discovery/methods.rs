@@ -35,7 +35,8 @@ macro_rules! background_methods {
         }
 
         /// Takes the errors of lookups and health checks since the last call, oldest
-        /// first. The latest 64 are kept. A host that is already down adds no more.
+        /// first. The latest 64 are kept. A host that stays down adds no more, nor does
+        /// an unusable entry that stays in the answer.
         pub fn drain_errors(&self) -> Vec<$crate::discovery::DiscoveryError> {
             self.background().drain_errors()
         }

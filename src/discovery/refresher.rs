@@ -1,5 +1,6 @@
 //! The task that looks hosts up, and puts them on a roster.
 
+use std::collections::HashSet;
 use std::future::pending;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -39,6 +40,8 @@ pub(super) struct Refresher<F> {
     listing: Listing,
     /// Lookups in a row after which there was an error, or no host that works.
     misses: u32,
+    /// What was wrong with parts of the last answer.
+    problems: HashSet<String>,
 }
 
 impl<F: Fleet> Refresher<F> {
@@ -63,6 +66,7 @@ impl<F: Fleet> Refresher<F> {
             receipts,
             listing: Listing::default(),
             misses: 0,
+            problems: HashSet::new(),
         };
         roster.set_awaiting_hosts(true);
         if refresher.discovery.quick {
@@ -88,11 +92,9 @@ impl<F: Fleet> Refresher<F> {
     }
 
     fn take(&mut self, fleet: &Arc<F>, mut outcome: Result<Answer, DiscoveryError>) {
-        let (now, schedule) = (Instant::now(), &self.discovery.schedule);
-        let problems = outcome
-            .as_mut()
-            .map(|answer| std::mem::take(&mut answer.problems));
+        let problems = outcome.as_mut().map(|answer| self.new_problems(answer));
         let problems = problems.unwrap_or_default();
+        let (now, schedule) = (Instant::now(), &self.discovery.schedule);
         let mut next = self.listing.clone();
         next.take(outcome, now, schedule);
         // Published first, so that a caller woken to find no host can say why.
@@ -117,6 +119,16 @@ impl<F: Fleet> Refresher<F> {
         }
         roster.set_awaiting_hosts(self.listing.is_awaited());
         fleet.changed();
+    }
+
+    /// A problem that lasts is reported once, or it would crowd out all other errors.
+    fn new_problems(&mut self, answer: &mut Answer) -> Vec<DiscoveryError> {
+        let texts = answer.problems.iter().map(ToString::to_string);
+        let known = std::mem::replace(&mut self.problems, texts.collect());
+        let problems = std::mem::take(&mut answer.problems).into_iter();
+        problems
+            .filter(|problem| !known.contains(&problem.to_string()))
+            .collect()
     }
 
     fn enlist(&self, fleet: &Arc<F>, listed: &[Host]) -> Result<(), ConfigError> {

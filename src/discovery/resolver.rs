@@ -82,7 +82,7 @@ where
 }
 
 /// An empty list at the start counts as no answer yet, for up to `lookup_timeout`. If the
-/// sender is dropped, its last list stays, and each lookup reports the loss.
+/// sender is dropped, its last list stays, and `drain_errors` reports the loss.
 impl<T: ToHost + Send + Sync + 'static> Resolver for watch::Receiver<Vec<T>> {
     type Error = std::convert::Infallible;
 

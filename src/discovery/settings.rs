@@ -137,8 +137,8 @@ impl Discovery {
         self
     }
 
-    /// Seeds the jitter and the choice of a [`survey`](Self::survey). By default the seed
-    /// comes from the service, or for a survey from the OS.
+    /// Seeds the order of a [`survey`](Self::survey)'s targets, and the jitter. By default
+    /// a survey's seed comes from the OS, and a service or a chooser uses its own.
     pub fn seed(mut self, seed: u64) -> Self {
         self.seed = Some(seed);
         self

@@ -6,6 +6,7 @@ use std::pin::Pin;
 
 use crate::address::Address;
 use crate::config::ConfigError;
+use crate::driver::{Driver, NetConn, NetDriver};
 
 pub(crate) type BoxError = Box<dyn Error + Send + Sync>;
 
@@ -77,13 +78,10 @@ impl<C: HealthCheck> AnyCheck for C {
     }
 }
 
-/// Connects and hangs up.
-pub(super) async fn connect(address: Address) -> io::Result<()> {
-    #[cfg(unix)]
-    if let Some(path) = address.path() {
-        return tokio::net::UnixStream::connect(path).await.map(drop);
-    }
-    tokio::net::TcpStream::connect(address.as_str())
-        .await
-        .map(drop)
+/// Connects as a service would, so that one dead address of a name does not fail its host.
+pub(super) async fn connect(address: &Address) -> io::Result<NetConn> {
+    let driver = address
+        .path()
+        .map_or_else(NetDriver::tcp, |_| NetDriver::unix());
+    driver.dial(address).await
 }

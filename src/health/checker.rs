@@ -13,6 +13,7 @@ use super::tally::{HealthStatus, Tally};
 use crate::address::Address;
 use crate::clock::nanos;
 use crate::config::YEAR;
+use crate::contain::contain;
 use crate::event::{Event, EventKind, Events};
 use crate::host::Origin;
 use crate::random::Dice;
@@ -186,7 +187,8 @@ impl<F: Fleet, R: Fn(&Address, CheckError)> Checker<F, R> {
         let has_moved = match &error {
             _ if is_up => roster.set_down(member, false, None),
             Some(error) => {
-                let reason = format!("failed its health check: {}", describe(error));
+                let cause = contain(|| describe(error)).unwrap_or_default();
+                let reason = format!("failed its health check: {cause}");
                 roster.set_down(member, true, Some(reason))
             }
             None => false,

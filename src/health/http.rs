@@ -11,12 +11,11 @@ use http_body_util::{BodyExt, Empty};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 
-use super::check::{BoxError, HealthCheck};
+use super::check::{BoxError, HealthCheck, connect};
 use crate::address::Address;
 use crate::config::{self, ConfigError};
-use crate::driver::{Driver, NetDriver};
 #[cfg(feature = "tls")]
-use crate::driver::{Tls, TlsDriver};
+use crate::driver::{Driver, NetDriver, Tls, TlsDriver};
 
 /// A [`HealthCheck`] that sends an HTTP/1.1 GET on a new connection.
 ///
@@ -179,10 +178,7 @@ impl HealthCheck for HttpCheck {
             let stream = tls.dial(&target).await?;
             return self.exchange(stream, self.authority(&target, 443)).await;
         }
-        let net = target
-            .path()
-            .map_or_else(NetDriver::tcp, |_| NetDriver::unix());
-        let stream = net.dial(&target).await?;
+        let stream = connect(&target).await?;
         self.exchange(stream, self.authority(&target, 80)).await
     }
 

@@ -49,7 +49,7 @@ impl Health {
 
     /// Checks that a host accepts a connection: by TCP, or at its Unix socket.
     pub fn tcp() -> Self {
-        Self::new(connect)
+        Self::new(|address| async move { connect(&address).await.map(drop) })
     }
 
     /// Checks that the service's driver can dial a host, and that the new connection

@@ -8,10 +8,16 @@ use crate::sockets::{ClosedPort, Web};
 
 /// The exit code, the output and the error output.
 async fn discover(server: &NameServer, args: &[&str]) -> (i32, String, String) {
+    outcome(command(server).args(args)).await
+}
+
+fn command(server: &NameServer) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_banditpool"));
+    command.args(["discover", "--nameserver", &server.address.to_string()]);
     command
-        .args(["discover", "--nameserver", &server.address.to_string()])
-        .args(args);
+}
+
+async fn outcome(command: &mut Command) -> (i32, String, String) {
     let output = command.output().await.unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
     (
@@ -57,7 +63,11 @@ async fn each_target_is_printed_with_its_health_and_one_is_chosen() {
         rows[1][..5],
         ["a.test", &dead_port.to_string(), "127.0.0.1", "10", "60"]
     );
-    assert_eq!(rows[1][6..10], ["ms", "down:", "Connection", "refused"]);
+    let refused = format!(
+        "ms down: cannot connect to {}: Connection refused",
+        dead.address()
+    );
+    assert!(rows[1][6..].join(" ").starts_with(&refused), "{table}");
     assert_eq!(rows[2][6..], ["ms", "up"]);
     assert!(
         table.ends_with(&format!("chosen: b.test:{port} (127.0.0.1:{port})\n")),
@@ -126,6 +136,44 @@ async fn an_http_check_passes_over_a_host_that_connects_but_is_ill() {
         "{table}"
     );
     assert!(well.requests.lock().unwrap()[0].starts_with("GET /healthz "));
+}
+
+#[tokio::test]
+async fn a_tls_check_wants_the_targets_name_under_the_systems_roots() {
+    let (server, (web, root)) = (NameServer::start().await, Web::secure("b.test").await);
+    let port = web.address.port();
+    server
+        .zone()
+        .srv(0, 1, "a.test", port)
+        .ip("a.test", "127.0.0.1");
+    let roots = format!("{}/roots-{port}.pem", env!("CARGO_TARGET_TMPDIR"));
+    let report = async |pem: &str| {
+        std::fs::write(&roots, pem).unwrap();
+        let mut command = command(&server);
+        command.args([SERVICE, "--json", "--http", "/", "--tls", "--timeout", "30"]);
+        command
+            .env("SSL_CERT_FILE", &roots)
+            .env_remove("SSL_CERT_DIR");
+        let (code, text, _) = outcome(&mut command).await;
+        std::fs::remove_file(&roots).unwrap();
+        (code, serde_json::from_str::<Value>(&text).unwrap())
+    };
+    let fails_with = async |pem: &str, cause: &str| {
+        let (code, report) = report(pem).await;
+        assert!(
+            code == 1 && report["error"].as_str().unwrap().contains(cause),
+            "{report}"
+        );
+    };
+    fails_with(&root, "not valid for name").await;
+    server.zone().clear().target(0, 1, "b.test", port);
+    fails_with(&Web::secure("b.test").await.1, "invalid peer certificate").await;
+    fails_with("", "root").await;
+    assert!(web.requests.lock().unwrap().is_empty());
+
+    let (code, report) = report(&root).await;
+    assert_eq!((code, &report["chosen"]["target"]), (0, &json!("b.test")));
+    assert!(web.requests.lock().unwrap()[0].contains(&format!("host: b.test:{port}")));
 }
 
 #[tokio::test]

@@ -82,6 +82,52 @@ async fn addresses_that_come_with_the_answer_are_not_asked_for() {
 }
 
 #[tokio::test]
+async fn a_family_that_stops_coming_with_the_answer_is_asked_for_until_it_is_gone() {
+    let server = NameServer::start().await;
+    server
+        .zone()
+        .target(0, 1, "a.test", 7001)
+        .ip("a.test", "::1")
+        .adds_addresses = true;
+    let mut dns = server.dns();
+    let both = listed(&mut dns).await;
+    assert_eq!(both.len(), 2);
+    server.zone().omits_ipv6 = true;
+    assert_eq!(listed(&mut dns).await, both);
+
+    server.zone().clear().target(0, 1, "a.test", 7001);
+    for _ in 0..2 {
+        assert_eq!(listed(&mut dns).await, both[..1]);
+    }
+    assert_eq!(
+        [A, AAAA].map(|kind| server.zone().asked(kind).len()),
+        [0, 2]
+    );
+}
+
+#[tokio::test]
+async fn records_of_another_name_are_ignored_and_those_of_an_alias_are_not() {
+    const OTHER: &str = "_mail._tcp.example.test";
+    for count in [1, 60] {
+        let server = NameServer::start().await;
+        server
+            .zone()
+            .alias(SERVICE, "real.test")
+            .ip("a.test", "127.0.0.1");
+        for n in 0..count {
+            server.zone().srv_at("real.test", 1, 1, "a.test", 7000 + n);
+        }
+        server
+            .zone()
+            .srv_at(OTHER, 0, 1, "a.test", 25)
+            .ip(OTHER, "127.0.0.9")
+            .stray = Some(OTHER);
+        assert_eq!(listed(&mut server.dns()).await.len(), usize::from(count));
+        assert_eq!(server.zone().asked(SRV).last().unwrap().over_tcp, count > 1);
+    }
+}
+
+#[tokio::test]
 async fn each_address_of_a_name_is_a_host_that_keeps_the_name() {
     let server = NameServer::start().await;
     server

@@ -113,6 +113,30 @@ async fn a_hung_check_holds_up_no_caller_and_no_other_host() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn checks_go_on_after_an_error_that_panics_when_it_is_shown() {
+    #[derive(Debug)]
+    struct Unprintable;
+    impl std::error::Error for Unprintable {}
+    impl std::fmt::Display for Unprintable {
+        fn fmt(&self, _: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+            panic!("on purpose")
+        }
+    }
+    let healed_at = Instant::now() + SECOND;
+    let check = move |_| async move {
+        (Instant::now() > healed_at)
+            .then_some(())
+            .ok_or(Unprintable)
+    };
+    let chooser = pair(Health::new(check)).build().unwrap();
+    for state in [HostState::Down, HostState::Up] {
+        sleep(MS).await;
+        assert_eq!(host(chooser.status(), "a:1").state, state);
+        sleep(20 * SECOND).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_round_is_several_spaced_checks_and_ends_at_a_failure() {
     let stage = Stage::default();
     stage.script().check_times.insert("a:1", 10 * MS);

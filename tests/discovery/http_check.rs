@@ -117,33 +117,9 @@ fn bad_settings_are_refused_and_tokens_are_not_shown() {
 #[cfg(feature = "tls")]
 #[tokio::test]
 async fn https_verifies_the_name_that_the_host_was_found_by() {
-    use rustls::pki_types::PrivateKeyDer;
-
-    let identity = rcgen::generate_simple_self_signed(["a.test".to_owned()]).unwrap();
-    let key = PrivateKeyDer::Pkcs8(identity.signing_key.serialize_der().into());
-    #[allow(
-        deprecated,
-        reason = "ring is the provider that the crate is built with"
-    )]
-    let config = rustls::ServerConfig::builder()
-        .with_no_client_auth()
-        .with_single_cert(vec![identity.cert.der().clone()], key);
-    let acceptor = tokio_rustls::TlsAcceptor::from(std::sync::Arc::new(config.unwrap()));
-    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let address = Address::from(listener.local_addr().unwrap());
-    tokio::spawn(async move {
-        while let Ok((stream, _)) = listener.accept().await {
-            if let Ok(mut stream) = acceptor.accept(stream).await {
-                read_head(&mut stream).await.unwrap();
-                stream
-                    .write_all(b"HTTP/1.1 204 No Content\r\n\r\n")
-                    .await
-                    .unwrap();
-                let _ = stream.shutdown().await;
-            }
-        }
-    });
-    let tls = banditpool::driver::Tls::with_roots(identity.cert.pem()).unwrap();
+    let (web, root) = Web::secure("a.test").await;
+    let address = Address::from(web.address);
+    let tls = banditpool::driver::Tls::with_roots(root).unwrap();
     let check = HttpCheck::get("/").tls(tls);
     check
         .check(&address.clone().with_server_name("a.test"))

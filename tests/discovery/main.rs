@@ -8,15 +8,15 @@ mod dns;
 mod dns_once;
 #[cfg(feature = "dns")]
 mod dns_service;
+mod health;
 #[cfg(feature = "http")]
 mod http_check;
+mod lifetime;
 #[cfg(feature = "dns")]
 mod name_server;
-// Each feature's tests use a different part.
-mod health;
-mod lifetime;
 mod placement;
 mod refresh;
+// Each feature's tests use a different part.
 #[cfg_attr(not(feature = "cli"), allow(dead_code))]
 mod sockets;
 mod stage;

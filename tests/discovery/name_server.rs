@@ -54,6 +54,10 @@ pub struct Zone {
     pub ttl: u32,
     /// Whether an SRV answer comes with its targets' addresses.
     pub adds_addresses: bool,
+    /// Whether those leave out the IPv6 ones, as a server does that has not cached them.
+    pub omits_ipv6: bool,
+    /// A name whose records are put in every answer of their type.
+    pub stray: Option<&'static str>,
     /// Each query once, however often it was sent.
     pub queries: Vec<Query>,
 }
@@ -207,8 +211,10 @@ impl Zone {
         let targets = found.iter().filter(|_| self.adds_addresses);
         let additionals: Vec<_> = targets
             .flat_map(|srv| self.find(&srv.target, &[A, AAAA]))
+            .filter(|record| !(self.omits_ipv6 && record.kind == AAAA))
             .collect();
         answers.extend(found);
+        answers.extend(self.stray.iter().flat_map(|name| self.find(name, &[kind])));
         let whole = message(0, &answers, &additionals);
         let fits = over_tcp || whole.len() <= LARGEST_DATAGRAM;
         Some(if fits {

@@ -164,6 +164,22 @@ async fn background_errors_are_bounded_and_drained() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_bad_entry_is_reported_once_for_as_long_as_it_stays() {
+    let stage = Stage::default();
+    let chooser = chooser(stage.discovery().interval(SECOND));
+    for (hosts, errors) in [
+        (&["a:1", "b"][..], 1),
+        (&["a:1", "b", "c"], 1),
+        (&["a:1"], 0),
+        (&["a:1", "b"], 1),
+    ] {
+        stage.list(hosts);
+        sleep(10 * SECOND).await;
+        assert_eq!(chooser.drain_errors().len(), errors, "{hosts:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn bad_entries_and_oversized_answers_lose_no_host() {
     let stage = Stage::listing(&["a:1", "no port", "A.:1"]);
     let chooser = Chooser::builder("db")

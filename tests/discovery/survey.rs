@@ -47,6 +47,17 @@ async fn the_choice_follows_weights_within_the_best_priority() {
     }
 }
 
+#[tokio::test]
+async fn a_seed_fixes_the_order() {
+    let order = async |seed| {
+        let hosts = (0..20).map(|n| host(&format!("h{n}:1"), 0, 1)).collect();
+        let survey = listing(hosts).seed(seed).survey(None).await.unwrap();
+        Vec::from_iter(survey.targets().iter().map(|target| target.host.clone()))
+    };
+    assert_eq!(order(1).await, order(1).await);
+    assert_ne!(order(1).await, order(2).await);
+}
+
 #[tokio::test(start_paused = true)]
 async fn the_preferred_host_comes_first_and_the_fallback_last() {
     let passing = |passes: &'static [&str]| {

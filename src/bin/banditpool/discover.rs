@@ -42,7 +42,7 @@ fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
         .ok_or("give a number of seconds from 0.001 to 3600")
 }
 
-pub async fn run(args: Args) -> Result<(), Box<dyn Error>> {
+async fn survey(args: &Args) -> Result<Survey, DiscoveryError> {
     let servers = args.nameserver.iter().copied();
     let dns = servers.fold(Dns::srv_name(&args.name), Dns::name_server);
     let mut health = match args.http.as_deref().map(HttpCheck::get) {
@@ -55,7 +55,11 @@ pub async fn run(args: Args) -> Result<(), Box<dyn Error>> {
         discovery = discovery.lookup_timeout(timeout);
         health = health.map(|health| health.check_timeout(timeout));
     }
-    let survey = discovery.survey(health).await;
+    discovery.survey(health).await
+}
+
+pub async fn run(args: Args) -> Result<(), Box<dyn Error>> {
+    let survey = survey(&args).await;
     let chosen = survey
         .as_ref()
         .map_err(Clone::clone)

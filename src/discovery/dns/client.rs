@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use hickory_resolver::config::{ResolveHosts, ResolverConfig, ResolverOpts};
 use hickory_resolver::net::{DnsError, NetError};
-use hickory_resolver::proto::rr::{Name, RecordType};
-use hickory_resolver::system_conf;
+use hickory_resolver::proto::op::Query;
+use hickory_resolver::proto::rr::{Name, Record, RecordType};
+use hickory_resolver::{Hosts, system_conf};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
@@ -27,6 +28,7 @@ const HEAD_START: Duration = Duration::from_millis(500);
 struct Setup {
     servers: Vec<SocketAddr>,
     search_domains: Vec<Name>,
+    hosts_file: Hosts,
     options: ResolverOpts,
 }
 
@@ -43,17 +45,17 @@ impl Setup {
             } else {
                 search
             },
+            hosts_file: Hosts::from_system().unwrap_or_default(),
             options,
         }
     }
 
     fn of_servers(servers: &[SocketAddr]) -> Self {
-        let mut options = ResolverOpts::default();
-        options.use_hosts_file = ResolveHosts::Never;
         Self {
             servers: servers.to_vec(),
             search_domains: Vec::new(),
-            options,
+            hosts_file: Hosts::default(),
+            options: ResolverOpts::default(),
         }
     }
 }
@@ -66,6 +68,7 @@ pub(super) struct Client {
     lead: Arc<AtomicUsize>,
     search_domains: Arc<[Name]>,
     ndots: usize,
+    hosts_file: Arc<Hosts>,
     pub(super) deadline: Instant,
 }
 
@@ -95,6 +98,7 @@ impl Client {
         let mut options = setup.options;
         // An attempt already resends a lost datagram, and `ask` keeps the time.
         (options.cache_size, options.attempts, options.timeout) = (0, 0, YEAR);
+        options.use_hosts_file = ResolveHosts::Never;
         let servers = setup
             .servers
             .iter()
@@ -107,6 +111,7 @@ impl Client {
                 .chain(setup.search_domains)
                 .collect(),
             ndots: options.ndots,
+            hosts_file: Arc::new(setup.hosts_file),
             deadline,
         })
     }
@@ -115,6 +120,15 @@ impl Client {
     /// "no such name" under one domain hide a failure under another.
     pub(super) fn candidates(&self, name: &Name) -> Vec<Name> {
         names::candidates(name, &self.search_domains, self.ndots)
+    }
+
+    /// What the hosts file has for `name`. Hickory would fill in a missing family from DNS,
+    /// and so undo what the file is there to override.
+    pub(super) fn pinned(&self, name: &Name, families: &[RecordType]) -> Vec<Record> {
+        let query = |&family| Query::query(name.clone(), family);
+        let found = (families.iter().map(query))
+            .filter_map(|query| self.hosts_file.lookup_static_host(&query));
+        found.flat_map(|found| found.answers().to_vec()).collect()
     }
 
     /// Asks for the records of a full name, until `deadline` at the latest. Servers are

@@ -93,8 +93,12 @@ impl<'a> Lookup<'a> {
     }
 
     pub(super) async fn host(mut self, name: &Name, port: u16) -> Result<Answer, DiscoveryError> {
+        let candidates = match self.client.pinned(name, self.families).is_empty() {
+            true => self.client.candidates(name),
+            false => vec![name.clone()],
+        };
         let mut failure = None;
-        for candidate in self.client.candidates(name) {
+        for candidate in candidates {
             match self.addresses([&candidate], &[]).await {
                 Ok(found) if found.is_empty() => {}
                 Ok(found) => {
@@ -170,8 +174,8 @@ impl<'a> Lookup<'a> {
         }
     }
 
-    /// The addresses of those `names` that have any, taken from `additionals` if they are
-    /// there. A query that fails keeps its last result, unless nothing at all was found.
+    /// The addresses of those `names` that have any: from the hosts file, `additionals` or a
+    /// query, in that order. A query that fails keeps its last result, unless nothing at all was found.
     async fn addresses<'n>(
         &mut self,
         names: impl IntoIterator<Item = &'n Name>,
@@ -187,10 +191,19 @@ impl<'a> Lookup<'a> {
         let mut known: HashMap<_, Vec<IpAddr>> = HashMap::new();
         let mut questions = Vec::new();
         for name in names {
-            let Some(records) = offered.get(name) else {
-                questions.extend(self.families.iter().map(|&family| (name.clone(), family)));
-                continue;
-            };
+            let pinned = self.client.pinned(name, self.families);
+            let mut records: Vec<&Record> = pinned.iter().collect();
+            if records.is_empty() {
+                records = offered.remove(name).unwrap_or_default();
+                // A server offers only what it has cached and has room for, so a family that
+                // is left out may still exist.
+                let is_missing = |question: &(Name, RecordType)| {
+                    (records.is_empty() || self.memory.addresses.contains_key(question))
+                        && !records.iter().any(|r| r.record_type() == question.1)
+                };
+                let all = self.families.iter().map(|&family| (name.clone(), family));
+                questions.extend(all.filter(is_missing));
+            }
             for record in records {
                 self.hold_for(Some(record.ttl));
                 let ips = known

@@ -23,8 +23,8 @@ use crate::host::Host;
 /// A [`Resolver`] that asks DNS.
 ///
 /// Each IP address found is one host, and keeps the name that it came from for TLS. The
-/// name servers and search domains are the system's, read anew for each lookup, unless
-/// [`name_server`](Self::name_server) is set.
+/// name servers, search domains and hosts file are the system's, read anew for each lookup,
+/// unless [`name_server`](Self::name_server) is set.
 ///
 /// ```
 /// use banditpool::discovery::Dns;
@@ -115,13 +115,14 @@ impl Dns {
         self
     }
 
-    /// Uses AAAA records only.
+    /// Uses AAAA records only. Of this and [`ipv4_only`](Self::ipv4_only), the later counts.
     pub fn ipv6_only(mut self) -> Self {
         self.families = &[RecordType::AAAA];
         self
     }
 
-    /// Like [`discover`], with these settings.
+    /// Like [`discover`], with these settings. Dropping the future ends the lookup and
+    /// the checks.
     ///
     /// # Errors
     /// When there is no healthy target. The error says why.

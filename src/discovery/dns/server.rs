@@ -5,6 +5,7 @@
 //! reply longer than that reaches, so that addresses come under broken or wrong names.
 
 use std::collections::HashSet;
+use std::iter::successors;
 use std::net::SocketAddr;
 
 use hickory_resolver::TokioResolver;
@@ -16,6 +17,8 @@ use hickory_resolver::proto::rr::{Name, RData, Record, RecordType};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
+/// The most names in a chain of aliases, which may be a loop.
+const LONGEST_CHAIN: usize = 32;
 const POINTER_REACH: usize = 1 << 14;
 /// Where a message's header counts its additional records.
 const ADDITIONAL_COUNT: std::ops::Range<usize> = 10..12;
@@ -23,7 +26,7 @@ const ADDITIONAL_COUNT: std::ops::Range<usize> = 10..12;
 /// What a name server said, when it did not fail.
 #[derive(Debug, Default)]
 pub(super) struct Reply {
-    /// The records of the type asked for; none if the name or the type does not exist.
+    /// The records asked for; none if the name or the type does not exist.
     pub(super) records: Vec<Record>,
     pub(super) additionals: Vec<Record>,
     /// In seconds: the least among the records and their aliases, or that of their absence.
@@ -31,11 +34,22 @@ pub(super) struct Reply {
 }
 
 impl Reply {
-    fn of(message: &Message, kind: RecordType) -> Self {
-        let wanted = message
-            .answers
-            .iter()
-            .filter(|record| record.record_type() == kind);
+    /// Hickory passes on records of other names, which RFC 2782 leaves out.
+    fn of(message: &Message, name: &Name, kind: RecordType) -> Self {
+        let alias_of = |name: &&Name| {
+            message
+                .answers
+                .iter()
+                .find_map(|record| match &record.data {
+                    RData::CNAME(alias) if record.name == **name => Some(&alias.0),
+                    _ => None,
+                })
+        };
+        let owners: Vec<_> = successors(Some(name), alias_of)
+            .take(LONGEST_CHAIN)
+            .collect();
+        let wanted = (message.answers.iter())
+            .filter(|record| record.record_type() == kind && owners.contains(&&record.name));
         Self {
             records: wanted.cloned().collect(),
             additionals: message.additionals.clone(),
@@ -65,7 +79,7 @@ impl Server {
     /// The caller bounds the wait.
     pub(super) async fn ask(self, name: Name, kind: RecordType) -> Result<Reply, NetError> {
         let outcome = match self.udp.lookup(name.clone(), kind).await {
-            Ok(found) => Ok(Reply::of(found.message(), kind)),
+            Ok(found) => Ok(Reply::of(found.message(), &name, kind)),
             Err(NetError::Truncated) => self.ask_over_tcp(name, kind).await,
             Err(error) => Err(error),
         };
@@ -81,7 +95,7 @@ impl Server {
     async fn ask_over_tcp(&self, name: Name, kind: RecordType) -> Result<Reply, NetError> {
         let mut query = Message::query();
         query.metadata.recursion_desired = true;
-        query.add_query(Query::query(name, kind));
+        query.add_query(Query::query(name.clone(), kind));
         let request = query.to_vec()?;
         let length = (request.len() as u16).to_be_bytes();
         let mut stream = TcpStream::connect(self.address).await?;
@@ -99,7 +113,7 @@ impl Server {
         if (response.id, &response.queries) != (query.id, &query.queries) {
             return Err("the reply was to another query".into());
         }
-        Ok(Reply::of(&response, kind))
+        Ok(Reply::of(&response, &name, kind))
     }
 }
 

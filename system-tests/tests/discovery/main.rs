@@ -1,5 +1,7 @@
 //! Discovery against a real dnsmasq, with real sockets behind its records.
 
+mod system;
+
 use std::error::Error;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
