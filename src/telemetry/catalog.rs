@@ -91,9 +91,9 @@ catalog! {
     HEDGES: Counter, Count, "calls.hedges", "calls_hedges_total",
         "Further tries of a call, beside a slow one";
     DISCOVERY_ERRORS: Counter, Count, "discovery.errors", "discovery_errors_total",
-        "Failed look-ups of the hosts";
+        "Lookups that failed or found no host";
     DISCOVERY_AGE: Gauge, Time, "discovery.age", "discovery_age_seconds",
-        "Time since a look-up last gave hosts";
+        "Time since a lookup last gave the list in force";
 
     HOST_STATE: Gauge, Count, "state", "host_state",
         "1 up, 2 on trial, 3 ejected, 4 unreachable, 5 down, 0 no longer reported";

@@ -6,5 +6,7 @@ mod hosts;
 #[cfg(feature = "status-page")]
 mod page;
 mod recorder;
+#[cfg(all(feature = "postgres", feature = "redis", feature = "status-page"))]
+mod secrets;
 mod statsd;
 mod support;

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
+use banditpool::health::Health;
 use banditpool::telemetry::StatusPage;
-use banditpool::{Ejection, Score, Service};
+use banditpool::{Address, Ejection, Score, Service};
 use http::{Request, StatusCode};
 use http_body_util::BodyExt;
 use serde_json::{Value, json};
@@ -13,7 +14,7 @@ use tower_service::Service as _;
 
 use crate::support::*;
 
-async fn ask(page: &StatusPage, method: &str, uri: &str) -> (StatusCode, String) {
+pub async fn ask(page: &StatusPage, method: &str, uri: &str) -> (StatusCode, String) {
     let request = Request::builder().method(method).uri(uri).body(()).unwrap();
     let response = page.clone().call(request).await.unwrap();
     let status = response.status();
@@ -73,6 +74,42 @@ async fn sick_hosts_come_first_each_with_its_reason() {
     assert_eq!(report["failure_share"], 0.4);
     assert_eq!(report["events"][0]["kind"], "ejected");
     assert_eq!(report["events"][1]["address"], "dead:1");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_host_shows_its_name_and_its_checks_and_ails_before_they_take_it_down() {
+    let sick_from = tokio::time::Instant::now() + Duration::from_secs(1);
+    let check = move |address: Address| async move {
+        wait(8).await;
+        let is_well = address.as_str() == "a:1" || tokio::time::Instant::now() < sick_from;
+        is_well.then_some(()).ok_or("replication is behind")
+    };
+    let named = "127.0.0.2:1"
+        .parse::<Address>()
+        .unwrap()
+        .with_server_name("db-2.test");
+    let service = builder(&["a:1"])
+        .health(Health::new(check))
+        .build()
+        .unwrap();
+    service.add(named).unwrap();
+    let page = watched(&service);
+    assert_eq!(
+        column(&services(&page, "").await[0], "health"),
+        json!([null, null])
+    );
+    wait(6_000).await;
+
+    let report = &services(&page, "").await[0];
+    assert_eq!(column(report, "server_name"), json!(["db-2.test", null]));
+    assert_eq!(column(report, "state"), json!(["up", "up"]));
+    assert_eq!(
+        column(report, "reason"),
+        json!(["failed its last health check", null])
+    );
+    let health = json!({"is_up": true, "passed": [true, false], "mean_time_seconds": 0.008, "last_error": "replication is behind"});
+    assert_eq!(report["hosts"][0]["health"], health);
+    assert_eq!(services(&page, "&find=DB-2").await[0]["matches"], 1);
 }
 
 #[tokio::test(start_paused = true)]

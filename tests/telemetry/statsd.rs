@@ -183,7 +183,7 @@ async fn a_collector_that_was_away_gets_no_backlog_and_loses_nothing_after() {
         socket.set_nonblocking(true).unwrap();
         use_once(&service).await;
         wait(1_000).await;
-        let mut packet = [0; 2_000];
+        let mut packet = [0; 8_192];
         let length = socket.recv(&mut packet).unwrap();
         let lines = Lines::parse(&[String::from_utf8_lossy(&packet[..length]).into()]);
         assert_eq!(lines.values("conns.get.count"), [1.0]);
@@ -191,6 +191,35 @@ async fn a_collector_that_was_away_gets_no_backlog_and_loses_nothing_after() {
         wait(1_000_000).await;
         std::fs::remove_file(&path).unwrap();
     }
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test(start_paused = true)]
+async fn a_flush_of_a_hundred_hosts_fits_the_shortest_queue_of_a_unix_socket() {
+    let path = std::env::temp_dir().join(format!("banditpool-{}-full.sock", std::process::id()));
+    let socket = std::os::unix::net::UnixDatagram::bind(&path).unwrap();
+    socket.set_nonblocking(true).unwrap();
+    let service = builder(&[])
+        .hosts(many_hosts(100))
+        .statsd(path.to_str().unwrap());
+    let _service = service.build().unwrap();
+    wait(1).await;
+    std::fs::remove_file(&path).unwrap();
+    let mut packet = [0; 8_192];
+    let packets = std::iter::from_fn(|| {
+        let length = socket.recv(&mut packet).ok()?;
+        String::from_utf8(packet[..length].to_vec()).ok()
+    });
+    let lines = Lines::parse(&packets.take(10).collect::<Vec<_>>());
+    assert_eq!(
+        lines
+            .0
+            .iter()
+            .filter(|line| line.name.ends_with(".state"))
+            .count(),
+        100
+    );
+    assert_eq!(lines.last("hosts.count"), 100.0);
 }
 
 #[tokio::test(start_paused = true)]

@@ -41,7 +41,7 @@ impl Driver for Fake {
     }
 }
 
-/// Lists `a:1` on its first look-up, and fails on all others.
+/// Lists `a:1` on its first lookup, and fails on all others.
 #[derive(Default)]
 pub struct AnswersOnce(bool);
 

@@ -6,6 +6,7 @@ const POLL_MS = 1000;
 const PATIENCE_MS = 5000;
 const FIRST_ROWS = 25;
 const MOST_ROWS = 1000;
+const ROUNDS = 10;
 const TONES = { up: "good", trial: "warn", ejected: "bad", unreachable: "bad", down: "bad" };
 
 let rows = FIRST_ROWS;
@@ -69,23 +70,35 @@ function strip(states, slots) {
   return svg("svg", frame, runs.map((run) => svg("rect", run)));
 }
 
+function checks(health) {
+  if (!health) return html("td", { class: "checks" }, "–");
+  const { passed } = health;
+  const words = `${passed.filter(Boolean).length} of the last ${passed.length} rounds passed`;
+  const mark = (isPass, index) =>
+    svg("rect", { class: isPass ? "good" : "bad", x: ROUNDS - passed.length + index, width: 0.8, height: 1 });
+  const frame = { class: "strip", viewBox: `0 0 ${ROUNDS} 1`, preserveAspectRatio: "none" };
+  return html("td", { class: "checks", title: words }, duration(health.mean_time_seconds), svg("svg", frame, passed.map(mark)));
+}
+
 // The address stands beside the text already.
 const cause = (text, address) => (text?.startsWith(`${address}: `) ? text.slice(address.length + 2) : text);
 
-function causes({ address, reason, last_error: error }) {
+function causes({ address, reason, health, last_error: error }) {
+  const check = health?.last_error && !reason?.includes(health.last_error) && `health check: ${health.last_error}`;
   const age = error && error.age_seconds !== null && ago(error.age_seconds);
   const text = error && (error.text === reason ? age && `last seen ${age}` : [age && `${age}: `, cause(error.text, address)]);
   return html(
     "td",
     {},
     reason && html("div", { class: "reason" }, cause(reason, address)),
+    check ? html("div", { class: "check faint" }, check) : null,
     text && html("div", { class: "error faint" }, text),
   );
 }
 
-function hostRow(host, tops, slots) {
+function hostRow(host, tops, slots, isChecked) {
   const tone = host.state === "up" && host.reason ? "warn" : (TONES[host.state] ?? "");
-  const notes = [host.priority > 0 && `priority ${host.priority}`, host.weight !== 1 && `weight ${host.weight}`];
+  const notes = [host.server_name, host.priority > 0 && `priority ${host.priority}`, host.weight !== 1 && `weight ${host.weight}`];
   return html(
     "tr",
     { class: tone },
@@ -97,6 +110,7 @@ function hostRow(host, tops, slots) {
     html("td", { class: host.failure_share > 0 ? "alarm" : "" }, shown(host.failure_share, percent)),
     html("td", {}, count(host.in_flight)),
     html("td", {}, `${host.idle} / ${host.lent} / ${host.dialling}`),
+    isChecked && checks(host.health),
     causes(host),
   );
 }
@@ -150,7 +164,10 @@ function section(service, index, stepSeconds) {
   const slots = Math.max(10, ...hosts.map((host) => host.history.state.length));
   const tops = { share: peak(hosts, "share"), latency: peak(hosts, "latency_seconds") };
   const last = `, last ${duration(slots * stepSeconds)}`;
-  const titles = ["Host", "State", `Share${last}`, "Score", "Latency", "Failing", "In flight", "Idle / lent / dialling", "Reason and last error"];
+  const titles = ["Host", "State", `Share${last}`, "Score", "Latency", "Failing", "In flight", "Idle / lent / dialling"];
+  const isChecked = hosts.some((host) => host.health);
+  const heading = (title, style = "") => html("th", { scope: "col", class: style }, title);
+  const headings = [...titles.map((title) => heading(title)), isChecked && heading("Health checks", "checks"), heading("Reason and last error")];
   return html(
     "section",
     { id: `service-${index}` },
@@ -160,8 +177,8 @@ function section(service, index, stepSeconds) {
       : html(
           "table",
           {},
-          html("thead", {}, html("tr", {}, titles.map((title) => html("th", { scope: "col" }, title)))),
-          html("tbody", {}, hosts.map((host) => hostRow(host, tops, slots))),
+          html("thead", {}, html("tr", {}, headings)),
+          html("tbody", {}, hosts.map((host) => hostRow(host, tops, slots, isChecked))),
         ),
     service.matches > hosts.length && moreRows(service),
     events.length > 0 && [html("h3", {}, "Recent events"), html("ol", {}, events.map(eventItem))],

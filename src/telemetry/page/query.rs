@@ -23,7 +23,7 @@ pub(super) enum QueryError {
 pub(super) struct Query {
     pub(super) format: Format,
     pub(super) limit: usize,
-    /// Lower-case text that a host's address or state must contain.
+    /// Lower-case text that a host's address, name or state must contain.
     pub(super) find: String,
 }
 

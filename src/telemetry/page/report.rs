@@ -7,9 +7,10 @@ use tokio::time::Instant;
 
 use super::log::{Log, Moment, Traffic};
 use super::query::Query;
+use crate::health::{CheckResult, HealthStatus};
 use crate::record::HostState;
 use crate::score::Score;
-use crate::status::{HostStatus, Status};
+use crate::status::{HostStatus, Status, describe};
 
 const FAILING_SHARE: f64 = 0.05;
 const SLOW_FACTOR: f64 = 3.0;
@@ -21,6 +22,7 @@ const LOW_SCORE_GAP: f64 = 0.2;
 #[derive(Clone, Copy)]
 enum Ailment {
     Failing(f64),
+    FailedCheck,
     Slow(f64),
     LowScore(f64),
 }
@@ -29,6 +31,7 @@ impl Ailment {
     fn describe(self) -> String {
         match self {
             Self::Failing(share) => format!("{:.0}% of recent requests failed", share * 100.0),
+            Self::FailedCheck => "failed its last health check".to_owned(),
             Self::Slow(factor) => format!("slow: {factor:.0} times the median latency"),
             Self::LowScore(median) => format!("low score: the median is {median:.2}"),
         }
@@ -62,7 +65,14 @@ impl Norm {
             .map(|(own, norm)| own.div_duration_f64(norm))
             .filter(|&factor| factor >= SLOW_FACTOR);
         let is_low = |&norm: &f64| (host.score).is_some_and(|s| s.value() < norm - LOW_SCORE_GAP);
+        let last_check = host
+            .health
+            .as_ref()
+            .and_then(|health| health.results.last());
         (failing.map(Ailment::Failing))
+            .or(last_check
+                .filter(|check| !check.passed())
+                .map(|_| Ailment::FailedCheck))
             .or(slow.map(Ailment::Slow))
             .or(self.score.filter(is_low).map(Ailment::LowScore))
             .filter(|_| host.state == HostState::Up)
@@ -105,7 +115,11 @@ pub(super) fn service(status: &Status, log: &Log, query: &Query, now: Instant) -
     });
     if !query.find.is_empty() {
         let has = |text: &str| text.to_ascii_lowercase().contains(&query.find);
-        rows.retain(|(_, host, _)| has(host.address.as_str()) || has(&host.state.to_string()));
+        rows.retain(|(_, host, _)| {
+            has(host.address.as_str())
+                || server_name(host).is_some_and(has)
+                || has(&host.state.to_string())
+        });
     }
     rows.sort_by_key(|&(condition, host, _)| (condition, host.priority));
     let hosts = (rows.iter().take(query.limit)).map(|&(_, h, ailment)| host(h, ailment, log, now));
@@ -120,7 +134,7 @@ pub(super) fn service(status: &Status, log: &Log, query: &Query, now: Instant) -
     let discovery = status.discovery.as_ref().map(|discovery| {
         json!({
             "age_seconds": discovery.age.map(|age| age.as_secs_f64()),
-            "error": discovery.error.as_ref().map(|error| crate::status::describe(error)),
+            "error": discovery.error.as_ref().map(|error| describe(error)),
         })
     });
     let mut report = json!({
@@ -139,6 +153,25 @@ pub(super) fn service(status: &Status, log: &Log, query: &Query, now: Instant) -
     report
 }
 
+/// The name that the address was resolved from, if it was.
+fn server_name(host: &HostStatus) -> Option<&str> {
+    (host.address.server_name()).filter(|&name| Some(name) != host.address.host())
+}
+
+fn health(health: &HealthStatus) -> Value {
+    let results = health.results.iter();
+    let last_error = results
+        .clone()
+        .rev()
+        .find_map(|result| result.error.as_ref());
+    json!({
+        "is_up": health.is_up,
+        "passed": results.map(CheckResult::passed).collect::<Value>(),
+        "mean_time_seconds": health.mean_time.as_secs_f64(),
+        "last_error": last_error.map(|error| describe(error)),
+    })
+}
+
 fn host(host: &HostStatus, ailment: Option<Ailment>, log: &Log, now: Instant) -> Value {
     let last_error = host.last_error.as_ref().map(|text| {
         let age = log.erred_at(host, now).map(|at| (now - at).as_secs_f64());
@@ -146,6 +179,7 @@ fn host(host: &HostStatus, ailment: Option<Ailment>, log: &Log, now: Instant) ->
     });
     let mut report = json!({
         "address": host.address.as_str(),
+        "server_name": server_name(host),
         "priority": host.priority,
         "weight": host.weight,
         "state": host.state.to_string(),
@@ -162,6 +196,7 @@ fn host(host: &HostStatus, ailment: Option<Ailment>, log: &Log, now: Instant) ->
         "lent": host.lent,
         "dialling": host.dialling,
         "last_error": last_error,
+        "health": host.health.as_ref().map(health),
     });
     let (chart, history) = (log.chart(host), &mut report["history"]);
     history["share"] = chart.clone().map(Moment::share).collect();

@@ -13,6 +13,9 @@ use crate::address::Address;
 
 /// What fits an Ethernet frame, with room for IPv6 and UDP headers.
 const PACKET_SIZE: usize = 1432;
+/// What DogStatsD reads at once. Linux may queue as few as ten datagrams on a Unix socket,
+/// whatever their size, and a flush comes faster than they are read.
+const UNIX_PACKET_SIZE: usize = 8192;
 /// The most packets that wait for a name's first answer.
 const BACKLOG: usize = 128;
 const LOOKUP_INTERVAL: Duration = Duration::from_secs(10);
@@ -41,7 +44,7 @@ struct Link {
     socket: Option<Socket>,
     packet: Vec<u8>,
     backlog: Vec<Vec<u8>>,
-    /// `None` for an address that needs no look-up.
+    /// `None` for an address that needs no lookup.
     next_lookup: Option<Instant>,
     is_looking_up: bool,
     /// The kind of error last logged, so that a dead collector is logged once.
@@ -72,7 +75,7 @@ impl Collector {
         })))
     }
 
-    /// Waits a moment if packets are held back for a look-up that is under way.
+    /// Waits a moment if packets are held back for a lookup that is under way.
     pub(super) async fn settle(&self) {
         let is_pending = |link: &mut Link| link.is_looking_up && !link.backlog.is_empty();
         let Ok(runtime) = tokio::runtime::Handle::try_current() else {
@@ -80,7 +83,7 @@ impl Collector {
         };
         if is_pending(&mut self.0.link()) {
             let shared = self.0.clone();
-            // The look-up takes real time, which a paused clock's timer would not give it.
+            // The lookup takes real time, which a paused clock's timer would not give it.
             let wait = runtime.spawn_blocking(move || {
                 let link = shared.link();
                 drop((shared.looked_up).wait_timeout_while(link, LOOKUP_GRACE, is_pending));
@@ -90,7 +93,7 @@ impl Collector {
         }
     }
 
-    /// Starts a look-up if one is due. It gets a thread of its own because the system's
+    /// Starts a lookup if one is due. It gets a thread of its own because the system's
     /// resolver blocks, and a runtime's shutdown would wait for one of tokio's.
     fn look_up_if_due(&self, link: &mut Link) {
         let now = Instant::now();
@@ -183,7 +186,11 @@ impl Link {
 impl MetricSink for Collector {
     fn emit(&self, line: &str) -> io::Result<usize> {
         let mut link = self.0.link();
-        if link.packet.len() + line.len() >= PACKET_SIZE {
+        let size = match self.0.address.path() {
+            Some(_) if cfg!(target_os = "linux") => UNIX_PACKET_SIZE,
+            _ => PACKET_SIZE,
+        };
+        if link.packet.len() + line.len() >= size {
             link.send_packet(&self.0.address);
         }
         link.packet.extend_from_slice(line.as_bytes());
@@ -208,7 +215,7 @@ mod tests {
 
     type Answer = io::Result<Vec<SocketAddr>>;
 
-    /// A collector whose look-ups block until the test sends their answers.
+    /// A collector whose lookups block until the test sends their answers.
     fn named() -> (Collector, Sender<Answer>) {
         let (answers, next) = channel::<Answer>();
         let next = Mutex::new(next);

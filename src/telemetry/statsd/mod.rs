@@ -22,6 +22,7 @@ pub(super) use sender::Sender;
 /// let builder = Service::builder("cache", NetDriver::tcp()).statsd(statsd);
 /// ```
 #[derive(Clone, Debug)]
+#[must_use]
 pub struct Statsd {
     route: Route,
     prefix: String,
@@ -74,7 +75,6 @@ impl Statsd {
     ///
     /// Give each process its own when several share a collector, or their gauges overwrite
     /// one another.
-    #[must_use]
     pub fn prefix(mut self, prefix: impl Into<String>) -> Self {
         self.prefix = prefix.into();
         self
@@ -82,7 +82,6 @@ impl Statsd {
 
     /// Whether a host's address goes in the DogStatsD tag `address` instead of in the metric's
     /// name. Default: `false`.
-    #[must_use]
     pub fn tags(mut self, tags: bool) -> Self {
         self.tags = tags;
         self

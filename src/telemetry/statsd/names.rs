@@ -33,12 +33,18 @@ pub(super) fn node(address: &Address) -> String {
     finish(safe.collect(), text, is_distinct)
 }
 
-/// An address as the value of a DogStatsD tag.
+/// An address as the value of a DogStatsD tag, which is read in lower case and cannot end in a
+/// colon.
 pub(super) fn tag(address: &Address) -> String {
     let text = address.as_str();
-    let is_safe = |c| is_plain(c) || matches!(c, '.' | ':' | '/');
-    let safe = text.chars().map(|c| if is_safe(c) { c } else { '_' });
-    finish(safe.collect(), text, text.chars().all(is_safe))
+    let safe = text.chars().map(|c| match c {
+        '.' | ':' | '/' => c,
+        c if is_plain(c) => c.to_ascii_lowercase(),
+        _ => '_',
+    });
+    let safe: String = safe.collect();
+    let is_distinct = safe == text && !text.ends_with(':');
+    finish(safe, text, is_distinct)
 }
 
 fn is_plain(c: char) -> bool {
@@ -73,6 +79,15 @@ mod tests {
         let long = "x".repeat(5_000);
         assert_ne!(path(&format!("{long}a")), path(&format!("{long}b")));
         assert!(path(&long).len() < 200);
+    }
+
+    #[test]
+    fn tags_stay_apart_as_dogstatsd_reads_them() {
+        let read = |text: &str| {
+            let tag = tag(&text.parse().unwrap()).to_lowercase();
+            tag.trim_end_matches(':').to_owned()
+        };
+        assert_eq!(HashSet::from(["/a", "/A", "/a:"].map(read)).len(), 3);
     }
 
     #[test]

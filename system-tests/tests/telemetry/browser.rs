@@ -61,6 +61,12 @@ fn the_page_follows_an_incident_and_says_when_it_has_lost_the_process() {
         let row = rows.find(|row| row.starts_with(&start)).expect(&start);
         assert!(row.contains(reason), "{row}");
     }
+    let checks = |tone| format!("document.querySelectorAll('td.checks rect.{tone}').length");
+    browser.wait_for(&format!(
+        "{} == 10 && {} == 50",
+        checks("bad"),
+        checks("good")
+    ));
     let events = texts(&mut browser, "li").to_string();
     assert!(
         events.contains(&format!("{}removed", incident.leaving)),
@@ -115,6 +121,7 @@ fn a_thousand_hosts_show_the_sick_first_and_the_rest_on_request() {
 
     browser.wait_for(&format!("{} && document.querySelector('tr.bad')", rows(25)));
     assert_eq!(texts(&mut browser, "td .address")[0], "/sick");
+    assert_eq!(texts(&mut browser, ".checks"), json!([]));
     let verdicts = json!(["1 of 1,000 hosts out", "no hosts"]);
     assert_eq!(texts(&mut browser, ".summary .badge"), verdicts);
     for count in [100, 400, 1_000] {

@@ -83,7 +83,7 @@ async fn server(delay: Option<Duration>) -> String {
     address
 }
 
-/// `None` makes look-ups fail.
+/// `None` makes lookups fail.
 #[derive(Clone)]
 struct Registry(Arc<Mutex<Option<Vec<String>>>>);
 
