@@ -277,7 +277,7 @@ impl<C, E> Stock<C, E> {
             Outlook::Strained
         } else if self.gate.is_troubled() {
             Outlook::Broken
-        } else if self.busy + promised < max_conns {
+        } else if self.busy + self.closing + promised < max_conns {
             Outlook::Open
         } else {
             Outlook::Full

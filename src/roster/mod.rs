@@ -150,8 +150,9 @@ impl<T: Clone> Roster<T> {
         let Some(entry) = table.entries.get_mut(&member.id) else {
             return false;
         };
-        if on {
-            entry.outage_reason.clone_from(&reason);
+        match flag {
+            Standing::DOWN => entry.why_down.clone_from(&reason),
+            _ => entry.why_unreachable.clone_from(&reason),
         }
         let was_out = member.standing().has(OUTAGE);
         if !self.put_flag(&mut table, member, flag, on) {

@@ -13,7 +13,8 @@ pub(super) struct Entry<T> {
     pub(super) member: Arc<Member>,
     pub(super) seat: T,
     pub(super) sentence: Sentence,
-    pub(super) outage_reason: Option<String>,
+    pub(super) why_down: Option<String>,
+    pub(super) why_unreachable: Option<String>,
 }
 
 impl<T> Entry<T> {
@@ -21,7 +22,8 @@ impl<T> Entry<T> {
         match self.member.standing().state() {
             HostState::Up | HostState::Spare => None,
             HostState::Ejected | HostState::Trial => self.sentence.reason.map(|r| r.to_string()),
-            HostState::Unreachable | HostState::Down => self.outage_reason.clone(),
+            HostState::Unreachable => self.why_unreachable.clone(),
+            HostState::Down => self.why_down.clone(),
         }
     }
 }
@@ -66,7 +68,8 @@ impl<T> Table<T> {
             member,
             seat,
             sentence: Sentence::default(),
-            outage_reason: None,
+            why_down: None,
+            why_unreachable: None,
         };
         self.entries.insert(entry.member.id, entry);
     }

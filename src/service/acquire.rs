@@ -48,6 +48,7 @@ impl<D: Driver> Shared<D> {
             self.limits.wait_timeout,
             detour.copied(),
         );
+        let mut has_had_turn = false;
         let kind = loop {
             let mut first = None;
             let is_crowded = self.queue.is_watched.load(Relaxed);
@@ -58,7 +59,7 @@ impl<D: Driver> Shared<D> {
             let lease = match lease {
                 Some(lease) => lease,
                 None => {
-                    let mut place = Place::new(self, !hunt.setbacks.is_empty());
+                    let mut place = Place::new(self, has_had_turn);
                     let follow = poll_fn(|cx| Poll::Ready(place.follow(&hunt, cx.waker())));
                     if is_crowded && follow.await {
                         lease = place.next().await;
@@ -76,6 +77,7 @@ impl<D: Driver> Shared<D> {
                 }
             };
 
+            has_had_turn = true;
             let mut trying = Trying::new(lease);
             let Lease { seat, slot } = trying.lease();
             if !std::mem::take(&mut slot.is_fresh) {

@@ -195,7 +195,9 @@ impl<D: Driver> Dial<D> {
         seat.settle();
         if was_troubled {
             // Waiters who passed this host over may now be better off with it.
-            shared.queue.nudge(|wants| !wants.is_typical);
+            shared
+                .queue
+                .nudge(|wants| !wants.is_typical || wants.anyway);
         }
     }
 

@@ -18,7 +18,7 @@ use crate::sync::MutexGuard;
 pub(super) struct Place<'a, D: Driver> {
     shared: &'a Shared<D>,
     taken: Option<(Number, Arc<Mailbox<Lease<D>>>)>,
-    /// The caller has been served once, by a connection that failed its test.
+    /// The caller has been served once, by a connection that proved unfit.
     at_front: bool,
     has_followed: bool,
 }

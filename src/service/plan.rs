@@ -200,7 +200,11 @@ impl<'a, D: Driver> Planner<'a, D> {
                 .is_some_and(|(_, until)| hunt.now >= *until);
         match self.outlook(seat, hunt.now) {
             Outlook::Ready => return Room::Open,
-            Outlook::Broken => return Room::Skip,
+            Outlook::Broken => {
+                // A connection that comes back would bring a key back to this host.
+                seen.strained |= hunt.options.key.is_some() && seat.stock.lock().busy() > 0;
+                return Room::Skip;
+            }
             Outlook::Open if self.shared.is_at_cap() => seen.capped = true,
             Outlook::Open if !is_tired && hunt.now < hunt.deadline => return Room::Open,
             Outlook::Open | Outlook::Full => {}

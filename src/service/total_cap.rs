@@ -66,7 +66,7 @@ impl<D: Driver> Shared<D> {
         if !self.is_at_cap() {
             return;
         }
-        self.queue.nudge(|wants| wants.wake_at > now + PATIENCE);
+        self.queue.nudge(|_| true);
         let seats = self.roster.seats();
         let listed = seats.iter().filter(|seat| seat.minimum().is_some());
         let overdue = listed.filter_map(|seat| {

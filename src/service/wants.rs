@@ -84,12 +84,13 @@ impl<D: Driver> Wants<D> {
     #[inline]
     pub(super) fn accepts(&self, seat: &Seat<D>, offer: Offer) -> bool {
         let member = &seat.member;
-        let barred = if self.anyway {
-            Standing::UNLISTED
-        } else {
-            Standing::OUT
+        let (standing, is_in_rank) = (member.standing(), member.rank() <= self.rank);
+        let is_eligible = match standing.has(Standing::OUT) {
+            // One who has had to settle for hosts that are out takes any that is not.
+            false => is_in_rank || self.anyway,
+            true => is_in_rank && self.anyway && !standing.has(Standing::UNLISTED),
         };
-        if member.rank() > self.rank || member.standing().has(barred) {
+        if !is_eligible {
             return false;
         }
         let may_stray = match offer {

@@ -190,6 +190,22 @@ async fn a_waiter_whose_connection_fails_its_test_keeps_its_turn() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_waiter_whose_host_is_removed_during_its_test_keeps_its_turn() {
+    let (mock, builder) = setup(&[A, B]);
+    let service = start(builder.max_conns(1)).await;
+    let (a, b) = (get_from(&service, A).await, get_from(&service, B).await);
+    let (first, second) = (caller(&service).await, caller(&service).await);
+    mock.on_test(A, Act::Take(ms(100)));
+    done(a);
+    settle().await;
+    service.remove(A);
+    settle().await;
+    done(b);
+    let _served = at_once(first).await.unwrap();
+    assert!(!second.is_finished());
+}
+
+#[tokio::test(start_paused = true)]
 async fn under_overload_every_caller_waits_about_as_long() {
     for (_, builder) in setups(&[A, B, C]) {
         let service = start(builder.max_conns(2)).await;

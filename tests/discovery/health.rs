@@ -5,7 +5,7 @@ use std::time::Duration;
 use banditpool::discovery::DiscoveryErrorKind;
 use banditpool::health::Health;
 use banditpool::select::RoundRobin;
-use banditpool::{Chooser, ChooserBuilder, Ejection, Fault, HostState, Score};
+use banditpool::{Chooser, ChooserBuilder, Ejection, Fault, GetOptions, HostState, Score};
 use tokio::time::{Instant, sleep};
 
 use crate::stage::{MS, SECOND, Stage, host, news, picked, used};
@@ -373,4 +373,29 @@ async fn bad_settings_are_refused_by_name() {
         let error = pair(health).build().unwrap_err();
         assert!(error.to_string().starts_with(setting), "{error}");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_host_that_can_be_dialled_again_is_down_for_its_health_check_alone() {
+    let stage = Stage::default();
+    let builder = stage.service().hosts(["a:1", "b:1"]);
+    let service = builder.health(stage.health()).build().unwrap();
+    stage.script().ill.insert("a:1");
+    sleep(60 * SECOND).await;
+    let reason = host(service.status(), "a:1").reason;
+    assert_eq!(
+        reason.as_deref(),
+        Some("failed its health check: it is ill")
+    );
+
+    stage.script().dead.insert("a:1");
+    // With every other host ruled out, the one that is down is dialled.
+    service.retire_conns();
+    let only_a = GetOptions::new().avoid("b:1".parse().unwrap());
+    assert!(service.get_conn_with(&only_a).await.is_err());
+    assert_eq!(host(service.status(), "a:1").state, HostState::Unreachable);
+    stage.script().dead.clear();
+    sleep(60 * SECOND).await;
+    let a = host(service.status(), "a:1");
+    assert_eq!((a.state, a.reason), (HostState::Down, reason));
 }

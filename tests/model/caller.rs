@@ -103,11 +103,14 @@ fn note_overtaking(ledger: &mut Ledger, caller: &Waiting, conn: usize) {
         return;
     }
     let served_at = caller.tested_at.first().copied().unwrap_or(Instant::now());
+    if ledger.entry(conn).is_doubtful {
+        return;
+    }
     let host = ledger.entry(conn).host;
     for other in ledger.waiting.values_mut() {
         // Until its patience ends, a caller may hold out for a dial to a host of its own.
         if other.number < caller.number && other.since + PATIENCE + ROUNDING < served_at {
-            other.overtaken_on = Some(host);
+            other.overtaken_on = Some((host, served_at));
         }
     }
 }

@@ -44,6 +44,14 @@ impl Checks {
         let mut waiting = std::mem::take(&mut ledger.waiting);
         let mut callers: Vec<_> = waiting.values_mut().collect();
         callers.sort_by_key(|caller| caller.number);
+        let standings = status
+            .hosts
+            .iter()
+            .map(|host| (host_at(&host.address), host.priority, host.state));
+        let standings: Vec<_> = standings.collect();
+        if standings != ledger.standings {
+            (ledger.standings, ledger.standings_since) = (standings, Instant::now());
+        }
         for caller in callers {
             self.watch(ledger, status, caller);
         }
@@ -73,7 +81,10 @@ impl Checks {
         let hosts = self.usable_hosts(status, caller);
         // A key may have been bound to another host a moment ago.
         let is_free = caller.ask.key.is_none() && caller.tested_at.is_empty();
-        let overtaken_on = caller.overtaken_on.take().filter(|_| is_free);
+        // At a change of hosts, waiters and newcomers all choose afresh.
+        let overtaken_on = (caller.overtaken_on.take())
+            .filter(|&(_, at)| is_free && at > ledger.standings_since)
+            .map(|(host, _)| host);
         ledger.require(
             overtaken_on.is_none_or(|host| !hosts.contains(&host)),
             |_| format!("{caller:?} was overtaken on host {overtaken_on:?}\n{status:?}"),

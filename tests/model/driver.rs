@@ -88,6 +88,7 @@ impl Drop for Test<'_> {
         ledger.shift(self.wire.id, Phase::Testing, Phase::Pooled);
         let is_spoilt = matches!(self.fault, Some(Fault::Stale | Fault::Fatal));
         ledger.entry(self.wire.id).is_spoilt |= is_spoilt;
+        ledger.entry(self.wire.id).is_doubtful |= self.fault == Some(Fault::Temporary);
         if let Some(caller) = self.caller.and_then(|id| ledger.waiting.get_mut(&id)) {
             caller.tests_under_way -= 1;
             caller.let_down_by[self.wire.host] |= self.fault.is_some_and(|f| f != Fault::Request);

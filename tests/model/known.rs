@@ -151,3 +151,49 @@ fn waiters_rest_while_the_only_place_is_being_closed() {
     ];
     play(setup, &steps.map(|step| (step, 0)));
 }
+
+#[test]
+fn a_caller_does_not_wait_for_the_place_of_a_connection_whose_close_hangs() {
+    let stuck = |host| set(host, Close, 0, End::Hang);
+    let broken = release(0, Fault::Stale);
+    let steps = [GET, GET, stuck(0), stuck(1), broken, broken, GET];
+    play(hosts(3), &steps.map(|step| (step, 0)));
+}
+
+#[test]
+fn waiters_who_settled_for_ejected_hosts_take_a_backup_whose_slow_dial_has_ended() {
+    let setup = Setup {
+        priorities: vec![0, 1],
+        ejects: true,
+        ..hosts(2)
+    };
+    let steps = [
+        (GET, 0),
+        (GET, 0),
+        (GET, 0),
+        (set(1, Dial, 400, End::Pass), 0),
+        (release(0, Fault::Temporary), 600),
+    ];
+    play(setup, &steps);
+}
+
+#[test]
+fn a_key_goes_back_to_its_host_when_a_connection_shows_that_it_works() {
+    let setup = Setup {
+        selecter: Picker::ConsistentHash,
+        max_conns: 2,
+        ..hosts(2)
+    };
+    let (home, other) = (get_at(0, 2), get_at(1, 2));
+    let steps = [
+        (home, 0),
+        (other, 0),
+        (other, 0),
+        (set(0, Dial, 0, End::Fail(Fault::Fatal)), 0),
+        (home, 40),
+        (Cancel(0), 1_000),
+        (home, 0),
+        (release(0, None), 600),
+    ];
+    play(setup, &steps);
+}

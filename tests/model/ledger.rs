@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use banditpool::Address;
+use banditpool::{Address, HostState};
 use tokio::task;
 use tokio::time::Instant;
 
@@ -35,6 +35,8 @@ pub struct Entry {
     pub phase: Phase,
     /// It failed, or may hold half an exchange.
     pub is_spoilt: bool,
+    /// Its host has just failed on it, so a waiter with a dial under way may pass it up.
+    pub is_doubtful: bool,
     /// Callers numbered from this came after it was retired.
     pub retired_from: Option<usize>,
     /// Its host has been removed since it was dialled.
@@ -60,8 +62,8 @@ pub struct Waiting {
     pub tests_under_way: usize,
     /// When each of its borrow tests began.
     pub tested_at: Vec<Instant>,
-    /// A host whose connection has just gone to a later caller.
-    pub overtaken_on: Option<usize>,
+    /// A host whose connection went to a later caller, and when.
+    pub overtaken_on: Option<(usize, Instant)>,
     pub idle_seen_since: Option<Instant>,
     pub room_seen_since: Option<Instant>,
 }
@@ -80,6 +82,9 @@ pub struct Ledger {
     pub is_closed: bool,
     pub selecter_panics: bool,
     pub last_dial_at: Instant,
+    /// Each host's number, priority and state when the service was last idle.
+    pub standings: Vec<(usize, u16, HostState)>,
+    pub standings_since: Instant,
     pub breach: Option<String>,
     started: Instant,
     next_conn: usize,
@@ -107,6 +112,8 @@ impl Books {
             is_closed: false,
             selecter_panics: false,
             last_dial_at: now,
+            standings: Vec::new(),
+            standings_since: now,
             breach: None,
             started: now,
             next_conn: 0,
@@ -166,6 +173,7 @@ impl Ledger {
             host,
             phase: Phase::Dialling,
             is_spoilt: false,
+            is_doubtful: false,
             retired_from: None,
             is_orphan: false,
         };

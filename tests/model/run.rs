@@ -294,6 +294,7 @@ fn part(books: &Books, mut conn: Conn<Scripted>, how: Parting) {
         how,
         Parting::DropClean | Parting::Release(None | Some(Fault::Request | Fault::Temporary))
     );
+    ledger.entry(conn.id).is_doubtful = matches!(how, Parting::Release(Some(Fault::Temporary)));
     if matches!(how, Parting::Detach) {
         ledger.conns.remove(&conn.id);
     }
