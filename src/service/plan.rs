@@ -320,7 +320,7 @@ impl<'a, D: Driver> Planner<'a, D> {
         let seats = shared.roster.seats();
         if seats.is_empty() {
             // The first hosts may come in several tiers: the caller chooses when they do.
-            wants.rank = 0;
+            (wants.rank, wants.anyway) = (0, false);
         }
         for seat in seats.iter() {
             let (member, standing) = (&seat.member, seat.member.standing());

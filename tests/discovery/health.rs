@@ -379,9 +379,10 @@ async fn bad_settings_are_refused_by_name() {
 async fn a_host_that_can_be_dialled_again_is_down_for_its_health_check_alone() {
     let stage = Stage::default();
     let builder = stage.service().hosts(["a:1", "b:1"]);
-    let service = builder.health(stage.health()).build().unwrap();
     stage.script().ill.insert("a:1");
-    sleep(60 * SECOND).await;
+    let health = stage.health().interval(3600 * SECOND);
+    let service = builder.health(health).build().unwrap();
+    sleep(SECOND).await;
     let reason = host(service.status(), "a:1").reason;
     assert_eq!(
         reason.as_deref(),
