@@ -137,6 +137,5 @@ pub(super) fn unknown_option(name: &str, may_be_secret: bool) -> ConfigError {
     if may_be_secret || !is_word {
         return malformed("made of known options, with the password quoted or percent-encoded");
     }
-    let given = format_args!("{name:?}");
-    ConfigError::setting("an option of the connection string", "a known one", given)
+    ConfigError::setting("an option of the connection string", "a known one", name)
 }
