@@ -14,7 +14,7 @@ const FAST: u64 = 16_000;
 
 /// Callers who each pick again as soon as they have a reply, `count` times in all.
 /// `nanos` gives a host's usual latency.
-async fn crowd(chooser: &Chooser, count: usize, nanos: impl Fn(char) -> u64) -> String {
+async fn crowd(chooser: &Chooser, count: usize, mut nanos: impl FnMut(char) -> u64) -> String {
     let (mut picks, mut chance) = (String::new(), chance(3));
     let mut due = BTreeMap::<(Instant, usize), Pick>::new();
     loop {
@@ -83,4 +83,20 @@ async fn every_use_is_counted_and_scored() {
             "{host:?}"
         );
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_latency_shown_is_the_mean_though_only_slow_replies_are_taken_in_at_once() {
+    let (chooser, mut chance) = (builder("ab").build().unwrap(), chance(5));
+    let mut shown = Vec::new();
+    let nanos = |_| {
+        if chance() < 0.002 {
+            shown.extend(chooser.status().hosts[0].latency);
+        }
+        if chance() < 0.05 { 10 * FAST } else { FAST }
+    };
+    crowd(&chooser, 40_000, nanos).await;
+    let mean = shown.iter().sum::<Duration>() / shown.len() as u32;
+    let ratio = mean.as_nanos() as f64 / (1.45 * FAST as f64);
+    assert!((0.8..1.25).contains(&ratio), "{ratio}");
 }

@@ -37,6 +37,12 @@ const BRIEF_SILENCE: Nanos = 1024;
 /// Evidence of latency fades over the decay window, or this many latencies if that is longer.
 const FADE_LATENCIES: f32 = 1024.0;
 
+/// How far one use moves the latency that is shown: as a rule, after a long time unused, and
+/// among deferred uses, where a slow one must count no more than each of them.
+const USUAL_SHARE: f32 = 0.1;
+const RETRY_SHARE: f32 = 0.5;
+const BUSY_SHARE: f32 = 1.0 / 128.0;
+
 /// So many rejections in a row are more likely the host's doing than the callers'.
 const MANY_REJECTIONS: u8 = 16;
 
@@ -140,6 +146,10 @@ pub(crate) struct Estimate {
     /// How many first waits are added to the wait for a retry. Ordinary uses wear it down.
     backoff: u16,
     updated_at: Nanos,
+    /// That of the last use revised, which the deferred ones are taken to share.
+    crowding: f32,
+    /// Whether uses have been deferred since the last revision.
+    is_busy: bool,
     /// A use that begins after this finds the evidence stale.
     stale_at: Nanos,
     /// Whether a harmful host is being given one request after another, as they go well.
@@ -164,6 +174,7 @@ impl Estimate {
             self.time(outcome, false, rules.window, out);
             self.schedule(outcome.now, RETRY_LATENCIES, rules.window);
             out.retry_at.store(self.stale_at, Relaxed);
+            self.crowding = crowding(outcome);
             let end = (outcome.now + DEFERRAL).min(self.stale_at).min(limit);
             out.backlog.open_until(end);
         } else {
@@ -175,6 +186,12 @@ impl Estimate {
     #[inline]
     pub(crate) fn catch_up(&mut self, out: &Published) -> u32 {
         let (uses, paces) = out.backlog.take();
+        if uses > 0 {
+            let total = paces * self.pace.mean() * self.crowding;
+            let shown = out.latency.get();
+            (out.latency).set(shown + (total - uses as f32 * shown) * BUSY_SHARE);
+            self.is_busy = true;
+        }
         self.pace.add_ordinary(uses, paces);
         uses
     }
@@ -262,7 +279,12 @@ impl Estimate {
         self.pace.add(sample, faded);
         out.pace.set(self.pace.mean());
         if self.is_measured {
-            let (shown, share) = (out.latency.get(), if is_retry { 0.5 } else { 0.1 });
+            let share = match std::mem::take(&mut self.is_busy) {
+                _ if is_retry => RETRY_SHARE,
+                true => BUSY_SHARE,
+                false => USUAL_SHARE,
+            };
+            let shown = out.latency.get();
             out.latency.set(shown + (latency - shown) * share);
         }
     }

@@ -4,7 +4,7 @@
 //! out the worst reply forgives a single mishap, and flatters a host with few samples
 //! enough to get it more.
 
-/// The samples that the mean remembers.
+/// The samples that the mean remembers, apart from ordinary ones that were only summed.
 const MEMORY: f32 = 64.0;
 /// A reply counts as no more than this many times the mean,
 const CLIP: f32 = 10.0;
