@@ -172,7 +172,8 @@ impl<D: Driver> Shared<D> {
         borrowed_at: &'static Location<'static>,
     ) -> Conn<D> {
         let member = &lease.seat.member;
-        // The host's latency starts here, not with the caller's wait or our test.
+        // The host's latency starts here, not with the caller's wait or our test. A waiter's
+        // starts at its grant, which saves reading the clock, and so includes its waking.
         lease.slot.ticket.began_at = hunt.now;
         let delay = hunt.now.saturating_sub(hunt.started);
         self.meter.lent(delay, || member.score(hunt.now));

@@ -4,7 +4,7 @@
 
 use std::task::{Poll, Waker};
 
-use crate::sync::Mutex;
+use crate::sync::{Mutex, MutexGuard};
 
 pub(super) struct Mailbox<T>(Mutex<Contents<T>>);
 
@@ -50,9 +50,9 @@ impl<T> Mailbox<T> {
 
     /// Has `waker` woken by the next news, or now if some is waiting.
     pub(super) fn listen(&self, waker: Waker) {
-        let mut contents = self.0.lock();
+        let contents = self.0.lock();
         if contents.grant.is_none() && !contents.is_nudged {
-            contents.waker = Some(waker);
+            replace_waker(contents, waker);
         } else {
             drop(contents);
             waker.wake();
@@ -66,7 +66,7 @@ impl<T> Mailbox<T> {
         if contents.grant.is_some() || std::mem::take(&mut contents.is_nudged) {
             return Poll::Ready(contents.grant.take());
         }
-        contents.waker = Some(waker.clone());
+        replace_waker(contents, waker.clone());
         Poll::Pending
     }
 
@@ -76,4 +76,10 @@ impl<T> Mailbox<T> {
         contents.is_closed = true;
         contents.grant.take()
     }
+}
+
+/// The former waker is dropped after the lock, as it may be the last hold on a whole task.
+fn replace_waker<T>(mut contents: MutexGuard<'_, Contents<T>>, waker: Waker) {
+    let former = contents.waker.replace(waker);
+    drop((contents, former));
 }

@@ -63,7 +63,7 @@ impl<'a, D: Driver> Place<'a, D> {
     /// Queues, or changes what is wanted. `epoch` was read before the plan was made.
     pub(super) fn hold(
         &mut self,
-        wants: Wants<D>,
+        mut wants: Wants<D>,
         epoch: u64,
         waker: Waker,
     ) -> Result<(), GetErrorKind> {
@@ -79,7 +79,7 @@ impl<'a, D: Driver> Place<'a, D> {
         let is_outdated = queue.epoch() != epoch;
         match self.taken {
             Some((number, _)) => {
-                let is_earlier = queue.revise(&mut state, number, wants, is_outdated);
+                let is_earlier = queue.revise(&mut state, number, &mut wants, is_outdated);
                 self.unlock(state, is_earlier);
             }
             None if state.line.len() >= self.shared.limits.max_waiters => {

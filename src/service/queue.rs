@@ -98,23 +98,23 @@ impl<D: Driver> Queue<D> {
         Some(waiter)
     }
 
-    /// Changes what a waiter wants, unless it has been served. Tells whether that brought
+    /// Swaps `wants` with a waiter's, unless it has been served. Tells whether that brought
     /// the alarm forward.
     pub(super) fn revise(
         &self,
         state: &mut Queued<D>,
         number: Number,
-        wants: Wants<D>,
+        wants: &mut Wants<D>,
         is_nudged: bool,
     ) -> bool {
         let Some(index) = state.position(number) else {
             return false;
         };
         let is_earlier = state.set_alarm(wants.wake_at);
-        self.tally(state, &wants, 1);
+        self.tally(state, wants, 1);
         state.line[index].is_nudged = is_nudged;
-        let former = std::mem::replace(&mut state.line[index].wants, wants);
-        self.tally(state, &former, -1);
+        std::mem::swap(&mut state.line[index].wants, wants);
+        self.tally(state, wants, -1);
         is_earlier
     }
 
