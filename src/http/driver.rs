@@ -252,7 +252,10 @@ impl Driver for HttpDriver {
         })
     }
 
-    async fn test_on_borrow(&self, conn: &mut HttpConn, _: Duration) -> Result<(), HttpError> {
+    async fn test_on_borrow(&self, conn: &mut HttpConn, idle: Duration) -> Result<(), HttpError> {
+        if let Wire::Http2(slot) = &mut conn.wire {
+            slot.note_test(idle);
+        }
         let ended =
             || HttpError::transport("the idle connection has ended", Fault::Stale, Reach::Unsent);
         conn.is_free().then_some(()).ok_or_else(ended)

@@ -4,7 +4,7 @@
 //! request is borrowed, counted and scored alone. The pool closes a slot when it is too
 //! old, retired or broken, and all of that holds for its link too. So a closed slot retires
 //! its link: the other slots fail their next test, and the socket ends with the last of them.
-//! The exception is a slot closed new and unused, which is what a health check makes.
+//! The exception is a health check's slot: one closed new, thoroughly tested and unused.
 
 use std::collections::HashMap;
 use std::pin::Pin;
@@ -34,8 +34,10 @@ use crate::{Address, Fault};
 const MOST_STREAMS: usize = 250;
 /// How often the ping interval may double when hosts object to it.
 const MOST_DOUBLINGS: u32 = 8;
-/// For how long an unused slot is too new for its closing to say anything of its link.
+/// For how long an unused slot may be a health check's.
 const NEW_FOR: Duration = Duration::from_secs(1);
+/// The least idle time that is claimed in a thorough test, such as a health check's.
+const THOROUGH: Duration = Duration::from_secs(24 * 60 * 60);
 
 #[derive(Clone, Debug)]
 pub(super) struct Pings {
@@ -226,6 +228,8 @@ pub(super) struct Slot {
     link: Arc<Link>,
     /// When it was made, until its first request.
     unused_since: Option<Instant>,
+    /// Whether its last test was a thorough one.
+    is_checked: bool,
 }
 
 impl Slot {
@@ -235,6 +239,7 @@ impl Slot {
             sender,
             link,
             unused_since: Some(Instant::now()),
+            is_checked: false,
         }
     }
 
@@ -253,6 +258,10 @@ impl Slot {
     /// Stops new streams on this slot's link, without waiting for the pool to close the slot.
     pub(super) fn retire(&self) {
         self.link.is_retired.store(true, Relaxed);
+    }
+
+    pub(super) fn note_test(&mut self, idle: Duration) {
+        self.is_checked = idle >= THOROUGH;
     }
 
     pub(super) fn note_answer(&self) {
@@ -291,10 +300,8 @@ impl Slot {
 
 impl Drop for Slot {
     fn drop(&mut self) {
-        if self
-            .unused_since
-            .is_some_and(|made| made.elapsed() < NEW_FOR)
-        {
+        let is_new = |made: Instant| made.elapsed() < NEW_FOR;
+        if self.is_checked && self.unused_since.is_some_and(is_new) {
             self.link.room.fetch_add(1, Relaxed);
         } else {
             self.retire();

@@ -130,6 +130,19 @@ async fn retiring_replaces_the_socket_and_lets_its_streams_finish() {
 }
 
 #[tokio::test]
+async fn retiring_a_new_and_unused_stream_retires_its_socket() {
+    let (server, _feeds) = puppet().await;
+    let service = builder(driver(Http2), &[&server]).prespawn_conns(2);
+    let client = HttpClient::new(service.build().unwrap());
+    until(|| host(&client, 0).idle == 2).await;
+    let _download = client.get("/").await.unwrap();
+
+    client.service().retire_conns();
+    text(client.get("/echo")).await;
+    assert_eq!(server.accepted.get(), 2);
+}
+
+#[tokio::test]
 async fn a_busy_socket_still_ends_at_its_lifetime() {
     let server = Server::echo().await;
     let service = builder(driver(Http2), &[&server])
