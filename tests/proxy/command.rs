@@ -2,14 +2,23 @@
 
 use std::net::SocketAddr;
 use std::process::Stdio;
+use std::time::Duration;
 
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, Command};
 
 use crate::support::*;
 
+const DRAINING: &str = "banditpool: draining; a second signal stops at once\n";
+const PROGRAM: &str = env!("CARGO_BIN_EXE_banditpool");
+const WITH_PASSWORD: &str = "forwardproxy {\nbasicauth a {$PROXY_PASSWORD}\nallow 127.0.0.1\n}";
+
 async fn spawn(arguments: &str, config: impl AsRef<[u8]>) -> Child {
-    let mut child = Command::new(env!("CARGO_BIN_EXE_banditpool"))
+    spawn_by(Command::new(PROGRAM), arguments, config).await
+}
+
+async fn spawn_by(mut command: Command, arguments: &str, config: impl AsRef<[u8]>) -> Child {
+    let mut child = command
         .args(["forward-proxy", "--config", "/dev/stdin"])
         .args(arguments.split(' '))
         .env("PROXY_PASSWORD", "hunter2")
@@ -41,7 +50,10 @@ async fn finish(child: Child) -> (Option<i32>, String, String) {
 }
 
 async fn serve(config: &str) -> (Child, SocketAddr) {
-    let mut child = spawn("--listen 127.0.0.1:0", config).await;
+    listening(spawn("--listen 127.0.0.1:0", config).await).await
+}
+
+async fn listening(mut child: Child) -> (Child, SocketAddr) {
     let mut lines = BufReader::new(child.stdout.as_mut().unwrap()).lines();
     let line = soon(lines.next_line()).await.unwrap().unwrap();
     let address = line
@@ -50,6 +62,12 @@ async fn serve(config: &str) -> (Child, SocketAddr) {
         .parse()
         .unwrap();
     (child, address)
+}
+
+/// The next line on stderr. It reads no further, so that [`finish`] gets the rest.
+async fn next_note(child: &mut Child) -> String {
+    let mut lines = BufReader::with_capacity(1, child.stderr.as_mut().unwrap()).lines();
+    soon(lines.next_line()).await.unwrap().unwrap()
 }
 
 async fn terminate(child: &Child) {
@@ -137,8 +155,7 @@ async fn the_bare_word_serves_and_guards_localhost() {
 #[tokio::test]
 async fn sigterm_drains_and_a_second_one_stops() {
     for is_patient in [true, false] {
-        let config = "forwardproxy {\nbasicauth a {$PROXY_PASSWORD}\nallow 127.0.0.1\n}";
-        let ((child, proxy), origin) = (serve(config).await, Origin::new().await);
+        let ((child, proxy), origin) = (serve(WITH_PASSWORD).await, Origin::new().await);
         let mut idle = Peer::connect(ip(1), proxy).await;
         let mut client = Peer::connect(ip(1), proxy).await;
         let reply = client
@@ -161,4 +178,50 @@ async fn sigterm_drains_and_a_second_one_stops() {
             "{err}"
         );
     }
+}
+
+#[tokio::test]
+async fn running_out_of_descriptors_is_reported_once_and_refusals_are_not() {
+    let mut limited = Command::new("sh");
+    limited.args(["-c", r#"ulimit -n 32 && exec "$0" "$@""#, PROGRAM]);
+    let child = spawn_by(limited, "--listen 127.0.0.1:0", WITH_PASSWORD).await;
+    let (mut child, proxy) = listening(child).await;
+    let mut crowd = Vec::new();
+    for _ in 0..32 {
+        crowd.push(Peer::connect(ip(1), proxy).await);
+    }
+    assert_eq!(
+        next_note(&mut child).await,
+        "banditpool: cannot accept a connection: Too many open files (os error 24)"
+    );
+    // Long enough for several more tries.
+    tokio::time::sleep(Duration::from_millis(200)).await;
+    drop(crowd);
+
+    let request = format!("CONNECT {}", Origin::new().await.spawn());
+    let mut client = Peer::connect(ip(1), proxy).await;
+    assert_eq!(client.ask(&request, &basic("a:guess")).await.status(), 407);
+    drop(client);
+    terminate(&child).await;
+    assert_eq!(finish(child).await.2, DRAINING);
+}
+
+#[tokio::test]
+async fn an_ejection_is_reported_once() {
+    let config =
+        "forwardproxy {\nallow 127.0.0.1\noutgoing {\nips 127.0.0.2 127.0.0.3\npolicy first\n}\n}";
+    let ((mut child, proxy), origin) = (serve(config).await, Origin::new().await);
+    origin.ignore(2, 2);
+    let request = format!("GET http://{}/close", origin.spawn());
+    for _ in 0..5 {
+        let mut client = Peer::connect(ip(1), proxy).await;
+        assert_eq!(client.ask(&request, "").await.body, "127.0.0.3");
+    }
+    let note = next_note(&mut child).await;
+    assert!(
+        note.starts_with("banditpool: source address 127.0.0.2 ejected"),
+        "{note}"
+    );
+    terminate(&child).await;
+    assert_eq!(finish(child).await.2, DRAINING);
 }

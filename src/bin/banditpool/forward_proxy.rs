@@ -1,7 +1,6 @@
 //! `banditpool forward-proxy`.
 
 use std::error::Error;
-use std::fmt::Display;
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::net::SocketAddr;
@@ -11,6 +10,8 @@ use std::time::Duration;
 use banditpool::Events;
 use banditpool::proxy::Proxy;
 use tokio::net::{TcpListener, TcpSocket};
+
+use crate::notes::{note, show_warnings};
 
 /// More than any configuration or certificate; it stops a wrong path from filling memory.
 const READ_LIMIT: u64 = 2 << 20;
@@ -53,6 +54,7 @@ fn listen_address(text: &str) -> Result<SocketAddr, &'static str> {
 }
 
 pub(crate) async fn run(args: Args) -> Result<(), Box<dyn Error>> {
+    show_warnings()?;
     let proxy = configure(&args)?;
     if let Some(address) = args.listen {
         proxy.check_listen(address).map_err(|error| {
@@ -149,11 +151,6 @@ async fn report(mut events: Events) {
             .unwrap_or_default();
         note(format_args!("source address {ip} {}{reason}", event.kind));
     }
-}
-
-/// Unlike `eprintln!`, it does not panic when stderr has closed.
-fn note(message: impl Display) {
-    let _ = writeln!(io::stderr(), "banditpool: {message}");
 }
 
 #[cfg(unix)]

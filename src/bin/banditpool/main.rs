@@ -2,6 +2,7 @@
 
 mod discover;
 mod forward_proxy;
+mod notes;
 
 use std::error::Error;
 use std::process::ExitCode;
