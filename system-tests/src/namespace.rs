@@ -27,6 +27,16 @@ fn administer(program: &str, args: &[&str]) {
 
 /// Runs the calling test again, in a new process and namespace, where it does `test`.
 pub fn isolate(test: impl AsyncFnOnce(Namespace)) {
+    isolate_blocking(|namespace| {
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build();
+        runtime.unwrap().block_on(test(namespace));
+    });
+}
+
+/// As [`isolate`], for a test that has its own runtime.
+pub fn isolate_blocking(test: impl FnOnce(Namespace)) {
     let namespaces = ["net", "mnt"].map(|kind| {
         let link = std::fs::read_link(format!("/proc/self/ns/{kind}"));
         link.unwrap().display().to_string()
@@ -48,14 +58,21 @@ pub fn isolate(test: impl AsyncFnOnce(Namespace)) {
     };
     assert!(!namespaces.iter().any(|ours| outer.contains(ours)));
     administer("ip", &["link", "set", "lo", "up"]);
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build();
-    runtime.unwrap().block_on(test(Namespace(())));
+    test(Namespace(()));
     println!("{PASSED}");
 }
 
 impl Namespace {
+    /// Gives the loopback interface an address, such as `127.0.0.2/32`.
+    pub fn add_address(&self, address: &str) {
+        administer("ip", &["address", "add", address, "dev", "lo"]);
+    }
+
+    /// Takes an address off the loopback interface.
+    pub fn remove_address(&self, address: &str) {
+        administer("ip", &["address", "del", address, "dev", "lo"]);
+    }
+
     /// Drops every packet to or from `host` on arrival, so that neither end is told.
     pub fn cut_off(&self, host: Ipv4Addr) {
         let rules = format!(

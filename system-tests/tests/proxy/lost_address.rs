@@ -1,46 +1,18 @@
 //! A source address is taken off its interface, in a network namespace of the test's own.
 
-use std::process::Command;
+use system_tests::namespace::{Namespace, isolate_blocking};
 
 use crate::site::Site;
 
-const INSIDE: &str = "BANDITPOOL_TEST_IN_NAMESPACE";
-
-fn ip(arguments: &str) {
-    let status = Command::new("ip").args(arguments.split(' ')).status();
-    assert!(
-        status
-            .expect("ip starts (scripts/test installs it)")
-            .success(),
-        "ip {arguments}"
-    );
-}
-
 #[test]
 fn no_request_fails_when_a_source_address_is_removed() {
-    if std::env::var_os(INSIDE).is_none() {
-        let output = Command::new("unshare")
-            .args(["--map-root-user", "--net"])
-            .arg(std::env::current_exe().unwrap())
-            .args([
-                "--exact",
-                "lost_address::no_request_fails_when_a_source_address_is_removed",
-            ])
-            .env(INSIDE, "1")
-            .output()
-            .expect("unshare starts");
-        let printed =
-            String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-        assert!(
-            output.status.success() && printed.contains("1 passed"),
-            "{printed}"
-        );
-        return;
-    }
-    ip("link set lo up");
-    ip("address del 127.0.0.1/8 dev lo");
+    isolate_blocking(lose_an_address);
+}
+
+fn lose_an_address(namespace: Namespace) {
+    namespace.remove_address("127.0.0.1/8");
     for last in 1..=3 {
-        ip(&format!("address add 127.0.0.{last}/32 dev lo"));
+        namespace.add_address(&format!("127.0.0.{last}/32"));
     }
     let site = Site::start();
     let (proxy, address) = site.proxy(
@@ -56,7 +28,7 @@ fn no_request_fails_when_a_source_address_is_removed() {
     assert_eq!(source(&site.http), "127.0.0.2");
 
     // The first request after this sets out on the idle connection that has lost its address.
-    ip("address del 127.0.0.2/32 dev lo");
+    namespace.remove_address("127.0.0.2/32");
     for _ in 0..4 {
         assert_eq!(source(&site.http), "127.0.0.3");
         assert_eq!(source(&site.https), "127.0.0.3");
