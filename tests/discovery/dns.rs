@@ -348,6 +348,38 @@ async fn a_truncated_answer_is_fetched_again_over_tcp() {
 }
 
 #[tokio::test]
+async fn aliases_that_the_server_leaves_unresolved_are_followed() {
+    for count in [60, 1] {
+        let server = NameServer::start().await;
+        server
+            .zone()
+            .alias(SERVICE, "step.test")
+            .alias("step.test", "real.test")
+            .alias("db.test", "pods.test")
+            .ip("a.test", "127.0.0.1")
+            .leaves_aliases = true;
+        for n in 1..=count {
+            server
+                .zone()
+                .srv_at("real.test", 1, 1, "a.test", 7000 + n)
+                .ip("pods.test", &format!("127.0.0.{n}"));
+        }
+        let host = Dns::host("db.test:5432").name_server(server.address);
+        for (mut dns, kind) in [(server.dns(), SRV), (host, A)] {
+            assert_eq!(listed(&mut dns).await.len(), usize::from(count));
+            assert_eq!(
+                server.zone().asked(kind).last().unwrap().over_tcp,
+                count > 1
+            );
+        }
+        server
+            .zone()
+            .misbehave("real.test", SRV, Mischief::ServFail);
+        assert_eq!(refusal(server.dns()).await.kind(), Kind::Lookup);
+    }
+}
+
+#[tokio::test]
 async fn search_domains_are_tried_in_order_and_cannot_hide_a_failure() {
     let server = NameServer::start().await;
     let (near, far) = ("_db._tcp.shop.prod.test", "_db._tcp.shop.test");

@@ -56,6 +56,8 @@ pub struct Zone {
     pub adds_addresses: bool,
     /// Whether those leave out the IPv6 ones, as a server does that has not cached them.
     pub omits_ipv6: bool,
+    /// Whether an alias is answered without its target's records, as when they are in another zone.
+    pub leaves_aliases: bool,
     /// A name whose records are put in every answer of their type.
     pub stray: Option<&'static str>,
     /// Each query once, however often it was sent.
@@ -205,6 +207,9 @@ impl Zone {
             answers.first().map_or(&name, |alias| &alias.target),
             &[kind],
         );
+        if self.leaves_aliases && !answers.is_empty() {
+            found.clear();
+        }
         // No two answers in a row have the same order.
         let turn = self.asked(kind).len() % found.len().max(1);
         found.rotate_left(turn);

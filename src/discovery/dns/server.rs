@@ -36,18 +36,7 @@ pub(super) struct Reply {
 impl Reply {
     /// Hickory passes on records of other names, which RFC 2782 leaves out.
     fn of(message: &Message, name: &Name, kind: RecordType) -> Self {
-        let alias_of = |name: &&Name| {
-            message
-                .answers
-                .iter()
-                .find_map(|record| match &record.data {
-                    RData::CNAME(alias) if record.name == **name => Some(&alias.0),
-                    _ => None,
-                })
-        };
-        let owners: Vec<_> = successors(Some(name), alias_of)
-            .take(LONGEST_CHAIN)
-            .collect();
+        let owners = chain(message, name);
         let wanted = (message.answers.iter())
             .filter(|record| record.record_type() == kind && owners.contains(&&record.name));
         Self {
@@ -56,6 +45,22 @@ impl Reply {
             ttl: message.answers.iter().map(|record| record.ttl).min(),
         }
     }
+}
+
+/// `name`, and then each name that the message's aliases lead to from it.
+fn chain<'a>(message: &'a Message, name: &'a Name) -> Vec<&'a Name> {
+    let alias_of = |name: &&Name| {
+        message
+            .answers
+            .iter()
+            .find_map(|record| match &record.data {
+                RData::CNAME(alias) if record.name == **name => Some(&alias.0),
+                _ => None,
+            })
+    };
+    successors(Some(name), alias_of)
+        .take(LONGEST_CHAIN)
+        .collect()
 }
 
 #[derive(Clone)]
@@ -92,7 +97,28 @@ impl Server {
         }
     }
 
-    async fn ask_over_tcp(&self, name: Name, kind: RecordType) -> Result<Reply, NetError> {
+    /// Follows aliases that the server leaves unresolved, as hickory does over UDP.
+    async fn ask_over_tcp(&self, mut name: Name, kind: RecordType) -> Result<Reply, NetError> {
+        let (mut asked, mut ttl) = (HashSet::new(), None);
+        loop {
+            let response = self.exchange(&name, kind).await?;
+            let reply = Reply::of(&response, &name, kind);
+            ttl = ttl.into_iter().chain(reply.ttl).min();
+            asked.insert(name.clone());
+            match chain(&response, &name).pop() {
+                Some(last)
+                    if reply.records.is_empty()
+                        && !asked.contains(last)
+                        && asked.len() < LONGEST_CHAIN =>
+                {
+                    name = last.clone();
+                }
+                _ => return Ok(Reply { ttl, ..reply }),
+            }
+        }
+    }
+
+    async fn exchange(&self, name: &Name, kind: RecordType) -> Result<DnsResponse, NetError> {
         let mut query = Message::query();
         query.metadata.recursion_desired = true;
         query.add_query(Query::query(name.clone(), kind));
@@ -113,7 +139,7 @@ impl Server {
         if (response.id, &response.queries) != (query.id, &query.queries) {
             return Err("the reply was to another query".into());
         }
-        Ok(Reply::of(&response, &name, kind))
+        Ok(response)
     }
 }
 
