@@ -22,7 +22,10 @@ async fn main() -> ExitCode {
         false => run(&hosts).await,
     };
     outcome.map(|()| ExitCode::SUCCESS).unwrap_or_else(|error| {
-        eprintln!("{error}");
+        match error.downcast_ref::<tonic::Status>() {
+            Some(status) => eprintln!("{:?}: {}", status.code(), status.message()),
+            None => eprintln!("{error}"),
+        }
         ExitCode::FAILURE
     })
 }

@@ -1,6 +1,8 @@
 //! A small HTTP/1.1 reverse proxy.
 //!
 //! ```sh
+//! python3 -m http.server --bind 127.0.0.1 8001 &
+//! python3 -m http.server --bind 127.0.0.1 8002 &
 //! cargo run --release --example http_balancer --features http -- --listen 127.0.0.1:8080 127.0.0.1:8001 127.0.0.1:8002
 //! ```
 

@@ -1,7 +1,9 @@
 //! Sends GETs to a set of hosts, and shows where they went.
 //!
 //! ```sh
-//! cargo run --example http_client --features http,tls -- http://localhost /index.html 127.0.0.1:8001 127.0.0.1:8002
+//! python3 -m http.server --bind 127.0.0.1 8001 &
+//! python3 -m http.server --bind 127.0.0.1 8002 &
+//! cargo run --example http_client --features http,tls -- http://localhost / 127.0.0.1:8001 127.0.0.1:8002
 //! ```
 
 use std::error::Error;

@@ -5,6 +5,7 @@
 //! cargo run --example postgres_failover --features postgres -- 'host=db1,db2 user=app'
 //! ```
 
+use std::process::ExitCode;
 use std::time::Duration;
 
 use banditpool::driver::postgres::PostgresDriver;
@@ -36,7 +37,17 @@ async fn server_of(db: &Service<PostgresDriver>) -> String {
 }
 
 #[tokio::main]
-async fn main() -> Result<(), Box<dyn std::error::Error>> {
+async fn main() -> ExitCode {
+    match run().await {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("{error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn run() -> Result<(), Box<dyn std::error::Error>> {
     let mut args = std::env::args().skip(1);
     let text = args.next().ok_or(USAGE)?;
     let rounds = args
@@ -46,7 +57,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let (writes, reads) = (open(&text, "read-write")?, open(&text, "prefer-standby")?);
     for _ in 0..rounds {
         let (writer, reader) = tokio::join!(server_of(&writes), server_of(&reads));
-        println!("writes: {writer}   reads: {reader}");
+        println!("writes: {writer}\nreads:  {reader}\n");
         tokio::time::sleep(Duration::from_millis(500)).await;
     }
     Ok(())

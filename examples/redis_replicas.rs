@@ -1,10 +1,12 @@
 //! Counts on the primary and reads the count from the replicas, showing each second where
-//! the reads went. Kill or stop a server while it runs. It writes one key, which expires.
+//! the reads have gone so far; the primary takes them only when no replica can. Kill or stop
+//! a server while it runs. It writes one key, which expires.
 //!
 //! ```sh
 //! cargo run --example redis_replicas --features redis -- redis://cache1,cache2,cache3
 //! ```
 
+use std::process::ExitCode;
 use std::time::Duration;
 
 use banditpool::CallOptions;
@@ -15,7 +17,17 @@ const USAGE: &str = "usage: redis_replicas redis://cache1,cache2,cache3 [ROUNDS]
 const KEY: &str = "banditpool:example";
 
 #[tokio::main]
-async fn main() -> Result<(), Box<dyn std::error::Error>> {
+async fn main() -> ExitCode {
+    match run().await {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("{error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn run() -> Result<(), Box<dyn std::error::Error>> {
     let mut args = std::env::args().skip(1);
     let driver = RedisDriver::new(&args.next().ok_or(USAGE)?)?;
     let rounds = args

@@ -9,23 +9,33 @@
 
 use std::error::Error;
 use std::net::SocketAddr;
+use std::process::ExitCode;
 use std::time::Duration;
 
 use banditpool::discovery::{Discovery, Dns};
 use banditpool::health::Health;
 use banditpool::{NetDriver, Score, Service};
 
+const USAGE: &str = "usage: srv_discovery SRV_NAME [NAME_SERVER_IP:PORT]";
 const SECOND: Duration = Duration::from_secs(1);
 
 #[tokio::main]
-async fn main() -> Result<(), Box<dyn Error>> {
+async fn main() -> ExitCode {
+    match run().await {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("{error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn run() -> Result<(), Box<dyn Error>> {
     let mut args = std::env::args().skip(1);
-    let name = args
-        .next()
-        .ok_or("usage: srv_discovery SRV_NAME [NAME_SERVER_IP:PORT]")?;
+    let name = args.next().ok_or(USAGE)?;
     let mut dns = Dns::srv_name(&name);
     if let Some(server) = args.next() {
-        dns = dns.name_server(server.parse::<SocketAddr>()?);
+        dns = dns.name_server(server.parse::<SocketAddr>().map_err(|_| USAGE)?);
     }
     let service = Service::builder(name, NetDriver::tcp())
         .discovery(Discovery::new(dns))
@@ -37,7 +47,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
         while let Some(event) = events.next().await {
             let reason = event.reason.map(|reason| format!(": {reason}"));
             println!(
-                "{} is {}{}",
+                "host {} {}{}",
                 event.address,
                 event.kind,
                 reason.unwrap_or_default()
