@@ -136,6 +136,12 @@ impl<E: Error + 'static> Error for GetError<E> {
 #[derive(Debug)]
 pub struct HostFailure<E> {
     pub(crate) address: Address,
+    pub(crate) failure: StepFailure<E>,
+}
+
+/// A failed dial or test. Its text is for places that name the host already.
+#[derive(Debug)]
+pub(crate) struct StepFailure<E> {
     pub(crate) step: Step,
     pub(crate) cause: Cause<E>,
 }
@@ -144,6 +150,12 @@ pub struct HostFailure<E> {
 pub(crate) enum Step {
     Dial,
     Test,
+}
+
+impl Step {
+    pub(crate) fn failed<E>(self, cause: Cause<E>) -> StepFailure<E> {
+        StepFailure { step: self, cause }
+    }
 }
 
 /// Why a driver's dial or test did not succeed. One error may reach many callers.
@@ -174,25 +186,43 @@ impl<E> HostFailure<E> {
 
     /// The driver's error; `None` when the driver gave no answer in time, or panicked.
     pub fn error(&self) -> Option<&E> {
-        match &self.cause {
-            Cause::Driver(error) => Some(error),
-            _ => None,
-        }
+        self.failure.error()
     }
 
     /// Whether the dial or the test gave no answer in time.
     pub fn is_timeout(&self) -> bool {
-        matches!(self.cause, Cause::TimedOut(_) | Cause::Unanswered)
+        matches!(self.failure.cause, Cause::TimedOut(_) | Cause::Unanswered)
     }
 }
 
 impl<E> fmt::Display for HostFailure<E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.address, self.failure)
+    }
+}
+
+impl<E: Error + 'static> Error for HostFailure<E> {
+    fn source(&self) -> Option<&(dyn Error + 'static)> {
+        self.failure.source()
+    }
+}
+
+impl<E> StepFailure<E> {
+    fn error(&self) -> Option<&E> {
+        match &self.cause {
+            Cause::Driver(error) => Some(error),
+            _ => None,
+        }
+    }
+}
+
+impl<E> fmt::Display for StepFailure<E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let step = match self.step {
             Step::Dial => "dial",
             Step::Test => "test",
         };
-        write!(f, "{}: {step} ", self.address)?;
+        write!(f, "{step} ")?;
         match self.cause {
             Cause::Driver(_) => f.write_str("failed"),
             Cause::TimedOut(limit) => write!(f, "timed out after {limit:?}"),
@@ -202,7 +232,7 @@ impl<E> fmt::Display for HostFailure<E> {
     }
 }
 
-impl<E: Error + 'static> Error for HostFailure<E> {
+impl<E: Error + 'static> Error for StepFailure<E> {
     fn source(&self) -> Option<&(dyn Error + 'static)> {
         self.error().map(|error| error as _)
     }

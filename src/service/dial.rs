@@ -123,8 +123,7 @@ impl<D: Driver> Seat<D> {
     pub(super) fn failure(&self, step: Step, cause: Cause<D::Error>) -> HostFailure<D::Error> {
         HostFailure {
             address: self.member.address.clone(),
-            step,
-            cause,
+            failure: step.failed(cause),
         }
     }
 }
@@ -210,9 +209,9 @@ impl<D: Driver> Dial<D> {
             Cause::TimedOut(_) => true,
             Cause::Unanswered | Cause::Panicked => false,
         };
-        let text = contain(|| describe(&seat.failure(Step::Dial, cause.clone())));
-        let (service, error) = (&*shared.roster.name, text.as_deref());
-        tracing::debug!(service, error, "dial failed");
+        let text = contain(|| describe(&Step::Dial.failed(cause.clone())));
+        let (service, host) = (&*shared.roster.name, seat.member.address.as_str());
+        tracing::debug!(service, host, error = text.as_deref(), "dial failed");
         shared.meter.count(Counter::ConnFails);
         seat.member
             .add_score(&mut seat.member.history(), Score::DOWN, now);

@@ -83,7 +83,7 @@ impl<D: Driver> Seat<D> {
             Cause::TimedOut(_) | Cause::Unanswered => Fault::Fatal,
         };
         if fault.blames_host() {
-            self.note_error(&self.failure(Step::Test, cause.clone()));
+            self.note_error(&Step::Test.failed(cause.clone()));
         }
         if !fault.keeps_conn() {
             self.shared.meter.count(Counter::ConnFails);

@@ -165,7 +165,8 @@ async fn status_and_the_log_tell_why_a_host_is_out() {
     sleep(secs(1)).await;
     let a = host(&service, A);
     assert_eq!(a.state, HostState::Unreachable);
-    assert_mentions(&a.last_error.unwrap(), &["connection refused"]);
+    assert_eq!(a.reason.as_deref(), Some("dial failed: connection refused"));
+    assert_eq!(a.last_error, a.reason);
     let mut warnings = logs::take();
     warnings.retain(|line| line.starts_with("WARN"));
     assert_eq!(warnings.len(), 1, "{warnings:?}");

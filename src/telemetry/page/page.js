@@ -80,17 +80,14 @@ function checks(health) {
   return html("td", { class: "checks", title: words }, duration(health.mean_time_seconds), svg("svg", frame, passed.map(mark)));
 }
 
-// The address stands beside the text already.
-const cause = (text, address) => (text?.startsWith(`${address}: `) ? text.slice(address.length + 2) : text);
-
-function causes({ address, reason, health, last_error: error }) {
+function causes({ reason, health, last_error: error }) {
   const check = health?.last_error && !reason?.includes(health.last_error) && `health check: ${health.last_error}`;
   const age = error && error.age_seconds !== null && ago(error.age_seconds);
-  const text = error && (error.text === reason ? age && `last seen ${age}` : [age && `${age}: `, cause(error.text, address)]);
+  const text = error && (error.text === reason ? age && `last seen ${age}` : [age && `${age}: `, error.text]);
   return html(
     "td",
     {},
-    reason && html("div", { class: "reason" }, cause(reason, address)),
+    reason && html("div", { class: "reason" }, reason),
     check ? html("div", { class: "check faint" }, check) : null,
     text && html("div", { class: "error faint" }, text),
   );
@@ -145,7 +142,7 @@ function summary(service) {
 
 function eventItem(event) {
   const time = new Date(Date.now() - event.age_seconds * 1000).toLocaleTimeString("en-GB");
-  return html("li", {}, span("faint", time), span("address", event.address), span("", event.kind), span("faint", cause(event.reason, event.address)));
+  return html("li", {}, span("faint", time), span("address", event.address), span("", event.kind), span("faint", event.reason));
 }
 
 function moreRows(service) {
