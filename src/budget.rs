@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::clock::{Clock, Nanos, SECOND};
 use crate::config::{ConfigError, within};
-use crate::sync::{Mutex, Striped};
+use crate::sync::{Mutex, MutexGuard, Striped};
 
 /// Unspent allowance fades over this many seconds.
 const MEMORY: f64 = 10.0;
@@ -71,6 +71,18 @@ impl RetryBudget {
 
     /// Takes the allowance for one retry, if there is any.
     pub fn try_withdraw(&self) -> bool {
+        let mut account = self.settle();
+        let allowed = account.balance >= 1.0;
+        account.balance -= f64::from(allowed);
+        allowed
+    }
+
+    /// Gives up all the allowance earned so far.
+    pub(crate) fn forfeit(&self) {
+        self.settle().balance = 0.0;
+    }
+
+    fn settle(&self) -> MutexGuard<'_, Account> {
         let mut account = self.account.lock();
         let now = self.clock.now();
         let deposits: u64 = self.deposits.iter().map(|count| count.load(Relaxed)).sum();
@@ -86,9 +98,7 @@ impl RetryBudget {
         };
         account.balance = account.balance * (-age).exp() + earned * unfaded;
         (account.deposits_seen, account.settled_at) = (deposits, now);
-        let allowed = account.balance >= 1.0;
-        account.balance -= f64::from(allowed);
-        allowed
+        account
     }
 }
 

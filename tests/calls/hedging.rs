@@ -87,3 +87,15 @@ async fn hedges_keep_to_their_budget_when_every_call_turns_slow() {
     }
     assert!((20..=25).contains(&hedges), "{hedges} hedges for 500 calls");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_hedge_that_is_slow_too_forfeits_the_savings_until_calls_earn_more() {
+    let service = trained(&["a", "b"]).await;
+    assert_eq!(hedged(&service, [300, 10]).await.2, 2);
+    assert_eq!(hedged(&service, [300, 50]).await.2, 2);
+    assert_eq!(hedged(&service, [300, 10]).await.2, 1);
+    for _ in 0..22 {
+        hedged(&service, [10, 10]).await;
+    }
+    assert_eq!(hedged(&service, [300, 10]).await.2, 2);
+}

@@ -170,7 +170,8 @@ impl<'a, D: Driver> Call<'a, D> {
             sleep_until(shared.roster.clock.instant(began_at + delay)).await;
             hedger.budget.try_withdraw().then_some(())?;
             let elsewhere = self.options_left().avoid(first_host);
-            shared.get(&elsewhere, self.called_at, None).await.ok()
+            let conn = shared.get(&elsewhere, self.called_at, None).await.ok()?;
+            Some((conn, delay))
         };
         let observe = |result: Attempt<T, D>| {
             if result.is_ok() {
@@ -178,14 +179,14 @@ impl<'a, D: Driver> Call<'a, D> {
             }
             result
         };
-        let second_conn = tokio::select! {
+        let (second_conn, delay) = tokio::select! {
             biased;
             result = &mut first => return observe(result),
-            Some(conn) = second_conn => conn,
+            Some(lent) = second_conn => lent,
         };
         shared.meter.count(Counter::Hedges);
         tried.push(second_conn.address().clone());
-        let mut second = pin!(self.run_on(second_conn, operation));
+        let mut second = pin!(self.hedge_on(second_conn, delay, operation));
         let is_settled =
             |result: &Attempt<T, D>| !result.as_ref().is_err_and(CallError::is_retryable);
         let first_failed = tokio::select! {
@@ -198,5 +199,22 @@ impl<'a, D: Driver> Call<'a, D> {
         } else {
             first.await
         })
+    }
+
+    /// Runs a hedge. One that is as slow as the first run suggests overload, which a burst of
+    /// saved-up hedges would only deepen.
+    async fn hedge_on<T>(
+        &self,
+        conn: Conn<D>,
+        delay: Nanos,
+        operation: impl AsyncFnOnce(&mut D::Conn) -> Result<T, D::Error>,
+    ) -> Attempt<T, D> {
+        let slow_at = self.shared.roster.clock.instant(conn.lent_at() + delay);
+        let mut run = pin!(self.run_on(conn, operation));
+        if let Ok(result) = timeout_at(slow_at, &mut run).await {
+            return result;
+        }
+        self.shared.repeats.hedger.budget.forfeit();
+        run.await
     }
 }
