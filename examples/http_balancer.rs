@@ -3,7 +3,7 @@
 //! ```sh
 //! python3 -m http.server --bind 127.0.0.1 8001 &
 //! python3 -m http.server --bind 127.0.0.1 8002 &
-//! cargo run --release --example http_balancer --features http -- --listen 127.0.0.1:8080 127.0.0.1:8001 127.0.0.1:8002
+//! cargo run --profile lto --example http_balancer --features http -- --listen 127.0.0.1:8080 127.0.0.1:8001 127.0.0.1:8002
 //! ```
 
 use std::convert::Infallible;

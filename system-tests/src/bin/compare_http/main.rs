@@ -1,10 +1,11 @@
 //! Runs wrk against the `http_balancer` example, HAProxy and nginx, over the same backends.
 //!
 //! ```sh
-//! cargo run --release -p system-tests --bin compare_http -- [--seconds 3] [--rounds 3] [--threads N]
+//! cargo run --profile lto -p system-tests --bin compare_http -- [--seconds 1] [--rounds 31] [--threads N]
 //! ```
 //!
 //! The balancers take turns within each round, and each figure is the median of its rounds.
+//! Rounds are short and many, because a shared machine changes speed within seconds.
 
 mod backends;
 mod balancers;
@@ -71,8 +72,8 @@ fn main() -> ExitCode {
 
 fn parse(mut arguments: impl Iterator<Item = String>) -> Option<Options> {
     let mut options = Options {
-        seconds: 3,
-        rounds: 3,
+        seconds: 1,
+        rounds: 31,
         threads: std::thread::available_parallelism().map_or(1, usize::from),
     };
     while let Some(name) = arguments.next() {
@@ -112,7 +113,7 @@ fn compare(options: &Options, backends: &[Backend]) -> [Figures; 3] {
     }
     let medians = runs.each_ref().map(|runs| Figures::median(runs));
     println!(
-        "| Balancer | Requests/s | Each round | p50, ms | p99, ms | Failed | Sent to each, % |"
+        "| Balancer | Requests/s | Slowest and fastest round | p50, ms | p99, ms | Failed | Sent to each, % |"
     );
     println!("|---|---|---|---|---|---|---|");
     for (index, balancer) in balancers.iter().enumerate() {
@@ -120,15 +121,13 @@ fn compare(options: &Options, backends: &[Backend]) -> [Figures; 3] {
         let total = sent.iter().sum::<u64>() as f64;
         let share = |&count| format!("{:.2}", count as f64 / total * 100.0);
         let shares: Vec<_> = sent.iter().map(share).collect();
-        let rates: Vec<_> = runs
-            .iter()
-            .map(|run| format!("{:.0}", run.per_second))
-            .collect();
+        let rates = runs.iter().map(|run| run.per_second);
         println!(
-            "| {} | {:.0} | {} | {:.2} | {:.2} | {:.3}% | {} |",
+            "| {} | {:.0} | {:.0} to {:.0} | {:.2} | {:.2} | {:.3}% | {} |",
             balancer.name,
             median.per_second,
-            rates.join(", "),
+            rates.clone().fold(f64::INFINITY, f64::min),
+            rates.fold(0.0, f64::max),
             median.p50_millis,
             median.p99_millis,
             median.failure_share * 100.0,
