@@ -127,10 +127,13 @@ impl<'a, D: Driver> Planner<'a, D> {
         self.wait(wants, hunt)
     }
 
-    /// A host with an idle connection, for a caller who has waited on dials long enough.
+    /// A host with an idle connection, for a caller who has waited too long to wait on a dial.
     fn ready_host(&self, hunt: &Hunt<'_, D::Error>) -> Option<PickedSeat<D>> {
-        let (target, _) = self.target.as_ref()?;
-        if target.is_pinned || hunt.now < hunt.started + PATIENCE {
+        let may_be_pinned = match &self.target {
+            Some((target, _)) => target.is_pinned,
+            None => hunt.options.key.is_some(),
+        };
+        if may_be_pinned || hunt.now < hunt.started + PATIENCE {
             return None;
         }
         let room = |seat: &Arc<Seat<D>>| match self.outlook(seat, hunt.now) {

@@ -197,3 +197,26 @@ fn a_key_goes_back_to_its_host_when_a_connection_shows_that_it_works() {
     ];
     play(setup, &steps);
 }
+
+#[test]
+fn a_long_waiter_takes_an_idle_connection_before_a_dial_when_tiers_merge() {
+    let setup = Setup {
+        priorities: vec![0, 2, 1],
+        ..hosts(3)
+    };
+    let elsewhere = Get(Ask {
+        avoid: Some(0),
+        ..ASK
+    });
+    let steps = [
+        (GET, 0),
+        (elsewhere, 0),
+        (release(1, None), 0),
+        (GET, 300),
+        (set(1, Dial, 0, End::Hang), 0),
+        (Add(1, 1), 0),
+        (Add(0, 1), 1),
+        (GET, 0),
+    ];
+    play(setup, &steps);
+}
