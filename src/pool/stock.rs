@@ -263,8 +263,13 @@ impl<C, E> Stock<C, E> {
 
     /// Whether anything shows that the host still serves, whatever its dials do.
     pub(crate) fn seems_alive(&self, now: Nanos) -> bool {
-        let is_recent = |since: Nanos| now < since.max(self.returned_at) + GRACE;
-        self.idle() > 0 || self.busy > 0 && self.gate.failing_since().is_none_or(is_recent)
+        self.idle() > 0 || self.busy > 0 && self.grace_ends_at().is_none_or(|end| now < end)
+    }
+
+    /// When callers give up on a host whose dials fail, unless a connection comes back first.
+    pub(crate) fn grace_ends_at(&self) -> Option<Nanos> {
+        let since = self.gate.failing_since()?;
+        Some(since.max(self.returned_at) + GRACE)
     }
 
     /// `promised` callers already wait for this host.

@@ -29,6 +29,8 @@ pub(super) enum Plan<D: Driver> {
 struct Seen {
     /// One that may mend or break with nothing to say so.
     strained: bool,
+    /// When the first of those breaks, if nothing happens before.
+    breaks_at: Option<Nanos>,
     /// One that only `max_total_conns` keeps from dialling.
     capped: bool,
     /// One with a connection that will come back.
@@ -211,7 +213,11 @@ impl<'a, D: Driver> Planner<'a, D> {
             Outlook::Open if self.shared.is_at_cap() => seen.capped = true,
             Outlook::Open if !is_tired && hunt.now < hunt.deadline => return Room::Open,
             Outlook::Open | Outlook::Full => {}
-            Outlook::Strained => seen.strained = true,
+            Outlook::Strained => {
+                let end = seat.stock.lock().grace_ends_at();
+                seen.breaks_at = seen.breaks_at.into_iter().chain(end).min();
+                seen.strained = true;
+            }
         }
         let stock = seat.stock.lock();
         seen.lending |= stock.busy() + stock.gate.pending() > 0;
@@ -304,6 +310,10 @@ impl<'a, D: Driver> Planner<'a, D> {
         let mut wants = Wants::roaming(rank, anyway, hunt.deadline);
         if seen.strained || seen.capped {
             wants.wake_at = hunt.deadline.min(hunt.now + PATIENCE);
+        }
+        // All who wait must learn of it at once, or a later one could move on first.
+        if let Some(breaks_at) = seen.breaks_at {
+            wants.wake_at = wants.wake_at.min(breaks_at);
         }
         if seen.capped {
             wants.squeeze = Squeeze::Crowded;

@@ -214,3 +214,29 @@ async fn under_overload_every_caller_waits_about_as_long() {
         assert_eq!(longest_wait(&uses), ms(90));
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn order_is_kept_when_waiters_give_up_on_a_host_that_refuses_dials() {
+    for gap in [10, 60, 130, 240].map(ms) {
+        for (mock, builder) in setups(&[]) {
+            let builder = builder.hosts(tiers(A, B)).prespawn_conns(0).max_conns(2);
+            // Each failed dial would wake all waiters in step.
+            let service = start(builder.retry_delay(secs(5))).await;
+            let _held = get(&service).await;
+            mock.on_dial(A, REFUSE);
+            let order = Arc::new(Mutex::new(Vec::new()));
+            for place in 0..4 {
+                let (service, order) = (service.clone(), order.clone());
+                tokio::spawn(async move {
+                    let conn = get(&service).await;
+                    order.lock().unwrap().push(place);
+                    sleep(ms(100)).await;
+                    done(conn);
+                });
+                sleep(gap).await;
+            }
+            sleep(secs(2)).await;
+            assert_eq!(*order.lock().unwrap(), [0, 1, 2, 3], "{gap:?} apart");
+        }
+    }
+}
