@@ -12,6 +12,7 @@ mod url;
 
 #[cfg(feature = "deadpool")]
 pub mod deadpool;
+pub mod multiplex;
 #[cfg(feature = "postgres")]
 pub mod postgres;
 #[cfg(feature = "redis")]

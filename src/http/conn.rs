@@ -87,7 +87,7 @@ impl HttpConn {
         match &mut self.wire {
             // Driving the connection could run the code that is panicking.
             Wire::Http1(conn) => !std::thread::panicking() && conn.is_free(),
-            Wire::Http2(slot) => slot.is_live(),
+            Wire::Http2(slot) => slot.is_usable(),
         }
     }
 }

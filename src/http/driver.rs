@@ -8,16 +8,14 @@ use std::time::Duration;
 use super::conn::{HttpConn, Wire};
 use super::error::Reach;
 use super::http1::Http1;
-use super::http2::{Pings, Registry};
+use super::http2::{Link, Pings};
 use super::origin::Origin;
 use super::tap::Stream;
 use super::{HttpError, check_timeout};
+use crate::driver::multiplex::Multiplexer;
 #[cfg(feature = "tls")]
 use crate::driver::{Tls, TlsDriver};
 use crate::{Address, ConfigError, Driver, Fault, NetDriver};
-
-/// How long a dial waits to share another's connection before it opens its own.
-const PATIENCE: Duration = Duration::from_secs(1);
 
 /// The version of HTTP to speak.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -58,7 +56,7 @@ pub struct HttpDriver {
     protocol: Protocol,
     naming: Naming,
     pings: Pings,
-    registry: Registry,
+    sockets: Multiplexer<Link>,
     /// Whether the last handshake chose HTTP/2, which makes a dial under way worth waiting for.
     expects_http2: AtomicBool,
 }
@@ -84,7 +82,7 @@ impl HttpDriver {
                 timeout: Duration::from_secs(10),
                 doublings: Default::default(),
             },
-            registry: Registry::default(),
+            sockets: Multiplexer::new(),
             expects_http2: AtomicBool::new(true),
         })
     }
@@ -183,26 +181,26 @@ impl HttpDriver {
         if !may_be_http2 {
             return start_http1(self.connect(address).await?.0).await;
         }
-        let links = self.registry.links(address);
-        if let Some(slot) = links.spare_slot() {
+        if let Some(slot) = self.sockets.spare_share(address) {
             return Ok(Wire::Http2(slot));
         }
-        let turn = match self.expects_http2.load(Relaxed) {
-            true => tokio::time::timeout(PATIENCE, links.opening.lock())
-                .await
-                .ok(),
-            false => None,
+        // The error is the outcome of a dial that gives no socket to share.
+        let connect = async {
+            let (stream, is_http2) = self.connect(address).await.map_err(Err)?;
+            self.expects_http2.store(is_http2, Relaxed);
+            match is_http2 {
+                true => Link::open(stream, &self.pings).await.map_err(Err),
+                false => Err(start_http1(stream).await),
+            }
         };
-        if let Some(slot) = links.spare_slot() {
-            return Ok(Wire::Http2(slot));
-        }
-        let _turn = turn.filter(|_| self.expects_http2.load(Relaxed));
-        let (stream, is_http2) = self.connect(address).await?;
-        self.expects_http2.store(is_http2, Relaxed);
-        match is_http2 {
-            true => links.open(stream, &self.pings).await.map(Wire::Http2),
-            false => start_http1(stream).await,
-        }
+        let shared = match self.expects_http2.load(Relaxed) {
+            true => self.sockets.share(address, connect).await,
+            false => match connect.await {
+                Ok(link) => self.sockets.share(address, async { Ok(link) }).await,
+                Err(unshared) => Err(unshared),
+            },
+        };
+        shared.map(Wire::Http2).or_else(|unshared| unshared)
     }
 }
 

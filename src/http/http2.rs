@@ -1,16 +1,9 @@
 //! HTTP/2 connections, lent one stream at a time.
-//!
-//! The pool holds [`Slot`]s, each the right to one stream on a shared [`Link`], so every
-//! request is borrowed, counted and scored alone. The pool closes a slot when it is too
-//! old, retired or broken, and all of that holds for its link too. So a closed slot retires
-//! its link: the other slots fail their next test, and the socket ends with the last of them.
-//! The exception is a health check's slot: one closed new, thoroughly tested and unused.
 
-use std::collections::HashMap;
 use std::pin::Pin;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -22,22 +15,18 @@ use hyper::client::conn::http2::{Builder, SendRequest};
 use hyper::rt::Executor;
 use hyper_util::rt::TokioTimer;
 use tokio::sync::oneshot;
-use tokio::time::Instant;
 
 use super::conn::is_hang_up;
 use super::error::{Reach, find_cause};
 use super::tap::{Stream, Tap, Tapped};
 use super::{BoxFuture, HttpError, RequestBody, YEAR, lock};
-use crate::{Address, Fault};
+use crate::Fault;
+use crate::driver::multiplex::{Share, Socket};
 
 /// The most streams on one link, however many the host allows.
 const MOST_STREAMS: usize = 250;
 /// How often the ping interval may double when hosts object to it.
 const MOST_DOUBLINGS: u32 = 8;
-/// For how long an unused slot may be a health check's.
-const NEW_FOR: Duration = Duration::from_secs(1);
-/// The least idle time that is claimed in a thorough test, such as a health check's.
-const THOROUGH: Duration = Duration::from_secs(24 * 60 * 60);
 
 #[derive(Clone, Debug)]
 pub(super) struct Pings {
@@ -46,52 +35,9 @@ pub(super) struct Pings {
     pub(super) doublings: Arc<AtomicU32>,
 }
 
-/// The links of every host.
-#[derive(Debug, Default)]
-pub(super) struct Registry(Mutex<HashMap<Address, Weak<Links>>>);
-
-impl Registry {
-    pub(super) fn links(&self, address: &Address) -> Arc<Links> {
-        let mut hosts = lock(&self.0);
-        if let Some(links) = hosts.get(address).and_then(Weak::upgrade) {
-            return links;
-        }
-        if hosts.len() == hosts.capacity() {
-            hosts.retain(|_, links| links.strong_count() > 0);
-            let room = hosts.len();
-            hosts.reserve(room);
-        }
-        let links = Arc::<Links>::default();
-        hosts.insert(address.clone(), Arc::downgrade(&links));
-        links
-    }
-}
-
-/// The links of one host.
-#[derive(Debug, Default)]
-pub(super) struct Links {
-    open: Mutex<Vec<Weak<Link>>>,
-    /// Held while a link is opened, so that dials made together share it.
-    pub(super) opening: tokio::sync::Mutex<()>,
-}
-
-impl Links {
-    /// A slot on a live link with room.
-    pub(super) fn spare_slot(&self) -> Option<Slot> {
-        let mut open = lock(&self.open);
-        open.retain(|link| link.strong_count() > 0);
-        let mut links = open.iter().filter_map(Weak::upgrade);
-        let link = links.find(|link| link.is_live() && link.room.load(Relaxed) > 0)?;
-        link.room.fetch_sub(1, Relaxed);
-        Some(Slot::new(link))
-    }
-
+impl Link {
     /// Makes a link of `stream`, once the host has shown that it speaks HTTP/2.
-    pub(super) async fn open(
-        self: &Arc<Self>,
-        stream: Box<dyn Stream>,
-        pings: &Pings,
-    ) -> Result<Slot, HttpError> {
+    pub(super) async fn open(stream: Box<dyn Stream>, pings: &Pings) -> Result<Self, HttpError> {
         let (greeted, greeting) = oneshot::channel();
         let (lifeline, cut) = oneshot::channel();
         let watch = Watch {
@@ -132,16 +78,12 @@ impl Links {
             let why = "the host did not answer with HTTP/2's settings; does it speak HTTP/2?";
             return Err(HttpError::dial(why, false));
         };
-        let link = Arc::new(Link {
+        Ok(Link {
             sender,
-            room: AtomicUsize::new(streams.clamp(1, MOST_STREAMS) - 1),
-            is_retired: AtomicBool::new(false),
+            max_streams: streams.min(MOST_STREAMS),
             is_proven: AtomicBool::new(false),
             _lifeline: lifeline,
-            _links: self.clone(),
-        });
-        lock(&self.open).push(Arc::downgrade(&link));
-        Ok(Slot::new(link))
+        })
     }
 }
 
@@ -204,69 +146,38 @@ impl Tap for Watch {
 
 /// One physical connection.
 #[derive(Debug)]
-struct Link {
+pub(super) struct Link {
     sender: SendRequest<RequestBody>,
-    /// How many more slots it can give.
-    room: AtomicUsize,
-    is_retired: AtomicBool,
+    max_streams: usize,
     /// Whether the host has answered a request on it.
     is_proven: AtomicBool,
     _lifeline: oneshot::Sender<()>,
-    _links: Arc<Links>,
 }
 
-impl Link {
-    fn is_live(&self) -> bool {
-        !self.is_retired.load(Relaxed) && !self.sender.is_closed()
+impl Socket for Link {
+    fn is_open(&self) -> bool {
+        !self.sender.is_closed()
+    }
+
+    fn max_shares(&self) -> usize {
+        self.max_streams
     }
 }
 
 pub(super) type SendError = TrySendError<Request<RequestBody>>;
+pub(super) type Slot = Share<Link>;
 
-pub(super) struct Slot {
-    sender: SendRequest<RequestBody>,
-    link: Arc<Link>,
-    /// When it was made, until its first request.
-    unused_since: Option<Instant>,
-    /// Whether its last test was a thorough one.
-    is_checked: bool,
-}
-
-impl Slot {
-    fn new(link: Arc<Link>) -> Self {
-        let sender = link.sender.clone();
-        Self {
-            sender,
-            link,
-            unused_since: Some(Instant::now()),
-            is_checked: false,
-        }
-    }
-
+impl Link {
     pub(super) fn send(
-        &mut self,
+        &self,
         request: Request<RequestBody>,
     ) -> impl Future<Output = Result<Response<Incoming>, SendError>> + use<> {
-        self.unused_since = None;
-        self.sender.try_send_request(request)
-    }
-
-    pub(super) fn is_live(&self) -> bool {
-        self.link.is_live()
-    }
-
-    /// Stops new streams on this slot's link, without waiting for the pool to close the slot.
-    pub(super) fn retire(&self) {
-        self.link.is_retired.store(true, Relaxed);
-    }
-
-    pub(super) fn note_test(&mut self, idle: Duration) {
-        self.is_checked = idle >= THOROUGH;
+        self.sender.clone().try_send_request(request)
     }
 
     pub(super) fn note_answer(&self) {
-        if !self.link.is_proven.load(Relaxed) {
-            self.link.is_proven.store(true, Relaxed);
+        if !self.is_proven.load(Relaxed) {
+            self.is_proven.store(true, Relaxed);
         }
     }
 
@@ -274,7 +185,7 @@ impl Slot {
     pub(super) fn explain(&self, error: SendError, is_prompt: bool) -> HttpError {
         let is_returned = error.message().is_some();
         let error = error.into_error();
-        let stale_if = |is_stale| match is_stale && self.link.is_proven.load(Relaxed) {
+        let stale_if = |is_stale| match is_stale && self.is_proven.load(Relaxed) {
             true => Fault::Stale,
             false => Fault::Fatal,
         };
@@ -295,17 +206,6 @@ impl Slot {
             ),
         };
         HttpError::transport(error, fault, reach)
-    }
-}
-
-impl Drop for Slot {
-    fn drop(&mut self) {
-        let is_new = |made: Instant| made.elapsed() < NEW_FOR;
-        if self.is_checked && self.unused_since.is_some_and(is_new) {
-            self.link.room.fetch_add(1, Relaxed);
-        } else {
-            self.retire();
-        }
     }
 }
 

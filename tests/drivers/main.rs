@@ -5,6 +5,7 @@ mod address;
 mod connection_string;
 #[cfg(feature = "deadpool")]
 mod deadpool;
+mod multiplex;
 mod net_dial;
 mod net_reuse;
 #[cfg(feature = "postgres")]
