@@ -25,6 +25,24 @@ groups:
         annotations:
           summary: "Over 5% of requests to {{ $labels.service }} fail."
 
+      - alert: BanditpoolCallersFailing
+        # A hedge abandons one of its two runs. A call that got no connection is in both sums.
+        expr: >
+          (
+            sum by (service) (
+              rate(banditpool_conns_get_errors_total[2m]) + rate(banditpool_conns_get_cancelled_total[2m])
+              + rate(banditpool_conns_dropped_total[2m]) - rate(banditpool_calls_hedges_total[2m])
+            ) > sum by (service) (rate(banditpool_calls_errors_total[2m]))
+            or sum by (service) (rate(banditpool_calls_errors_total[2m]))
+          ) / sum by (service) (
+            rate(banditpool_conns_get_total[2m]) + rate(banditpool_conns_get_errors_total[2m])
+            + rate(banditpool_conns_get_cancelled_total[2m])
+          ) > 0.05
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "Over 5% of the callers of {{ $labels.service }} fail, time out or give up."
+
       - alert: BanditpoolCallersWaiting
         expr: banditpool_waiters > 0
         for: 5m

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::address::Address;
-use crate::discovery::DiscoveryError;
+use crate::discovery_error::DiscoveryError;
 use crate::status::describe;
 
 /// Why a borrow failed, in short.

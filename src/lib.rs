@@ -36,9 +36,11 @@ mod chooser;
 mod clock;
 mod config;
 mod contain;
+mod discovery_error;
 mod error;
 mod event;
 mod fault;
+mod health_status;
 mod host;
 #[cfg(doctest)]
 mod manual;

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use crate::address::Address;
-use crate::discovery::DiscoveryStatus;
-use crate::health::HealthStatus;
+use crate::discovery_error::DiscoveryError;
+use crate::health_status::HealthStatus;
 use crate::record::{HostId, HostState};
 use crate::score::Score;
 
@@ -65,6 +65,24 @@ pub struct HostStatus {
     pub last_error: Option<String>,
     /// How its health checks have gone; `None` until it has had one.
     pub health: Option<HealthStatus>,
+}
+
+/// How discovery stands, as part of a [`Status`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct DiscoveryStatus {
+    /// The hosts of the answer in force. Fallbacks are not counted.
+    pub listed: usize,
+    /// The time since that answer last came; `None` before the first.
+    pub age: Option<Duration>,
+    /// Whether those hosts are kept although the latest lookup failed or found none.
+    pub is_stale: bool,
+    /// Why the latest lookup gave no hosts; `None` if it gave some.
+    pub error: Option<DiscoveryError>,
+    /// The lookups that have ended.
+    pub lookups: u64,
+    /// Those of them that gave no hosts.
+    pub failures: u64,
 }
 
 const LONGEST_ERROR: usize = 512;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::error::{DiscoveryError, DiscoveryErrorKind};
+use crate::discovery_error::{DiscoveryError, DiscoveryErrorKind};
 use crate::host::{Host, ToHost};
 
 /// The hosts that a [`Resolver`](super::Resolver) found, and how long to trust them.

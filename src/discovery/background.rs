@@ -7,12 +7,12 @@ use tokio::sync::watch;
 use tokio::task::AbortHandle;
 use tokio::time::Instant;
 
-use super::error::{DiscoveryError, DiscoveryErrorKind};
 use super::listing::Listing;
 use super::refresher::{Receipt, Refresher};
 use super::settings::Discovery;
 use crate::config::ConfigError;
 use crate::config::current_runtime;
+use crate::discovery_error::{DiscoveryError, DiscoveryErrorKind};
 use crate::health::{Checker, Health, Tallies};
 use crate::roster::Fleet;
 use crate::status::Status;

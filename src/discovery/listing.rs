@@ -5,33 +5,16 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::answer::Answer;
-use super::error::{DiscoveryError, DiscoveryErrorKind};
 use super::settings::Schedule;
+use crate::discovery_error::{DiscoveryError, DiscoveryErrorKind};
 use crate::host::Host;
 use crate::random::Dice;
+use crate::status::DiscoveryStatus;
 
 /// How long an answer without a TTL holds, and the longest pause while hosts are wanting.
 const USUAL_INTERVAL: Duration = Duration::from_secs(30);
 /// The failed lookups after which callers stop waiting for a first answer.
 const FIRST_TRIES: u64 = 3;
-
-/// How discovery stands, as part of a [`Status`](crate::Status).
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct DiscoveryStatus {
-    /// The hosts of the answer in force. Fallbacks are not counted.
-    pub listed: usize,
-    /// The time since that answer last came; `None` before the first.
-    pub age: Option<Duration>,
-    /// Whether those hosts are kept although the latest lookup failed or found none.
-    pub is_stale: bool,
-    /// Why the latest lookup gave no hosts; `None` if it gave some.
-    pub error: Option<DiscoveryError>,
-    /// The lookups that have ended.
-    pub lookups: u64,
-    /// Those of them that gave no hosts.
-    pub failures: u64,
-}
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Listing {

@@ -4,7 +4,6 @@ mod answer;
 mod background;
 #[cfg(feature = "dns")]
 mod dns;
-mod error;
 mod listing;
 mod methods;
 mod refresher;
@@ -12,11 +11,11 @@ mod resolver;
 mod settings;
 mod survey;
 
+pub use crate::discovery_error::{DiscoveryError, DiscoveryErrorKind};
+pub use crate::status::DiscoveryStatus;
 pub use answer::Answer;
 #[cfg(feature = "dns")]
 pub use dns::{Dns, discover};
-pub use error::{DiscoveryError, DiscoveryErrorKind};
-pub use listing::DiscoveryStatus;
 pub use resolver::Resolver;
 pub use settings::Discovery;
 pub use survey::{Survey, Target};

@@ -10,11 +10,11 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::answer::Answer;
 use super::background::Findings;
-use super::error::{DiscoveryError, DiscoveryErrorKind};
 use super::listing::Listing;
 use super::settings::Discovery;
 use crate::config::ConfigError;
 use crate::contain::contain_async;
+use crate::discovery_error::{DiscoveryError, DiscoveryErrorKind};
 use crate::event::{EventKind, Events};
 use crate::host::{Host, Origin};
 use crate::random::{Dice, mix};

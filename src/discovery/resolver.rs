@@ -8,8 +8,8 @@ use std::time::Duration;
 use tokio::sync::watch;
 
 use super::answer::Answer;
-use super::error::{DiscoveryError, DiscoveryErrorKind};
 use crate::config::ConfigError;
+use crate::discovery_error::{DiscoveryError, DiscoveryErrorKind};
 use crate::health::BoxError;
 use crate::host::ToHost;
 

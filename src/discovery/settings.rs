@@ -4,11 +4,12 @@ use std::fmt;
 use std::time::Duration;
 
 use super::answer::Answer;
-use super::error::{DiscoveryError, DiscoveryErrorKind};
 use super::resolver::{AnyResolver, Resolver};
 use crate::address::{Address, AddressError};
 use crate::config::{self, ConfigError};
-use crate::health::{Mishap, guarded};
+use crate::discovery_error::{DiscoveryError, DiscoveryErrorKind};
+use crate::health::guarded;
+use crate::health_status::Mishap;
 use crate::host::{Host, ToHost};
 
 /// A [`Resolver`] and the rules for following it, for the `discovery` setting of a

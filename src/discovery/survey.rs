@@ -2,8 +2,8 @@
 
 use tokio::task::JoinSet;
 
-use super::error::{DiscoveryError, DiscoveryErrorKind};
 use super::settings::Discovery;
+use crate::discovery_error::{DiscoveryError, DiscoveryErrorKind};
 use crate::health::{CheckResult, Health, Probe};
 use crate::host::Host;
 use crate::random::{Dice, mix, seed_from_os};

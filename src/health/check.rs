@@ -6,9 +6,8 @@ use std::pin::Pin;
 
 use crate::address::Address;
 use crate::config::ConfigError;
+use crate::discovery_error::BoxError;
 use crate::driver::{Driver, NetConn, NetDriver};
-
-pub(crate) type BoxError = Box<dyn Error + Send + Sync>;
 
 /// Asks one host whether it is fit for requests.
 ///

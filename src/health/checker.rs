@@ -8,13 +8,14 @@ use std::time::Duration;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{Instant, sleep_until};
 
-use super::round::{CheckError, CheckResult, Probe};
-use super::tally::{HealthStatus, Tally};
+use super::round::Probe;
+use super::tally::Tally;
 use crate::address::Address;
 use crate::clock::nanos;
 use crate::config::YEAR;
 use crate::contain::contain;
 use crate::event::{Event, EventKind, Events};
+use crate::health_status::{CheckError, CheckResult, HealthStatus};
 use crate::host::Origin;
 use crate::random::Dice;
 use crate::record::{HostId, Member, Standing};

@@ -11,9 +11,10 @@ use http_body_util::{BodyExt, Empty};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 
-use super::check::{BoxError, HealthCheck, connect};
+use super::check::{HealthCheck, connect};
 use crate::address::Address;
 use crate::config::{self, ConfigError};
+use crate::discovery_error::BoxError;
 #[cfg(feature = "tls")]
 use crate::driver::{Driver, NetDriver, Tls, TlsDriver};
 

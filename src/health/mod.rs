@@ -10,11 +10,10 @@ mod tally;
 
 #[cfg(feature = "http")]
 pub use self::http::HttpCheck;
+pub use crate::health_status::{CheckError, CheckResult, HealthStatus};
 pub use check::HealthCheck;
-pub use round::{CheckError, CheckResult};
 pub use settings::Health;
-pub use tally::HealthStatus;
 
-pub(crate) use check::BoxError;
+pub(crate) use crate::discovery_error::BoxError;
 pub(crate) use checker::{Checker, Tallies};
-pub(crate) use round::{Mishap, Probe, guarded};
+pub(crate) use round::{Probe, guarded};

@@ -3,22 +3,10 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::round::CheckResult;
 use super::settings::Rules;
+use crate::health_status::{CheckResult, HealthStatus};
 
 const ROUNDS_KEPT: usize = 10;
-
-/// How a host's checks stand, as part of its [`HostStatus`](crate::HostStatus).
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct HealthStatus {
-    /// Whether the checks let the host have requests. It may be out for other reasons.
-    pub is_up: bool,
-    /// The last rounds, oldest first: at least one, and at most ten.
-    pub results: Vec<CheckResult>,
-    /// The mean time of a check over those rounds, failed ones included.
-    pub mean_time: Duration,
-}
 
 #[derive(Debug, Default)]
 pub(super) struct Tally {

@@ -86,6 +86,20 @@ catalog! {
         "Successful dials";
     DIAL_DELAY: Timer, Time, "conns.dial.delay", "conns_dial_delay_seconds",
         "Time that a successful dial took, handshakes included";
+    GET_ERRORS: Counter, Count, "conns.get.errors", "conns_get_errors_total",
+        "Gets that ended in an error, whatever its cause";
+    GET_TIMEOUTS: Counter, Count, "conns.get.timeouts", "conns_get_timeouts_total",
+        "Gets that failed because their wait ran out";
+    GET_SHED: Counter, Count, "conns.get.shed", "conns_get_shed_total",
+        "Gets that were turned away early under overload";
+    GET_CANCELLED: Counter, Count, "conns.get.cancelled", "conns_get_cancelled_total",
+        "Gets whose caller gave up while waiting";
+    CONNS_DROPPED: Counter, Count, "conns.dropped", "conns_dropped_total",
+        "Connections dropped with no outcome, and closed";
+    CALL_ERRORS: Counter, Count, "calls.errors", "calls_errors_total",
+        "Calls that failed, after any retries";
+    CALL_TIMEOUTS: Counter, Count, "calls.timeouts", "calls_timeouts_total",
+        "Calls that failed because their time ran out";
     RETRIES: Counter, Count, "calls.retries", "calls_retries_total",
         "Further tries of a call, after a failure";
     HEDGES: Counter, Count, "calls.hedges", "calls_hedges_total",

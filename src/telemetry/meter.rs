@@ -8,11 +8,26 @@ use crate::score::Score;
 
 /// An event that is only counted.
 #[derive(Clone, Copy, Debug)]
+#[allow(dead_code)]
 pub(crate) enum Counter {
     /// A failed try at a dial, a failed test of a connection, or a fatal release.
     ConnFails,
     /// A failed try at getting a connection.
     GetFails,
+    /// A borrow that ended in an error, whatever its cause.
+    GetErrors,
+    /// One of `GetErrors` whose wait ran out.
+    GetTimeouts,
+    /// One of `GetErrors` that was turned away early under overload. It is not in `GetTimeouts`.
+    GetShed,
+    /// A borrow whose caller gave up while it waited. It is not in `GetErrors`.
+    GetCancelled,
+    /// A loan that was dropped with no outcome, and whose connection was closed.
+    ConnsDropped,
+    /// A call that failed in the end, after any retries.
+    CallErrors,
+    /// One of `CallErrors` that ran out of time.
+    CallTimeouts,
     /// A further try by `call`, after a failure.
     Retries,
     /// A further try by `call`, beside a slow one.

@@ -28,9 +28,16 @@ const HOSTS_PER_FLUSH: usize = 10_000;
 /// Descriptions are repeated for a recorder that is installed late.
 const FLUSHES_PER_DESCRIPTION: usize = 10;
 
-const COUNTERS: [(Counter, &Metric); 4] = [
+const COUNTERS: [(Counter, &Metric); 11] = [
     (Counter::ConnFails, catalog::CONN_FAILS),
     (Counter::GetFails, catalog::GET_FAILS),
+    (Counter::GetErrors, catalog::GET_ERRORS),
+    (Counter::GetTimeouts, catalog::GET_TIMEOUTS),
+    (Counter::GetShed, catalog::GET_SHED),
+    (Counter::GetCancelled, catalog::GET_CANCELLED),
+    (Counter::ConnsDropped, catalog::CONNS_DROPPED),
+    (Counter::CallErrors, catalog::CALL_ERRORS),
+    (Counter::CallTimeouts, catalog::CALL_TIMEOUTS),
     (Counter::Retries, catalog::RETRIES),
     (Counter::Hedges, catalog::HEDGES),
 ];

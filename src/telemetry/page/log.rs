@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::callers::{Outcomes, Window};
 use crate::event::Event;
 use crate::record::{HostId, HostState};
 use crate::status::{HostStatus, Status};
@@ -88,12 +89,13 @@ pub(super) struct Log {
     pub(super) last_step: Traffic,
     /// `None` until a step has passed.
     pub(super) requests_per_second: Option<f64>,
+    pub(super) callers: Window,
     sampled_at: Instant,
 }
 
 impl Log {
     /// Starts from `status`, so that earlier traffic does not count as recent.
-    pub(super) fn new(status: &Status, now: Instant) -> Self {
+    pub(super) fn new(status: &Status, outcomes: Outcomes, now: Instant) -> Self {
         let start = |host: &HostStatus| Tally {
             last_step: Traffic::default(),
             erred_at: None,
@@ -105,11 +107,13 @@ impl Log {
             events: VecDeque::new(),
             last_step: Traffic::default(),
             requests_per_second: None,
+            callers: Window::new(outcomes),
             sampled_at: now,
         }
     }
 
-    pub(super) fn sample(&mut self, status: &Status, now: Instant) {
+    pub(super) fn sample(&mut self, status: &Status, outcomes: Outcomes, now: Instant) {
+        self.callers.step(outcomes);
         let tally = |host| Tally::after(self.tally(host), host, now);
         self.tallies = status.hosts.iter().map(tally).collect();
         let steps = self.tallies.iter().map(|tally| tally.last_step);

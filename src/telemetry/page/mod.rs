@@ -1,5 +1,6 @@
 //! A status page for those with no metrics stack.
 
+mod callers;
 mod log;
 mod query;
 mod report;
@@ -21,11 +22,13 @@ use tokio::time::{Instant, MissedTickBehavior};
 
 pub use server::StatusServer;
 
+use self::callers::Outcomes;
 use self::log::{Log, STEP};
 use self::query::{Format, Query};
 use crate::event::Events;
 use crate::status::Status;
 use crate::sync::Mutex;
+use crate::telemetry::Reported;
 use crate::{Driver, Service};
 
 /// Only the page's own script runs, and the browser refuses to parse any string as markup.
@@ -57,7 +60,7 @@ pub struct StatusPage {
 /// One service on a page.
 struct Board {
     /// `None` once the service has gone.
-    read: Box<dyn Fn() -> Option<Status> + Send + Sync>,
+    read: Box<dyn Fn() -> Option<(Status, Outcomes)> + Send + Sync>,
     log: Mutex<Log>,
 }
 
@@ -73,10 +76,15 @@ impl StatusPage {
     pub fn watch<D: Driver>(&self, service: &Service<D>) -> &Self {
         let events = service.subscribe();
         let shared = Arc::downgrade(service.shared());
-        let read = move || Some(shared.upgrade()?.status()).filter(|status| !status.is_closed);
+        let read = move || {
+            let shared = shared.upgrade()?;
+            let status = Some(shared.status()).filter(|status| !status.is_closed)?;
+            Some((status, Outcomes::read(shared.instruments().1)))
+        };
+        let outcomes = Outcomes::read(service.shared().instruments().1);
         let board = Arc::new(Board {
             read: Box::new(read),
-            log: Mutex::new(Log::new(&service.status(), Instant::now())),
+            log: Mutex::new(Log::new(&service.status(), outcomes, Instant::now())),
         });
         let place = Place {
             boards: Arc::downgrade(&self.boards),
@@ -123,9 +131,15 @@ impl StatusPage {
     fn report(&self, query: &Query) -> String {
         let boards = self.boards.lock().clone();
         let services = boards.iter().filter_map(|board| {
-            let status = (board.read)()?;
+            let (status, outcomes) = (board.read)()?;
             let log = board.log.lock();
-            Some(report::service(&status, &log, query, Instant::now()))
+            Some(report::service(
+                &status,
+                outcomes,
+                &log,
+                query,
+                Instant::now(),
+            ))
         });
         let mut report = json!({"step_seconds": STEP.as_secs()});
         report["services"] = services.collect();
@@ -171,8 +185,8 @@ impl Place {
             };
             if let Some(event) = event {
                 board.log.lock().note(event, Instant::now());
-            } else if let Some(status) = (board.read)() {
-                board.log.lock().sample(&status, Instant::now());
+            } else if let Some((status, outcomes)) = (board.read)() {
+                board.log.lock().sample(&status, outcomes, Instant::now());
             }
         }
     }

@@ -115,6 +115,7 @@ function hostRow(host, tops, slots, isChecked) {
 function verdict(service) {
   const { up, out, ailing } = service.counts;
   if (up === 0) return ["bad", out === 0 ? "no hosts" : "no host is up"];
+  if (service.callers.sickness) return ["bad", `failing ${percent(service.callers.failure_share)} of callers`];
   if (out > 0) return ["bad", `${count(out)} of ${count(up + out)} hosts out`];
   if (ailing > 0) return ["warn", `${count(ailing)} of ${count(up)} hosts ailing`];
   if (service.discovery?.error) return ["warn", "discovery is failing"];
@@ -135,6 +136,7 @@ function summary(service) {
     figure(shown(service.failure_share, percent), "failing", service.failure_share > 0),
     figure(count(service.waiters), "waiting", service.waiters > 0),
     figure(count(service.conns), "connections"),
+    service.callers.sickness && span("alarm sickness", service.callers.sickness),
     discovery && span("faint", `hosts discovered ${discovery.age_seconds === null ? "never" : ago(discovery.age_seconds)}`),
     discovery?.error ? span("alarm", discovery.error) : null,
   );

@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
+use super::callers::Outcomes;
 use super::log::{Log, Moment, Traffic};
 use super::query::Query;
 use crate::health::{CheckResult, HealthStatus};
@@ -92,7 +93,13 @@ enum Condition {
     Spare,
 }
 
-pub(super) fn service(status: &Status, log: &Log, query: &Query, now: Instant) -> Value {
+pub(super) fn service(
+    status: &Status,
+    outcomes: Outcomes,
+    log: &Log,
+    query: &Query,
+    now: Instant,
+) -> Value {
     let norm = Norm::of(&status.hosts);
     let mut rows: Vec<_> = (status.hosts.iter())
         .map(|host| {
@@ -137,11 +144,13 @@ pub(super) fn service(status: &Status, log: &Log, query: &Query, now: Instant) -
             "error": discovery.error.as_ref().map(|error| describe(error)),
         })
     });
+    let callers = log.callers.until(outcomes);
     let mut report = json!({
         "name": status.name,
         "counts": counts,
         "requests_per_second": log.requests_per_second,
         "failure_share": log.last_step.failure_share(),
+        "callers": {"failure_share": callers.failure_share(), "sickness": callers.sickness()},
         "waiters": status.waiters,
         "conns": status.conns,
         "discovery": discovery,

@@ -101,36 +101,50 @@ fn every_query_gives_data_that_matches_the_traffic() {
 
 #[test]
 fn each_alert_fires_for_its_fault_and_none_for_a_healthy_or_closed_service() {
-    // For each service: hosts, hosts up, a host's state, waiters, and growth a minute of its
-    // failures (of 100 requests) and of its discovery errors.
-    let services = [
-        ("healthy", [2, 2, 1, 0, 1, 0]),
-        ("closed", [0, 0, 0, 0, 0, 0]),
-        ("NoHostUp", [2, 0, 0, 0, 0, 0]),
-        ("HostOut", [2, 1, 3, 0, 0, 0]),
-        ("CallersWaiting", [2, 2, 1, 5, 0, 0]),
-        ("RequestsFailing", [2, 2, 1, 0, 10, 0]),
-        ("DiscoveryFailing", [2, 2, 1, 0, 0, 2]),
+    // Each series with its start and its growth a minute, in a healthy service.
+    let healthy = [
+        ("hosts", "2+0"),
+        ("hosts_up", "2+0"),
+        ("host_state", "1+0"),
+        ("waiters", "0+0"),
+        ("host_requests_total", "0+100"),
+        ("host_failures_total", "0+1"),
+        ("discovery_errors_total", "0+0"),
+        ("conns_get_total", "0+100"),
+        ("conns_get_errors_total", "0+1"),
+        ("conns_get_cancelled_total", "0+0"),
+        ("conns_dropped_total", "0+10"),
+        ("calls_hedges_total", "0+10"),
+        ("calls_errors_total", "0+1"),
+    ];
+    // Each service is named for the one series in which it differs.
+    let faults = [
+        ("NoHostUp", "hosts_up", "0+0"),
+        ("HostOut", "host_state", "3+0"),
+        ("CallersWaiting", "waiters", "5+0"),
+        ("RequestsFailing", "host_failures_total", "0+10"),
+        ("DiscoveryFailing", "discovery_errors_total", "0+2"),
+        ("CallersFailing", "conns_get_errors_total", "0+10"),
+        ("CallersFailing", "conns_get_cancelled_total", "0+10"),
+        ("CallersFailing", "conns_dropped_total", "0+20"),
+        ("CallersFailing", "calls_errors_total", "0+10"),
     ];
     let mut series = Vec::new();
-    for (service, [hosts, up, state, waiters, failures, errors]) in services {
-        for (name, start, growth) in [
-            ("hosts", hosts, 0),
-            ("hosts_up", up, 0),
-            ("host_state", state, 0),
-            ("waiters", waiters, 0),
-            ("host_requests_total", 0, 100),
-            ("host_failures_total", 0, failures),
-            ("discovery_errors_total", 0, errors),
-        ] {
+    for (name, usual) in healthy {
+        let faulty =
+            faults.map(|(_, service, odd)| (service, if service == name { odd } else { usual }));
+        for (service, values) in [("healthy", usual), ("closed", "0+0")]
+            .into_iter()
+            .chain(faulty)
+        {
             series.push(json!({
                 "series": format!(r#"banditpool_{name}{{service="{service}"}}"#),
-                "values": format!("{start}+{growth}x30"),
+                "values": format!("{values}x30"),
             }));
         }
     }
-    let firing = services[2..].iter().map(|(fault, _)| {
-        let labels = format!(r#"{{alertname="Banditpool{fault}", service="{fault}"}}"#);
+    let firing = faults.iter().map(|(alert, service, _)| {
+        let labels = format!(r#"{{alertname="Banditpool{alert}", service="{service}"}}"#);
         json!({"labels": labels, "value": 1})
     });
     let check = json!({

@@ -6,7 +6,10 @@ use std::sync::Arc;
 
 use crate::address::Address;
 use crate::config::ConfigError;
-use crate::health::{BoxError, CheckError};
+use crate::health_status::CheckError;
+
+/// An error of a resolver or a health check, which are the user's code.
+pub(crate) type BoxError = Box<dyn Error + Send + Sync>;
 
 /// A lookup or a health check that failed. The message includes the cause, which is
 /// also the source.
@@ -40,7 +43,7 @@ pub enum DiscoveryErrorKind {
 }
 
 impl DiscoveryError {
-    pub(super) fn new(kind: DiscoveryErrorKind, what: impl Into<Arc<str>>) -> Self {
+    pub(crate) fn new(kind: DiscoveryErrorKind, what: impl Into<Arc<str>>) -> Self {
         Self {
             kind,
             what: what.into(),
@@ -48,12 +51,12 @@ impl DiscoveryError {
         }
     }
 
-    pub(super) fn because(mut self, cause: impl Into<BoxError>) -> Self {
+    pub(crate) fn because(mut self, cause: impl Into<BoxError>) -> Self {
         self.cause = Some(cause.into().into());
         self
     }
 
-    pub(super) fn from_resolver(error: BoxError) -> Self {
+    pub(crate) fn from_resolver(error: BoxError) -> Self {
         match error.downcast::<Self>() {
             Ok(ours) => *ours,
             Err(theirs) => {
@@ -62,7 +65,7 @@ impl DiscoveryError {
         }
     }
 
-    pub(super) fn failed_check(address: &Address, error: CheckError) -> Self {
+    pub(crate) fn failed_check(address: &Address, error: CheckError) -> Self {
         let what = format!("{} failed its health check", Named(address));
         Self::new(DiscoveryErrorKind::Unhealthy, what).because(error)
     }
