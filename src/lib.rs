@@ -68,7 +68,7 @@ pub use address::{Address, AddressError};
 pub use budget::RetryBudget;
 pub use chooser::{Chooser, ChooserBuilder, NoHostError, Pick};
 pub use config::ConfigError;
-pub use driver::{Driver, NetDriver};
+pub use driver::{Driver, Evidence, NetDriver};
 pub use error::{GetError, GetErrorKind, HostFailure};
 pub use event::{Event, EventKind, Events};
 pub use fault::Fault;

@@ -1,5 +1,6 @@
 //! The [`Driver`] trait, and drivers for common protocols.
 
+mod evidence;
 mod net;
 #[cfg(any(feature = "postgres", feature = "redis"))]
 mod task;
@@ -18,8 +19,12 @@ pub mod postgres;
 #[cfg(feature = "redis")]
 pub mod redis;
 
+use std::marker::PhantomData;
+use std::pin::Pin;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
+pub use evidence::Evidence;
 pub use net::{DialStep, NetConn, NetDriver};
 #[cfg(feature = "tls")]
 pub use tls::{Tls, TlsConn, TlsDriver};
@@ -108,6 +113,46 @@ pub trait Driver: Send + Sync + 'static {
         true
     }
 
+    /// Tells how the borrower's exchanges on `conn` ended, and forgets them. It is asked once
+    /// at the end of each loan, so leave out the driver's own tests and resets.
+    ///
+    /// It decides the outcome of a drop, and of a release that reports no error. The default
+    /// is [`Evidence::none`].
+    #[inline]
+    fn evidence(&self, conn: &mut Self::Conn) -> Evidence<Self::Error> {
+        let _ = conn;
+        Evidence::none()
+    }
+
+    /// Undoes what a borrower left behind, such as an open transaction. The default does
+    /// nothing, and costs nothing.
+    ///
+    /// It runs in the background as soon as a connection that is to be kept comes back, and
+    /// the connection is not lent until it ends. If it fails, or is cancelled at
+    /// `test_timeout`, the connection is closed and its host is not blamed.
+    #[inline]
+    fn reset(&self, conn: &mut Self::Conn) -> impl Future<Output = Result<(), Self::Error>> + Send {
+        let _ = conn;
+        NoReset(PhantomData)
+    }
+
+    /// Whether a connection that has come back needs a [`reset`](Self::reset). The default is
+    /// `true` for a driver that has a `reset` of its own. Say `false` where you can tell that
+    /// there is nothing to undo, which saves a task.
+    #[inline]
+    fn needs_reset(&self, conn: &mut Self::Conn) -> bool {
+        // A future that does anything with the connection takes up room; the default does not.
+        size_of_val(&self.reset(conn)) != 0
+    }
+
+    /// Whether a dial or a test failed only because the server takes no more work for now, as
+    /// with "too many connections". The host is then full and not broken: it is not blamed,
+    /// dials back off, and callers wait up to their own deadlines. The default is `false`.
+    fn is_full(&self, error: &Self::Error) -> bool {
+        let _ = error;
+        false
+    }
+
     /// Whether a dial that failed so would fail again if tried at once, as with a wrong
     /// password. Callers then get the error without retries; the host is still redialled
     /// in the background. The default is `false`.
@@ -138,5 +183,16 @@ pub trait Driver: Send + Sync + 'static {
     /// When one makes no sense; `build` then gives the error. The default passes.
     fn validate(&self) -> Result<(), ConfigError> {
         Ok(())
+    }
+}
+
+/// The future of the default [`Driver::reset`]. It must stay zero-sized.
+struct NoReset<E>(PhantomData<fn() -> E>);
+
+impl<E> Future for NoReset<E> {
+    type Output = Result<(), E>;
+
+    fn poll(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<Self::Output> {
+        Poll::Ready(Ok(()))
     }
 }

@@ -7,9 +7,9 @@ use std::panic::Location;
 use super::seat::{Closing, Lease};
 use super::wants::Offer;
 use crate::address::Address;
-use crate::clock::Nanos;
+use crate::clock::{Nanos, nanos};
 use crate::contain::contain;
-use crate::driver::Driver;
+use crate::driver::{Driver, Evidence};
 use crate::fault::Fault;
 use crate::pool::Loan;
 use crate::record::{Outcome, Verdict};
@@ -102,12 +102,12 @@ impl<D: Driver> Conn<D> {
             return;
         };
         let now = lease.end_loan();
-        lease.report(&Outcome::new(
-            fault,
-            score,
-            lease.slot.ticket.latency(now),
-            now,
-        ));
+        let (seen, latency) = lease.evidence(now);
+        let (fault, score) = match (fault, seen) {
+            (None, Some(Err(seen))) if seen != Fault::Request => (Some(seen), Score::DOWN),
+            _ => (fault, score),
+        };
+        lease.report(&Outcome::new(fault, score, latency, now));
         let Lease { seat, slot } = &mut lease;
         let offer = match fault {
             None | Some(Fault::Request) => Offer::Returned,
@@ -115,7 +115,7 @@ impl<D: Driver> Conn<D> {
             Some(fault @ (Fault::Stale | Fault::Fatal)) => return lease.end_broken(fault),
         };
         match contain(|| seat.shared.driver.is_reusable(&mut slot.conn)) {
-            Some(true) => lease.give_back(offer, now),
+            Some(true) => lease.keep(offer, now),
             _ => lease.seat.discard(lease.slot),
         }
     }
@@ -180,15 +180,49 @@ impl<D: Driver> Lease<D> {
     #[cold]
     fn abandon(mut self) {
         let now = self.end_loan();
-        self.report(&Outcome::unscored(
-            Verdict::Abandoned,
-            self.slot.ticket.latency(now),
-            now,
-        ));
+        let (seen, latency) = self.evidence(now);
+        self.report(&match seen {
+            None => Outcome::unscored(Verdict::Abandoned, latency, now),
+            Some(Ok(())) => Outcome::new(None, Score::UP, latency, now),
+            Some(Err(fault)) => Outcome::new(Some(fault), Score::DOWN, latency, now),
+        });
+        let offer = match seen {
+            Some(Err(fault @ (Fault::Stale | Fault::Fatal))) => return self.end_broken(fault),
+            Some(Err(Fault::Temporary)) => Offer::Doubtful,
+            _ => Offer::Returned,
+        };
         let (driver, conn) = (&self.seat.shared.driver, &mut self.slot.conn);
         match contain(|| driver.is_clean(conn) && driver.is_reusable(conn)) {
-            Some(true) => self.give_back(Offer::Returned, now),
+            Some(true) => self.keep(offer, now),
             _ => self.seat.discard(self.slot),
+        }
+    }
+
+    /// How the driver saw the exchanges end, and the host's latency.
+    #[inline]
+    fn evidence(&mut self, now: Nanos) -> (Option<Result<(), Fault>>, Nanos) {
+        let Self { seat, slot } = self;
+        let evidence = contain(|| seat.shared.driver.evidence(&mut slot.conn));
+        let evidence = evidence.unwrap_or(Evidence::none());
+        let diagnose = |error| {
+            let fault = seat.classify(&error, slot);
+            if fault.blames_host() {
+                seat.note_error(&error);
+            }
+            fault
+        };
+        let seen = evidence.result.map(|result| result.map_err(diagnose));
+        let held = slot.ticket.latency(now);
+        (seen, evidence.server_time.map_or(held, nanos))
+    }
+
+    /// Takes back a connection that is fit for more, after a reset if it needs one.
+    #[inline]
+    fn keep(mut self, offer: Offer, now: Nanos) {
+        match contain(|| self.seat.shared.driver.needs_reset(&mut self.slot.conn)) {
+            Some(false) => self.give_back(offer, now),
+            Some(true) => self.seat.reset(self.slot, offer),
+            None => self.seat.discard(self.slot),
         }
     }
 }

@@ -4,9 +4,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::seat::{Seat, SlotOf};
+use super::seat::{Lease, Seat, SlotOf};
 use super::wants::Offer;
-use crate::contain::contain;
+use crate::contain::{contain, contain_async};
 use crate::driver::Driver;
 use crate::error::{Cause, Step};
 use crate::fault::Fault;
@@ -22,6 +22,27 @@ impl<D: Driver> Seat<D> {
     /// Tests a busy connection in the background, and offers it again if it passes.
     pub(super) fn inspect(self: &Arc<Self>, slot: SlotOf<D>) {
         self.start_inspection(slot, Duration::ZERO);
+    }
+
+    /// Resets a returned connection in the background, and offers it again if that works.
+    pub(super) fn reset(self: &Arc<Self>, slot: SlotOf<D>, offer: Offer) {
+        let mut guard = Inspection {
+            least_idle: Duration::ZERO,
+            seat: self.clone(),
+            slot: Some(slot),
+        };
+        self.shared.runtime.spawn(async move {
+            let Inspection { seat, slot, .. } = &mut guard;
+            let (shared, Some(held)) = (&seat.shared, slot.as_mut()) else {
+                return;
+            };
+            let reset = contain_async(|| shared.driver.reset(&mut held.conn));
+            let result = tokio::time::timeout(shared.limits.test_timeout, reset).await;
+            if let Some(slot) = slot.take_if(|_| matches!(result, Ok(Some(Ok(()))))) {
+                let seat = seat.clone();
+                Lease { seat, slot }.give_back(offer, shared.now());
+            }
+        });
     }
 
     fn start_inspection(self: &Arc<Self>, slot: SlotOf<D>, least_idle: Duration) {
