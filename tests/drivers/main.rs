@@ -7,6 +7,7 @@ mod connection_string;
 mod deadpool;
 mod multiplex;
 mod net_dial;
+mod net_evidence;
 mod net_reuse;
 #[cfg(feature = "postgres")]
 mod postgres;

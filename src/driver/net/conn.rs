@@ -66,7 +66,7 @@ impl NetConn {
     }
 
     pub(super) fn test(&mut self) -> Result<(), Stale> {
-        self.usage.wake()?;
+        self.usage.begin_test()?;
         let may_greet = !self.usage.is_used() && self.socket.is_stream();
         if !may_greet && !self.greeting.is_empty() {
             return Err(Stale::Unread);

@@ -17,7 +17,7 @@ pub(super) use conn::LONGEST_GREETING;
 pub use conn::NetConn;
 pub use error::DialStep;
 
-use super::Driver;
+use super::{Driver, Evidence};
 use crate::address::Address;
 use crate::config::{self, ConfigError};
 use crate::fault::Fault;
@@ -32,6 +32,9 @@ use crate::fault::Fault;
 /// the peer has closed or reset the connection or left bytes unread. Bytes that arrive
 /// before the first use are a greeting, and are kept for the first borrower. A reset of a
 /// reused connection, before any reply, is `Stale` too. Every other error is [`Fault::Fatal`].
+///
+/// A borrower need not report errors. A failed read or write counts as a failure, and so does
+/// a close in place of the first reply. A loan that ends with bytes read counts as a success.
 ///
 /// ```
 /// use std::time::Duration;
@@ -221,6 +224,10 @@ impl Driver for NetDriver {
 
     fn is_reusable(&self, conn: &mut NetConn) -> bool {
         conn.usage.release()
+    }
+
+    fn evidence(&self, conn: &mut NetConn) -> Evidence<io::Error> {
+        conn.usage.evidence()
     }
 
     fn is_permanent(&self, error: &io::Error) -> bool {

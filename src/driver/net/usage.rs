@@ -1,9 +1,17 @@
-//! What borrowers have done with a byte stream, and so whether it can be lent again.
+//! What borrowers have done with a byte stream: whether it can be lent again, and what the
+//! present loan shows of the host.
+//!
+//! The protocol is unknown, so a write stands for a request, and bytes read after it stand for
+//! the reply. The end of the stream is a failure only if the loan's first request is still
+//! unanswered, since many protocols close the connection on purpose after a reply.
 
 use std::io::{self, ErrorKind};
+use std::mem;
 use std::task::Poll;
 
-use super::error::Stale;
+use super::error::{Stale, classify};
+use crate::driver::Evidence;
+use crate::fault::Fault;
 
 #[derive(Debug, Default)]
 pub(crate) struct Usage {
@@ -12,10 +20,24 @@ pub(crate) struct Usage {
     /// The present borrower has read or written.
     touched: bool,
     /// It has sat idle, and the peer has not been heard from since.
-    rested: bool,
+    was_idle: bool,
     reading: bool,
     writing: bool,
     ended: bool,
+    loan: Exchanges,
+}
+
+/// The exchanges of one loan.
+#[derive(Debug, Default)]
+struct Exchanges {
+    /// Bytes have been written since any were last read.
+    awaits_reply: bool,
+    /// Some request has had a reply.
+    was_answered: bool,
+    /// The last thing to happen was that bytes were read.
+    ends_in_reply: bool,
+    /// The first error.
+    failure: Option<io::Error>,
 }
 
 impl Usage {
@@ -30,37 +52,75 @@ impl Usage {
         at_end: bool,
     ) -> Poll<io::Result<()>> {
         self.reading = poll.is_pending();
-        if let Poll::Ready(Ok(())) = poll {
-            self.ended |= at_end;
-            self.rested = false;
+        self.loan.ends_in_reply = false;
+        match &poll {
+            Poll::Ready(Ok(())) if !at_end => {
+                self.loan.was_answered |= mem::take(&mut self.loan.awaits_reply);
+                self.loan.ends_in_reply = true;
+                self.was_idle = false;
+            }
+            Poll::Ready(Ok(())) => self.note_end_of_stream(),
+            // This is how TLS tells of a peer that closed without saying so.
+            Poll::Ready(Err(error)) if error.kind() == ErrorKind::UnexpectedEof => {
+                self.note_end_of_stream();
+            }
+            _ => {}
         }
         self.note(poll)
     }
 
-    /// Notes a write or a flush.
-    pub(crate) fn wrote<T>(&mut self, poll: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
+    /// Notes a write.
+    pub(crate) fn wrote(&mut self, poll: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+        self.loan.awaits_reply = true;
+        self.loan.ends_in_reply = false;
+        self.flushed(poll)
+    }
+
+    /// Notes a flush, which is no new request.
+    pub(crate) fn flushed<T>(&mut self, poll: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
         self.writing = poll.is_pending();
         self.note(poll)
+    }
+
+    fn note_end_of_stream(&mut self) {
+        if !self.ended && self.loan.awaits_reply && !self.loan.was_answered {
+            let why = "the peer closed the connection without a reply";
+            let error = self.excuse(io::Error::new(ErrorKind::UnexpectedEof, why));
+            self.loan.failure = Some(error);
+        }
+        self.ended = true;
     }
 
     fn note<T>(&mut self, poll: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
         self.used = true;
         self.touched = true;
         poll.map_err(|error| {
-            self.ended = true;
-            let hung_up = matches!(
-                error.kind(),
-                ErrorKind::ConnectionReset | ErrorKind::BrokenPipe | ErrorKind::UnexpectedEof
-            );
-            // The peer's close crossed our request, or a middlebox forgot the connection.
-            if hung_up && self.rested {
-                Stale::Lost(error).into()
-            } else {
-                error
+            // What follows the end, such as a write after a shutdown, is not the host's doing.
+            if !mem::replace(&mut self.ended, true) {
+                let copy = io::Error::new(error.kind(), error.to_string());
+                self.loan.failure = Some(match classify(&error) {
+                    Fault::Stale => Stale::Lost(copy).into(),
+                    _ => self.excuse(copy),
+                });
             }
+            self.excuse(error)
         })
     }
 
+    /// Marks a hang-up as stale if the peer's close may have crossed our request, or a
+    /// middlebox may have forgotten the connection.
+    fn excuse(&self, error: io::Error) -> io::Error {
+        let hung_up = matches!(
+            error.kind(),
+            ErrorKind::ConnectionReset | ErrorKind::BrokenPipe | ErrorKind::UnexpectedEof
+        );
+        match hung_up && self.was_idle {
+            true => Stale::Lost(error).into(),
+            false => error,
+        }
+    }
+
+    /// Notes that the borrower has shut the stream down.
     pub(crate) fn end(&mut self) {
         self.ended = true;
     }
@@ -74,6 +134,16 @@ impl Usage {
         !self.touched && self.is_settled()
     }
 
+    /// Tells how the loan's exchanges ended, and forgets them.
+    pub(crate) fn evidence(&mut self) -> Evidence<io::Error> {
+        let loan = mem::take(&mut self.loan);
+        match loan.failure {
+            Some(error) => Evidence::failure(error),
+            None if loan.ends_in_reply => Evidence::success(),
+            None => Evidence::none(),
+        }
+    }
+
     /// Ends a loan, and says whether there can be another.
     pub(crate) fn release(&mut self) -> bool {
         self.touched = false;
@@ -81,9 +151,9 @@ impl Usage {
     }
 
     /// Begins a borrow test.
-    pub(crate) fn wake(&mut self) -> Result<(), Stale> {
+    pub(crate) fn begin_test(&mut self) -> Result<(), Stale> {
         // A host that resets every connection at its first use must still be blamed.
-        self.rested = self.used;
+        self.was_idle = self.used;
         self.is_settled().then_some(()).ok_or(Stale::Unfinished)
     }
 }

@@ -56,7 +56,7 @@ impl TlsConn {
 
     /// Decrypts what has arrived, since only then can a ticket be told from a reply or a close.
     pub(super) fn test(&mut self) -> io::Result<()> {
-        self.usage.wake()?;
+        self.usage.begin_test()?;
         let (net, session) = self.stream.get_mut();
         let mut socket = net.at_rest();
         for _ in 0..MOST_TEST_READS {
@@ -121,7 +121,7 @@ impl AsyncWrite for TlsConn {
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let poll = Pin::new(&mut self.stream).poll_flush(cx);
-        self.usage.wrote(poll)
+        self.usage.flushed(poll)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

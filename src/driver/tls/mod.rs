@@ -11,7 +11,7 @@ pub use settings::Tls;
 use tokio::io::AsyncWriteExt;
 
 use super::net::error::{self, cause_of};
-use super::{Driver, NetDriver};
+use super::{Driver, Evidence, NetDriver};
 use crate::address::Address;
 use crate::config::ConfigError;
 use crate::fault::Fault;
@@ -79,6 +79,10 @@ impl Driver for TlsDriver {
 
     fn is_reusable(&self, conn: &mut TlsConn) -> bool {
         conn.usage.release() && !conn.session().wants_write()
+    }
+
+    fn evidence(&self, conn: &mut TlsConn) -> Evidence<io::Error> {
+        conn.usage.evidence()
     }
 
     fn is_permanent(&self, error: &io::Error) -> bool {
