@@ -1,10 +1,20 @@
 //! Makes any `deadpool-*` crate's manager serve several hosts.
+//!
+//! deadpool keeps every connection that is dropped, and trusts `recycle` to turn down one that
+//! holds half an exchange. The adapter cannot see exchanges either, but it can see two things.
+//! A connection used only through `&` allows concurrent requests, so it must pair its own
+//! replies. And a `recycle` that has to wait is asking the server, so it meets any late reply
+//! before a borrower does. With neither sign, a dropped connection is closed.
 
 use std::borrow::Cow;
 use std::collections::HashMap;
 use std::error::Error;
 use std::fmt;
+use std::future::poll_fn;
 use std::ops::{Deref, DerefMut};
+use std::pin::pin;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -16,6 +26,12 @@ use crate::address::Address;
 use crate::fault::Fault;
 use crate::sync::Mutex;
 
+/// How many `recycle`s must end without waiting before they are taken to ask the server nothing.
+/// One is not enough, since a nearby server's reply can be there by the time it is read.
+const RECYCLES_TO_JUDGE: u32 = 3;
+/// How long a `recycle` made on return also serves as the next borrow's test.
+const RECYCLE_STAYS_FRESH: Duration = Duration::from_millis(10);
+
 type MakeManager<M> = dyn Fn(&Address) -> Result<M, <M as Manager>::Error> + Send + Sync;
 type Classifier<E> = dyn Fn(&E) -> Fault + Send + Sync;
 
@@ -23,6 +39,10 @@ type Classifier<E> = dyn Fn(&E) -> Fault + Send + Sync;
 ///
 /// `create` dials, `recycle` is the borrow test, and `detach` is called as a connection ends.
 /// A host's manager lives as long as the host has a connection.
+///
+/// A dropped connection is kept if it was used only through `&`, or if `recycle` makes a round
+/// trip to the server. After a use through `&mut`, such a `recycle` runs as soon as the
+/// connection is back, so that a rollback that waits to be sent frees its locks.
 ///
 /// ```
 /// use banditpool::driver::deadpool::DeadpoolDriver;
@@ -43,6 +63,11 @@ pub struct DeadpoolDriver<M: Manager> {
     make_manager: Box<MakeManager<M>>,
     classifier: Box<Classifier<M::Error>>,
     managers: Mutex<HashMap<Address, Weak<M>>>,
+    closes_on_drop: bool,
+    /// Whether any `recycle` has had to wait.
+    recycle_waits: AtomicBool,
+    /// How many have not, up to [`RECYCLES_TO_JUDGE`].
+    instant_recycles: AtomicU32,
 }
 
 impl<M: Manager> DeadpoolDriver<M> {
@@ -59,6 +84,9 @@ impl<M: Manager> DeadpoolDriver<M> {
             make_manager: Box::new(make_manager),
             classifier: Box::new(|_| Fault::Fatal),
             managers: Mutex::new(HashMap::new()),
+            closes_on_drop: false,
+            recycle_waits: AtomicBool::new(false),
+            instant_recycles: AtomicU32::new(0),
         }
     }
 
@@ -70,6 +98,42 @@ impl<M: Manager> DeadpoolDriver<M> {
     ) -> Self {
         self.classifier = Box::new(classifier);
         self
+    }
+
+    /// Closes every connection that is dropped without a release. Use it when `recycle` would
+    /// pass a connection that holds a late reply or an open transaction.
+    pub fn close_on_drop(mut self) -> Self {
+        self.closes_on_drop = true;
+        self
+    }
+
+    /// Whether `recycle` makes a round trip, or has not yet shown that it makes none.
+    fn recycle_may_wait(&self) -> bool {
+        self.recycle_waits.load(Relaxed) || self.instant_recycles.load(Relaxed) < RECYCLES_TO_JUDGE
+    }
+
+    async fn recycle(&self, conn: &mut DeadpoolConn<M>) -> Result<(), DeadpoolError<M::Error>> {
+        let result = {
+            let mut recycling = pin!(conn.manager.recycle(&mut conn.object, &conn.metrics));
+            poll_fn(|cx| {
+                let poll = recycling.as_mut().poll(cx);
+                if poll.is_pending() && !self.recycle_waits.load(Relaxed) {
+                    self.recycle_waits.store(true, Relaxed);
+                }
+                poll
+            })
+            .await
+        };
+        result.map_err(|error| match error {
+            RecycleError::Message(why) => DeadpoolError::Refused(why),
+            RecycleError::Backend(error) => DeadpoolError::Recycle(error),
+        })?;
+        if !self.recycle_waits.load(Relaxed) && self.recycle_may_wait() {
+            self.instant_recycles.fetch_add(1, Relaxed);
+        }
+        conn.metrics.recycle_count += 1;
+        conn.metrics.recycled = Some(Instant::now().into_std());
+        Ok(())
     }
 
     fn manager(&self, address: &Address) -> Result<Arc<M>, M::Error> {
@@ -106,17 +170,42 @@ where
             object,
             manager,
             metrics,
+            was_used_mutably: false,
+            needs_round_trip: false,
+            was_reset: false,
         })
     }
 
-    async fn test_on_borrow(&self, conn: &mut Self::Conn, _: Duration) -> Result<(), Self::Error> {
-        match conn.manager.recycle(&mut conn.object, &conn.metrics).await {
-            Ok(()) => {}
-            Err(RecycleError::Message(why)) => return Err(DeadpoolError::Refused(why)),
-            Err(RecycleError::Backend(error)) => return Err(DeadpoolError::Recycle(error)),
+    async fn test_on_borrow(
+        &self,
+        conn: &mut Self::Conn,
+        idle: Duration,
+    ) -> Result<(), Self::Error> {
+        match std::mem::take(&mut conn.was_reset) && idle < RECYCLE_STAYS_FRESH {
+            true => Ok(()),
+            false => self.recycle(conn).await,
         }
-        conn.metrics.recycle_count += 1;
-        conn.metrics.recycled = Some(Instant::now().into_std());
+    }
+
+    fn is_clean(&self, conn: &mut Self::Conn) -> bool {
+        let may_be_kept = !conn.was_used_mutably || self.recycle_may_wait();
+        let is_clean = may_be_kept && !self.closes_on_drop && !std::thread::panicking();
+        conn.needs_round_trip = is_clean && conn.was_used_mutably;
+        is_clean
+    }
+
+    fn needs_reset(&self, conn: &mut Self::Conn) -> bool {
+        let was_used_mutably = std::mem::take(&mut conn.was_used_mutably);
+        conn.needs_round_trip || (was_used_mutably && self.recycle_may_wait())
+    }
+
+    async fn reset(&self, conn: &mut Self::Conn) -> Result<(), Self::Error> {
+        self.recycle(conn).await?;
+        if std::mem::take(&mut conn.needs_round_trip) && !self.recycle_waits.load(Relaxed) {
+            let why = "it was dropped, and the manager's recycle cannot see a late reply";
+            return Err(DeadpoolError::Refused(why.into()));
+        }
+        conn.was_reset = true;
         Ok(())
     }
 
@@ -139,6 +228,12 @@ pub struct DeadpoolConn<M: Manager> {
     object: M::Type,
     manager: Arc<M>,
     metrics: Metrics,
+    /// The present borrower has had `&mut` to the object.
+    was_used_mutably: bool,
+    /// It was dropped after such a use, so only a `recycle` that asks the server clears it.
+    needs_round_trip: bool,
+    /// It has been recycled on return, and not tested since.
+    was_reset: bool,
 }
 
 impl<M: Manager> Deref for DeadpoolConn<M> {
@@ -151,6 +246,7 @@ impl<M: Manager> Deref for DeadpoolConn<M> {
 
 impl<M: Manager> DerefMut for DeadpoolConn<M> {
     fn deref_mut(&mut self) -> &mut M::Type {
+        self.was_used_mutably = true;
         &mut self.object
     }
 }
