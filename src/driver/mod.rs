@@ -1,5 +1,7 @@
 //! The [`Driver`] trait, and drivers for common protocols.
 
+#[cfg(feature = "redis")]
+mod credentials;
 mod evidence;
 mod net;
 #[cfg(any(feature = "postgres", feature = "redis"))]

@@ -24,9 +24,15 @@ pub(super) fn malformed(valid: &str) -> ConfigError {
 const UNESCAPED: &str =
     "written with %2F for '/', %3F for '?' and %40 for '@' in a password or name";
 
+const ONE_LOGIN: &str = "written with one scheme and one login before all its hosts, as in \
+    scheme://user:password@a,b (and with %2C for ',' in a password)";
+
 impl Url {
     pub(super) fn parse(text: &str) -> Result<Self, ConfigError> {
         let (login, rest) = split_login(text);
+        if holds_a_host(login) || is_list_of_urls(text) {
+            return Err(malformed(ONE_LOGIN));
+        }
         let (user, password) = login.split_once(':').unwrap_or((login, ""));
         let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
         let (hosts, path) = rest.split_once('/').unwrap_or((rest, ""));
@@ -60,6 +66,30 @@ fn is_login_option(pair: &str) -> bool {
         pair.split_once('='),
         Some(("user" | "username" | "pass" | "password", _))
     )
+}
+
+/// Whether what was read as the login is really a list of hosts that each have their own, as
+/// in `:pw@a,:pw@b`. A password may hold ',' and '@' too, so both sides of a comma must fit.
+fn holds_a_host(login: &str) -> bool {
+    let first_login = login.split('@').next().unwrap_or(login);
+    login.match_indices(',').any(|(comma, _)| {
+        let (before, after) = (&login[..comma], &login[comma + 1..]);
+        let is_login =
+            after.contains(':') || (before.contains('@') && first_login.ends_with(after));
+        is_login && before.rsplit('@').next().is_some_and(looks_like_host)
+    })
+}
+
+fn looks_like_host(text: &str) -> bool {
+    split_host(text).is_ok_and(|(host, digits)| {
+        !host.is_empty() && port(&digits, 1).is_ok_and(|port| address(&host, port).is_ok())
+    })
+}
+
+fn is_list_of_urls(text: &str) -> bool {
+    let before_query = text.split('?').next().unwrap_or(text);
+    let second_scheme = before_query.split_once("://");
+    second_scheme.is_some_and(|(before, _)| before.contains(','))
 }
 
 fn split_login(text: &str) -> (&str, &str) {

@@ -61,6 +61,9 @@ fn driver(address: &Address) -> RedisDriver {
 fn urls_give_their_hosts() {
     for (url, meant) in [
         (" redis://Cache ", "cache:6379"),
+        ("redis://:p@ss,word@a,b", "a:6379 b:6379"),
+        ("redis://ann:pass,wo:rd@a", "a:6379"),
+        ("redis+sentinel://s1,s2/main/3", ""),
         (
             "valkey://:p@ss@a:1,[::1],c:3/2?protocol=resp3",
             "a:1 [::1]:6379 c:3",
@@ -93,6 +96,22 @@ fn a_bad_url_is_explained_and_its_password_never_printed() {
         ("redis://cache?password=x@marker", "%40"),
         ("redis://cache:6379?db=1&pass=x@marker", "%40"),
         ("redis://cache?password=x&marker=1", "known options"),
+        ("redis://:marker@a,:marker@b", "one login"),
+        ("redis://ann:marker@a:1,bob:marker@b:2/0", "one login"),
+        ("redis://a,:marker@b", "one login"),
+        ("redis://a:6379,ann:marker@b", "one login"),
+        ("redis://:marker@[::1],b,:marker@c", "one login"),
+        ("redis://:marker@a,marker@b", "one login"),
+        ("redis://:marker@a,redis://:marker@b", "one scheme"),
+        ("redis://a,redis://b", "one scheme"),
+        ("redis+sentinel://:marker@s1,s2", "primary's name"),
+        ("redis+sentinel://s1/main/first", "number"),
+        ("redis+sentinel://s1/main?sentinel_tls=marker", "true or"),
+        ("redis+sentinel://s/m?sentinel_password=x&marker=1", "known"),
+        (
+            "redis://cache?sentinel_password=marker",
+            "sentinel_password",
+        ),
         ("unix://run/redis.sock?pass=marker", "three slashes"),
     ] {
         let shown = printed(&RedisDriver::new(url).unwrap_err());
@@ -101,8 +120,13 @@ fn a_bad_url_is_explained_and_its_password_never_printed() {
             "{url}: {shown}"
         );
     }
-    let valid = RedisDriver::new("redis://ann:marker@cache").unwrap();
-    assert!(!format!("{valid:?}").contains("marker"));
+    for url in [
+        "redis://ann:marker@cache",
+        "redis+sentinel://:marker@s1/main?sentinel_password=marker",
+    ] {
+        let valid = RedisDriver::new(url).unwrap();
+        assert!(!format!("{valid:?}").contains("marker"));
+    }
 }
 
 #[tokio::test]
@@ -204,4 +228,59 @@ async fn errors_are_classified_by_their_code_alone_or_in_a_pipeline() {
         .unwrap_err();
     assert_eq!(driver.classify(&mistyped), Fault::Request);
     assert!(driver.is_reusable(&mut conn));
+}
+
+#[tokio::test]
+async fn a_proxy_that_knows_only_data_commands_is_used_however_it_refuses_others() {
+    for refusal in [None, Some("-ERR unknown command"), Some("-invalid request")] {
+        let address = serve(move |_, stream| async move {
+            let mut stream = BufReader::new(stream);
+            loop {
+                let reply = match (read_command(&mut stream).await?[0].as_str(), refusal) {
+                    ("GET" | "EXISTS", _) => ":0",
+                    (_, Some(refusal)) => refusal,
+                    (_, None) => return Ok(()),
+                };
+                stream.write_all(format!("{reply}\r\n").as_bytes()).await?;
+            }
+        });
+        let driver = driver(&address.await).check_interval(ms(0));
+        let service = driver.into_builder("proxy").max_conns(1).build().unwrap();
+        for turn in 0..3 {
+            let mut conn = service.get_conn().await.unwrap();
+            assert_eq!(conn.is_reused(), turn > 0, "{refusal:?}");
+            assert_eq!(conn.get_int("a").await.unwrap(), Some(0));
+        }
+    }
+}
+
+#[tokio::test]
+async fn one_hang_up_does_not_make_a_server_pass_for_a_proxy() {
+    let address = serve(|number, stream| async move {
+        let mut stream = BufReader::new(stream);
+        loop {
+            let reply = match read_command(&mut stream).await?[0].as_str() {
+                _ if number == 0 => return Ok(()),
+                "ROLE" => "*1\r\n+master\r\n",
+                _ => "+PONG\r\n",
+            };
+            stream.write_all(reply.as_bytes()).await?;
+        }
+    });
+    let address = address.await;
+    let driver = driver(&address).role(Role::Replica);
+    let error = driver.dial(&address).await.unwrap_err();
+    assert!(error.to_string().contains("is a primary, but"), "{error}");
+}
+
+#[tokio::test]
+async fn the_time_that_a_borrower_spends_on_other_things_is_not_the_hosts_latency() {
+    let service = driver(&mock(None).await).into_builder("slow");
+    let service = service.build().unwrap();
+    let mut conn = service.get_conn().await.unwrap();
+    conn.get("a").await.unwrap();
+    tokio::time::pause();
+    tokio::time::advance(ms(600_000)).await;
+    drop(conn);
+    assert!(service.status().hosts[0].latency.unwrap() < ms(60_000));
 }

@@ -1,121 +1,253 @@
-//! An open connection, and what its borrowers have done to it.
+//! What the pool lends: a socket or a share of one, and a record of the present loan.
 
-use std::fmt;
+use std::time::Duration;
+use std::{fmt, io, mem, slice};
 
 use redis::aio::{ConnectionLike, MultiplexedConnection};
-use redis::{Arg, Cmd, Pipeline, RedisFuture, RedisResult, Value};
+use redis::{Cmd, Pipeline, RedisError, RedisFuture, RedisResult, Value};
 use tokio::time::Instant;
 
-use crate::driver::task::SocketTask;
+use super::command::{Kind, Session};
+use super::dial::Socket;
+use super::error::is_refusal;
+use super::role::Unfit;
+use super::shared::{OwnSocket, SharedSocket, Sharer};
+use super::tally::Tally;
+use crate::driver::Evidence;
+use crate::driver::multiplex::Share;
+use crate::driver::net::error::Stale;
+
+/// The least idle time that the pool claims when it wants a thorough test.
+const THOROUGH_IDLE: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// A connection to one server, for the redis crate's commands, pipelines and scripts.
 ///
-/// It is closed rather than lent again after a command that was cancelled or timed out, with
-/// a `MULTI` or `WATCH` open, or after a command that changes it for good, such as `SELECT`,
-/// `AUTH` or `SUBSCRIBE`.
+/// A socket is closed rather than lent again after a command that was cancelled or timed out,
+/// with a `MULTI` or `WATCH` open, or after a command that changes it for good, such as `SELECT`,
+/// `AUTH` or `SUBSCRIBE`. Under [`multiplexed`](super::RedisDriver::multiplexed) such commands
+/// never go on a shared socket, and a cancelled command closes none.
 pub struct RedisConn {
-    inner: MultiplexedConnection,
-    task: SocketTask,
-    session: Session,
-    pub(super) is_primary: bool,
-    pub(super) checked: Instant,
+    route: Route,
+    tally: Tally,
+    /// Whether any of the present borrower's commands may have changed data.
+    may_have_acted: bool,
 }
 
-#[derive(Debug, Default)]
-struct Session {
-    unanswered: usize,
-    in_multi: bool,
-    watching: bool,
-    altered: bool,
-}
-
-/// After these, replies may not pair with commands, or mean something else.
-const ALTERING: &[&str] = &[
-    "AUTH",
-    "MONITOR",
-    "PSUBSCRIBE",
-    "PSYNC",
-    "PUNSUBSCRIBE",
-    "QUIT",
-    "RESET",
-    "SELECT",
-    "SSUBSCRIBE",
-    "SUBSCRIBE",
-    "SUNSUBSCRIBE",
-    "SYNC",
-    "UNSUBSCRIBE",
-];
-
-impl Session {
-    fn note(&mut self, command: &Cmd) {
-        let mut words = command.args_iter().map(|arg| match arg {
-            Arg::Simple(word) => word,
-            _ => b"",
-        });
-        let (first, second) = (words.next().unwrap_or_default(), words.next());
-        let is = |name: &str| first.eq_ignore_ascii_case(name.as_bytes());
-        if is("MULTI") {
-            self.in_multi = true;
-        } else if is("WATCH") {
-            self.watching = true;
-        } else if is("UNWATCH") {
-            self.watching = false;
-        } else if is("EXEC") || is("DISCARD") {
-            // Outside a MULTI these fail, and leave the keys watched.
-            self.watching &= !self.in_multi;
-            self.in_multi = false;
-        } else if is("CLIENT") {
-            self.altered |= second.is_some_and(|word| word.eq_ignore_ascii_case(b"REPLY"));
-        } else if is("HELLO") {
-            self.altered |= second.is_some();
-        } else {
-            self.altered |= ALTERING.iter().any(|name| is(name));
-        }
-    }
-
-    /// An error from the server is a reply, and comes as a value or as an aborted transaction.
-    async fn exchange<T>(&mut self, reply: RedisFuture<'_, T>) -> RedisResult<T> {
-        self.unanswered += 1;
-        let result = reply.await;
-        if result
-            .as_ref()
-            .err()
-            .is_none_or(|error| error.code().is_some())
-        {
-            self.unanswered -= 1;
-        }
-        result
-    }
+enum Route {
+    Own(OwnSocket),
+    Shared(Sharer),
 }
 
 impl RedisConn {
-    pub(super) fn new(inner: MultiplexedConnection, task: SocketTask) -> Self {
+    fn new(route: Route) -> Self {
         Self {
-            inner,
-            task,
-            session: Session::default(),
-            is_primary: false,
-            checked: Instant::now(),
+            route,
+            tally: Tally::default(),
+            may_have_acted: false,
         }
     }
 
-    pub(super) fn is_closed(&self) -> bool {
-        self.task.0.is_finished()
+    pub(super) fn own(socket: Socket) -> Self {
+        Self::new(Route::Own(OwnSocket::new(socket)))
     }
 
-    pub(super) fn is_as_dialled(&self) -> bool {
-        let session = &self.session;
-        session.unanswered == 0 && !(session.in_multi || session.watching || session.altered)
+    pub(super) fn shared(share: Share<SharedSocket>) -> Self {
+        Self::new(Route::Shared(Sharer::new(share)))
     }
+
+    #[inline]
+    pub(super) fn socket(&self) -> &Socket {
+        match &self.route {
+            Route::Own(own) => &own.socket,
+            Route::Shared(sharer) => &sharer.share.socket,
+        }
+    }
+
+    /// Makes the part of a borrow test that needs no round trip, and tells whether one is due.
+    #[inline]
+    pub(super) fn test(&mut self, idle: Duration, interval: Duration) -> RedisResult<bool> {
+        if self.socket().is_replaced() {
+            return Err(Unfit::Replaced.into());
+        }
+        let (stale, is_overdue) = match &mut self.route {
+            Route::Own(own) if own.socket.is_closed() => (Some(Stale::Closed), false),
+            Route::Own(own) if !own.session.is_as_dialled() => (Some(Stale::Unfinished), false),
+            Route::Own(_) => (None, idle >= interval),
+            Route::Shared(Sharer { share, .. }) => {
+                share.note_test(idle);
+                // A share may have sat idle while others kept its socket busy.
+                let stale = (!share.is_usable()).then_some(Stale::Closed);
+                (stale, idle >= THOROUGH_IDLE)
+            }
+        };
+        match stale {
+            Some(stale) => Err(io::Error::from(stale).into()),
+            None => Ok(self.socket().claim_check(interval) || is_overdue),
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_reusable(&mut self) -> bool {
+        match &mut self.route {
+            Route::Own(own) => own.is_reusable(),
+            Route::Shared(sharer) => {
+                sharer.end_loan();
+                sharer.share.is_usable()
+            }
+        }
+    }
+
+    /// Whether a request that its borrower gave up may still be waiting on a shared socket.
+    #[inline]
+    pub(super) fn has_abandoned_request(&self) -> bool {
+        matches!(&self.route, Route::Shared(sharer) if !sharer.session.is_as_dialled())
+    }
+
+    /// Notes that a later request has been answered, and so all the earlier ones.
+    pub(super) fn note_caught_up(&mut self) {
+        if let Route::Shared(sharer) = &mut self.route {
+            sharer.session = Session::default();
+        }
+    }
+
+    #[inline]
+    pub(super) fn take_evidence(&mut self) -> Evidence<RedisError> {
+        self.may_have_acted = false;
+        mem::take(&mut self.tally).into_evidence()
+    }
+
+    #[inline]
+    fn route(&mut self) -> (&mut MultiplexedConnection, &mut Session) {
+        match &mut self.route {
+            Route::Own(own) => (&mut own.socket.wire, &mut own.session),
+            Route::Shared(sharer) => sharer.route(),
+        }
+    }
+
+    /// Makes sure that the next request, whose first command is of `first`, disturbs no one else.
+    async fn keep_apart(&mut self, first: Option<Kind>) -> RedisResult<()> {
+        let Route::Shared(sharer) = &mut self.route else {
+            return Ok(());
+        };
+        // Boxed, so that the usual command does not carry this large future.
+        let moved = Box::pin(sharer.leave_shared(first)).await;
+        moved.inspect_err(|error| self.tally.note_error(error))
+    }
+
+    /// Fails once the server has been replaced as the primary. That holds after a reply too,
+    /// since a write that such a server acknowledges may be lost.
+    #[inline]
+    fn check_term(&mut self) -> RedisResult<()> {
+        if !self.socket().is_replaced() {
+            return Ok(());
+        }
+        let error = Unfit::Replaced.into();
+        self.tally.note_error(&error);
+        Err(error)
+    }
+
+    /// Notes a request that is about to be sent. Until [`end`](Self::end) hears otherwise, it
+    /// counts as unanswered and as having changed data.
+    #[inline]
+    fn begin(&mut self) -> RedisResult<Request> {
+        self.check_term()?;
+        self.tally.begin();
+        self.route().1.unanswered += 1;
+        Ok(Request {
+            began_at: Instant::now(),
+            had_acted: mem::replace(&mut self.may_have_acted, true),
+        })
+    }
+
+    /// Takes the outcome of a request: a reply to each command, or an error in place of them all.
+    #[inline]
+    fn end(
+        &mut self,
+        request: Request,
+        outcome: Result<&[Value], &RedisError>,
+        harmless: impl Iterator<Item = bool>,
+    ) -> RedisResult<()> {
+        self.tally.end(request.began_at.elapsed());
+        let replies = match outcome {
+            Ok(replies) => replies,
+            Err(error) => {
+                self.tally.note_error(error);
+                // The only reply that comes as an error is that of an aborted transaction.
+                if error.code().is_some() {
+                    self.route().1.unanswered -= 1;
+                    self.may_have_acted = request.had_acted;
+                }
+                return Ok(());
+            }
+        };
+        self.route().1.unanswered -= 1;
+        self.tally.note_replies(replies);
+        let did_nothing = |(reply, is_harmless): (&Value, bool)| {
+            is_harmless || matches!(reply, Value::ServerError(error) if is_refusal(error))
+        };
+        self.may_have_acted = request.had_acted || !replies.iter().zip(harmless).all(did_nothing);
+        self.check_term()
+    }
+
+    async fn send_command(&mut self, command: &Cmd) -> RedisResult<Value> {
+        let kind = Kind::of(command);
+        if !kind.can_share() {
+            self.keep_apart(Some(kind)).await?;
+        }
+        let request = self.begin()?;
+        let (wire, session) = self.route();
+        let is_queued = session.in_multi && kind != Kind::EndMulti;
+        session.note(kind);
+        let reply = wire.send_packed_command(command).await;
+        if let (Kind::EndMulti, Ok(Value::Array(results))) = (kind, &reply) {
+            self.tally.note_replies(results);
+        }
+        let harmless = std::iter::once(is_queued || kind.is_harmless());
+        self.end(request, reply.as_ref().map(slice::from_ref), harmless)?;
+        reply
+    }
+
+    async fn send_pipeline(
+        &mut self,
+        pipeline: &Pipeline,
+        offset: usize,
+        count: usize,
+    ) -> RedisResult<Vec<Value>> {
+        let kinds = || pipeline.cmd_iter().map(Kind::of);
+        let is_transaction = pipeline.is_transaction();
+        if !kinds().all(Kind::can_share) {
+            self.keep_apart(kinds().next()).await?;
+        }
+        let request = self.begin()?;
+        let (wire, session) = self.route();
+        let multi = is_transaction.then_some(Kind::Multi);
+        let exec = is_transaction.then_some(Kind::EndMulti);
+        (multi.into_iter().chain(kinds()).chain(exec)).for_each(|kind| session.note(kind));
+        let replies = wire.send_packed_commands(pipeline, offset, count).await;
+        let replies = replies.and_then(|replies| match &replies[..] {
+            // The redis crate would report a refused EXEC as a reply of the wrong type.
+            [Value::ServerError(refusal)] if is_transaction => Err(refusal.clone().into()),
+            _ => Ok(replies),
+        });
+        let results = replies.as_ref().map(|replies| match &replies[..] {
+            [Value::Array(results)] if is_transaction => &results[..],
+            replies => replies,
+        });
+        self.end(request, results, kinds().map(Kind::is_harmless))?;
+        replies
+    }
+}
+
+/// A request that has been begun.
+struct Request {
+    began_at: Instant,
+    /// Whether the loan may have changed data before it.
+    had_acted: bool,
 }
 
 impl ConnectionLike for RedisConn {
     fn req_packed_command<'a>(&'a mut self, command: &'a Cmd) -> RedisFuture<'a, Value> {
-        self.session.note(command);
-        Box::pin(
-            self.session
-                .exchange(self.inner.req_packed_command(command)),
-        )
+        Box::pin(self.send_command(command))
     }
 
     fn req_packed_commands<'a>(
@@ -124,27 +256,22 @@ impl ConnectionLike for RedisConn {
         offset: usize,
         count: usize,
     ) -> RedisFuture<'a, Vec<Value>> {
-        pipeline
-            .cmd_iter()
-            .for_each(|command| self.session.note(command));
-        if pipeline.is_transaction() {
-            // Its own EXEC ends any WATCH.
-            self.session.watching = false;
-        }
-        let replies = self.inner.req_packed_commands(pipeline, offset, count);
-        Box::pin(self.session.exchange(replies))
+        Box::pin(self.send_pipeline(pipeline, offset, count))
     }
 
     fn get_db(&self) -> i64 {
-        self.inner.get_db()
+        self.socket().wire.get_db()
     }
 }
 
 impl fmt::Debug for RedisConn {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("RedisConn")
-            .field("db", &self.get_db())
-            .field("session", &self.session)
-            .finish_non_exhaustive()
+        let mut fields = f.debug_struct("RedisConn");
+        fields.field("db", &self.get_db());
+        match &self.route {
+            Route::Own(own) => fields.field("session", &own.session),
+            Route::Shared(sharer) => fields.field("share", &sharer.share),
+        };
+        fields.finish_non_exhaustive()
     }
 }

@@ -6,79 +6,135 @@ use crate::config::ConfigError;
 use crate::driver::url::{self, Url, malformed, unknown_option};
 use crate::host::Host;
 
-const DEFAULT_PORT: u16 = 6379;
+const SERVER_PORT: u16 = 6379;
+const SENTINEL_PORT: u16 = 26379;
 
 pub(super) struct Location {
+    /// The servers, or the Sentinels if there is a `sentinel`.
     pub(super) hosts: Vec<Host>,
     pub(super) login: RedisConnectionInfo,
     pub(super) wants_tls: bool,
+    pub(super) sentinel: Option<SentinelLocation>,
+}
+
+#[derive(Default)]
+pub(super) struct SentinelLocation {
+    pub(super) primary_name: String,
+    pub(super) login: Login,
+    /// `None` to do as for the servers.
+    pub(super) wants_tls: Option<bool>,
+}
+
+#[derive(Default)]
+pub(super) struct Login {
+    user: String,
+    password: String,
+}
+
+impl Login {
+    pub(super) fn into_info(self) -> RedisConnectionInfo {
+        let mut info = RedisConnectionInfo::default();
+        if !self.user.is_empty() {
+            info = info.set_username(&self.user);
+        }
+        // Without a password no AUTH is sent, and the session would be the default user's.
+        if !self.user.is_empty() || !self.password.is_empty() {
+            info = info.set_password(self.password);
+        }
+        info
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Scheme {
+    Servers,
+    Sentinels,
+    Unix,
 }
 
 impl Location {
     pub(super) fn parse(text: &str) -> Result<Self, ConfigError> {
         let text = text.trim_start_matches('\u{feff}').trim();
         let (scheme, rest) = text.split_once("://").unwrap_or_default();
-        let (wants_tls, is_unix) = match scheme.to_ascii_lowercase().as_str() {
-            "redis" | "valkey" => (false, false),
-            "rediss" | "valkeys" => (true, false),
-            "unix" | "redis+unix" | "valkey+unix" => (false, true),
-            _ => return Err(malformed("a redis://, rediss:// or unix:// URL")),
+        let (scheme, wants_tls) = match scheme.to_ascii_lowercase().as_str() {
+            "redis" | "valkey" => (Scheme::Servers, false),
+            "rediss" | "valkeys" => (Scheme::Servers, true),
+            "redis+sentinel" | "valkey+sentinel" => (Scheme::Sentinels, false),
+            "rediss+sentinel" | "valkeys+sentinel" => (Scheme::Sentinels, true),
+            "unix" | "redis+unix" | "valkey+unix" => (Scheme::Unix, false),
+            _ => {
+                let valid = "a redis://, rediss://, redis+sentinel:// or unix:// URL";
+                return Err(malformed(valid));
+            }
         };
         if rest.ends_with("#insecure") {
             let valid = "left out (give a private root to RedisDriver::tls instead)";
-            return Err(ConfigError::setting(
-                "#insecure",
-                valid,
-                format_args!("set"),
-            ));
+            let given = format_args!("set");
+            return Err(ConfigError::setting("#insecure", valid, given));
         }
         let url = Url::parse(rest)?;
-        let (mut user, mut password) = (url.user, url.password);
-        let (hosts, mut database) = if is_unix {
-            if url.path.is_empty()
-                || url
-                    .hosts
-                    .iter()
-                    .any(|(host, _)| !["", "localhost"].contains(&&**host))
-            {
-                return Err(malformed(
-                    "written with three slashes, as in unix:///run/redis.sock",
-                ));
+        let (hosts, mut database, mut sentinel) = match scheme {
+            Scheme::Servers => (hosts(&url, SERVER_PORT)?, url.path, None),
+            Scheme::Unix => (vec![socket_path(&url)?], String::new(), None),
+            Scheme::Sentinels => {
+                let (name, database) = url.path.split_once('/').unwrap_or((&url.path, ""));
+                if name.is_empty() {
+                    return Err(malformed(
+                        "given the primary's name, as in redis+sentinel://s1,s2/mymaster",
+                    ));
+                }
+                let sentinel = SentinelLocation {
+                    primary_name: name.to_owned(),
+                    ..SentinelLocation::default()
+                };
+                let hosts = hosts(&url, SENTINEL_PORT)?;
+                (hosts, database.to_owned(), Some(sentinel))
             }
-            (vec![Host::new(format!("/{}", url.path))?], String::new())
-        } else {
-            let hosts = url.hosts.iter().map(|(host, port)| {
-                url::address(host, url::port(port, DEFAULT_PORT)?).map(Host::from)
-            });
-            (hosts.collect::<Result<_, _>>()?, url.path)
         };
 
-        let mut login = RedisConnectionInfo::default();
+        let (user, password) = (url.user, url.password);
+        let (mut login, mut version) = (Login { user, password }, ProtocolVersion::RESP2);
         let mut after_password = false;
         for (name, value) in url.query {
-            match name.as_str() {
-                "db" => database = value,
-                "user" | "username" => user = value,
-                "pass" | "password" => password = value,
-                "protocol" => login = login.set_protocol(protocol(&value)?),
+            match (name.as_str(), &mut sentinel) {
+                ("db", _) => database = value,
+                ("user" | "username", _) => login.user = value,
+                ("pass" | "password", _) => login.password = value,
+                ("protocol", _) => version = protocol(&value)?,
+                ("sentinel_user" | "sentinel_username", Some(it)) => it.login.user = value,
+                ("sentinel_password", Some(it)) => it.login.password = value,
+                ("sentinel_tls", Some(it)) => {
+                    let invalid = |_| malformed("given a sentinel_tls of true or false");
+                    it.wants_tls = Some(value.parse().map_err(invalid)?);
+                }
                 _ => return Err(unknown_option(&name, after_password || value.contains('@'))),
             }
-            after_password = name.starts_with("pass");
+            after_password = name.contains("pass");
         }
-        login = login.set_db(database_number(&database)?);
-        if !user.is_empty() {
-            login = login.set_username(&user);
-        }
-        // Without a password no AUTH is sent, and the session would be the default user's.
-        if !user.is_empty() || !password.is_empty() {
-            login = login.set_password(password);
-        }
+        let login = login.into_info().set_protocol(version);
         Ok(Self {
             hosts,
-            login,
+            login: login.set_db(database_number(&database)?),
             wants_tls,
+            sentinel,
         })
     }
+}
+
+fn hosts(url: &Url, default_port: u16) -> Result<Vec<Host>, ConfigError> {
+    let to_host = |(host, port): &(String, String)| {
+        url::address(host, url::port(port, default_port)?).map(Host::from)
+    };
+    url.hosts.iter().map(to_host).collect()
+}
+
+fn socket_path(url: &Url) -> Result<Host, ConfigError> {
+    let is_local = |(host, _): &(String, String)| ["", "localhost"].contains(&&**host);
+    if url.path.is_empty() || !url.hosts.iter().all(is_local) {
+        let valid = "written with three slashes, as in unix:///run/redis.sock";
+        return Err(malformed(valid));
+    }
+    Ok(Host::new(format!("/{}", url.path))?)
 }
 
 fn protocol(text: &str) -> Result<ProtocolVersion, ConfigError> {

@@ -1,36 +1,55 @@
 //! Redis and Valkey, through the [`redis`] crate.
 
+mod command;
 mod conn;
+mod connect;
+mod dial;
+mod election;
 mod error;
 mod location;
+mod probe;
 mod role;
+mod sentinel;
+mod shared;
+mod tally;
 
-use std::fmt;
+use std::error::Error;
+use std::sync::Arc;
 use std::time::Duration;
+use std::{fmt, io};
 
 pub use ::redis;
 pub use conn::RedisConn;
+use connect::Connector;
+use dial::{Dialer, PerService};
 use location::Location;
-use redis::aio::MultiplexedConnection;
-use redis::{AsyncConnectionConfig, RedisConnectionInfo, RedisError, RedisResult};
+use redis::{RedisError, RedisResult};
 pub use role::Role;
-use tokio::time::Instant;
+use sentinel::{SentinelResolver, Sentinels};
+use shared::{SHARES_PER_SOCKET, SharedSocket};
 
-use super::net::error::Stale;
-use super::task::SocketTask;
-use super::transport::Transport;
-use super::{Driver, NetDriver, Tls};
+pub use super::credentials::Credentials;
+use super::multiplex::Multiplexer;
+use super::net::error::{Stale, unsuitable};
+use super::{Driver, Evidence, Tls};
 use crate::address::Address;
 use crate::config::{self, ConfigError};
+use crate::discovery::Discovery;
 use crate::fault::Fault;
 use crate::host::Host;
 use crate::{Service, ServiceBuilder};
 
+/// The `max_conns` of a multiplexed service: the calls that four sockets carry.
+const MULTIPLEXED_CALLS: usize = 4 * SHARES_PER_SOCKET;
+/// Its `max_dials`. Nearly all its dials only take a share of a socket that is open.
+const MULTIPLEXED_DIALS: usize = SHARES_PER_SOCKET;
+
 /// Dials Redis servers that hold the same data, and follows their roles.
 ///
-/// A server of the wrong [`Role`], or one still loading its data, fails its dial, and so is
-/// left out until it is fit. When one changes role, or refuses a write as `READONLY`, all its
-/// connections are retired. This is not a client for Redis Cluster.
+/// A server of the wrong [`Role`], one still loading its data, and a replica that has not synced
+/// all fail their dials, and so are left out until they are fit. When a server changes role, or
+/// refuses a write as a replica, all its connections are retired. This is not a client for
+/// Redis Cluster.
 ///
 /// ```no_run
 /// use banditpool::driver::redis::redis::AsyncTypedCommands;
@@ -39,21 +58,18 @@ use crate::{Service, ServiceBuilder};
 /// # async fn run() -> Result<(), Box<dyn std::error::Error>> {
 /// let driver = RedisDriver::new("redis://cache1,cache2,cache3/0")?.role(Role::PreferReplica);
 /// let cache = driver.into_builder("cache").build()?;
-/// let motto = cache.call(async |conn| conn.get("motto").await).await?;
+/// let motto = cache.get_conn().await?.get("motto").await?;
 /// # Ok(()) }
 /// ```
-#[derive(Clone)]
 #[must_use]
 pub struct RedisDriver {
     hosts: Vec<Host>,
-    login: RedisConnectionInfo,
-    net: NetDriver,
-    tls: Option<Tls>,
-    /// Why `rediss://` has no roots. It matters only if no others are given.
+    dialer: Arc<Dialer>,
+    multiplexer: Option<PerService<Multiplexer<SharedSocket>>>,
+    /// Why the URL's TLS has no roots. It matters only if no others are given.
     missing_roots: Option<ConfigError>,
-    role: Role,
-    response_timeout: Option<Duration>,
-    check_interval: Duration,
+    /// The same, for a `sentinel_tls=true`.
+    missing_sentinel_roots: Option<ConfigError>,
 }
 
 impl RedisDriver {
@@ -62,87 +78,170 @@ impl RedisDriver {
     /// `rediss://` uses TLS with the system's roots, and `unix:///path` a Unix socket. The
     /// query may set `db`, `user`, `password` and `protocol` (`resp2` or `resp3`).
     ///
+    /// In `redis+sentinel://[[user]:password@]host[:port][,...]/name[/database]` the hosts are
+    /// Sentinels, which name the servers of the primary called `name`. The login is the
+    /// servers'. The query may also set `sentinel_user`, `sentinel_password` and `sentinel_tls`
+    /// (`true` or `false`). `rediss+sentinel://` uses TLS for servers and Sentinels alike.
+    ///
     /// # Errors
-    /// When it is malformed or has any other option. The error never shows the password.
+    /// When it is malformed or has any other option. The error never shows a password.
     pub fn new(url: &str) -> Result<Self, ConfigError> {
-        let location = Location::parse(url)?;
-        let tls = location.wants_tls.then(Tls::with_system_roots).transpose();
-        Ok(Self {
-            hosts: location.hosts,
-            login: location.login,
-            net: NetDriver::tcp(),
-            missing_roots: tls.as_ref().err().cloned(),
-            tls: tls.unwrap_or_default(),
-            role: Role::Any,
+        let mut location = Location::parse(url)?;
+        let (tls, missing_roots) = system_tls(location.wants_tls);
+        let mut missing_sentinel_roots = None;
+        let sentinels = location.sentinel.map(|given| {
+            let addresses = location.hosts.drain(..).map(|host| host.address().clone());
+            let login = given.login.into_info();
+            let mut sentinels = Sentinels::new(addresses.collect(), given.primary_name, login);
+            sentinels.has_own_tls = given.wants_tls == Some(false);
+            (sentinels.connector.tls, missing_sentinel_roots) =
+                given.wants_tls.map_or((tls.clone(), None), system_tls);
+            sentinels
+        });
+        let dialer = Dialer {
+            connector: Connector {
+                login: location.login,
+                tls,
+                credentials: None,
+            },
+            role: sentinels.as_ref().map_or(Role::Any, |_| Role::Primary),
             response_timeout: None,
             check_interval: Duration::from_secs(1),
+            sentinels,
+            election: PerService::default(),
+            proxies: PerService::default(),
+        };
+        Ok(Self {
+            hosts: location.hosts,
+            dialer: Arc::new(dialer),
+            multiplexer: None,
+            missing_roots,
+            missing_sentinel_roots,
         })
     }
 
-    /// The URL's hosts, all in one tier.
+    /// The URL's servers, all in one tier. A URL of Sentinels has none.
     pub fn hosts(&self) -> &[Host] {
         &self.hosts
     }
 
-    /// Starts a service on the URL's [`hosts`](Self::hosts).
+    /// Starts a service on the URL's [`hosts`](Self::hosts), or on the servers that its
+    /// Sentinels name. For a [`multiplexed`](Self::multiplexed) driver it also sets `max_conns`
+    /// to 1,024 and `max_dials` to 256.
     pub fn into_builder(self, name: &str) -> ServiceBuilder<Self> {
-        let hosts = self.hosts.clone();
-        Service::builder(name, self).hosts(hosts)
+        let (hosts, dialer) = (self.hosts.clone(), self.dialer.clone());
+        for host in &hosts {
+            dialer.election.expect(host.address());
+        }
+        let is_multiplexed = self.multiplexer.is_some();
+        let mut builder = Service::builder(name, self).hosts(hosts);
+        if is_multiplexed {
+            builder = (builder.max_conns(MULTIPLEXED_CALLS)).max_dials(MULTIPLEXED_DIALS);
+        }
+        match dialer.sentinels {
+            Some(_) => builder.discovery(Discovery::new(SentinelResolver::new(dialer))),
+            None => builder,
+        }
     }
 
-    /// Sets which servers to accept. The default is [`Role::Any`].
+    /// Sets which servers to accept. The default is [`Role::Any`], or [`Role::Primary`] for a
+    /// URL of Sentinels.
     pub fn role(mut self, role: Role) -> Self {
-        self.role = role;
+        self.settings().role = role;
         self
     }
 
-    /// Uses TLS with these settings, whatever the URL's scheme.
+    /// Pipelines many borrowers' commands on each socket, which is several times faster under
+    /// load. Each loan is still chosen, scored and retried by itself.
+    ///
+    /// `max_conns` then bounds the loans of a host, and a socket is opened for each 256 of them.
+    /// A blocking or stateful command, such as `BLPOP`, `WATCH` or `SELECT`, moves its borrower
+    /// to a socket of its own for the rest of the loan.
+    pub fn multiplexed(mut self) -> Self {
+        self.multiplexer = Some(PerService::default());
+        self
+    }
+
+    /// Uses TLS with these settings, whatever the URL's scheme. They are used for Sentinels too,
+    /// unless the URL has `sentinel_tls=false` or [`sentinel_tls`](Self::sentinel_tls) is set.
     pub fn tls(mut self, tls: Tls) -> Self {
-        (self.tls, self.missing_roots) = (Some(tls), None);
+        let settings = Arc::make_mut(&mut self.dialer);
+        if let Some(sentinels) = settings.sentinels.as_mut().filter(|it| !it.has_own_tls) {
+            (sentinels.connector.tls, self.missing_sentinel_roots) = (Some(tls.clone()), None);
+        }
+        (settings.connector.tls, self.missing_roots) = (Some(tls), None);
+        self
+    }
+
+    /// Uses TLS with these settings for the Sentinels alone. Without Sentinels it does nothing.
+    pub fn sentinel_tls(mut self, tls: Tls) -> Self {
+        if let Some(sentinels) = &mut self.settings().sentinels {
+            (sentinels.connector.tls, sentinels.has_own_tls) = (Some(tls), true);
+        }
+        self.missing_sentinel_roots = None;
+        self
+    }
+
+    /// Calls `fetch` for a password, and maybe a user, each time that a socket to a server is
+    /// opened. It replaces the URL's, and suits tokens that expire. Its error fails the dial,
+    /// and is shown in logs, so it must hold no secret.
+    pub fn credentials<F, E>(mut self, fetch: impl Fn(Address) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<Credentials, E>> + Send + 'static,
+        E: Into<Box<dyn Error + Send + Sync>>,
+    {
+        self.settings().connector.credentials = Some(Arc::new(move |address| {
+            let fetching = fetch(address);
+            Box::pin(async { fetching.await.map_err(Into::into) })
+        }));
         self
     }
 
     /// Fails a command or a pipeline that is not answered in this time, as [`Fault::Fatal`].
     /// Off by default, since commands such as `BLPOP` wait on purpose.
     pub fn response_timeout(mut self, timeout: Duration) -> Self {
-        self.response_timeout = Some(timeout);
+        self.settings().response_timeout = Some(timeout);
         self
     }
 
-    /// Sets how long a connection is lent without a round trip to check its server's life
+    /// Sets how long a socket is lent without a round trip to check its server's life
     /// and role. The default is 1 s; zero checks at every borrow.
     pub fn check_interval(mut self, interval: Duration) -> Self {
-        self.check_interval = interval;
+        self.settings().check_interval = interval;
         self
     }
 
-    async fn open(&self, address: &Address) -> std::io::Result<Transport> {
-        let checked = self.validate();
-        checked.map_err(|why| super::net::error::unsuitable(address, why))?;
-        let net = self.net.dial(address).await?;
-        Ok(match &self.tls {
-            Some(tls) => Box::new(tls.handshake(address, net).await?),
-            None => Box::new(net),
-        })
-    }
-
-    async fn check(&self, conn: &mut RedisConn) -> RedisResult<()> {
-        // Unlike ROLE, PING is refused by a server that is loading or must not serve stale data.
-        match redis::cmd("PING").exec_async(conn).await {
-            Err(error) if error.code() != Some("NOPERM") => return Err(error),
-            _ => self.role.check(conn).await?,
-        }
-        conn.checked = Instant::now();
-        Ok(())
+    fn settings(&mut self) -> &mut Dialer {
+        Arc::make_mut(&mut self.dialer)
     }
 
     fn has_changed_role(&self, error: &RedisError) -> bool {
-        error::is_wrong_role(error) || (self.role.expects_writes() && error::is_demotion(error))
+        let role = self.dialer.role;
+        error::is_unfit(error)
+            || (role.expects_writes() && error::is_demotion(error))
+            // Only a replica has a link to a primary that can be down.
+            || (role == Role::Primary && error::has_code(error, &["MASTERDOWN"]))
+    }
+
+    async fn check(&self, conn: &RedisConn) -> RedisResult<()> {
+        let stale = |why: Stale| Err(io::Error::from(why).into());
+        match self.dialer.check(conn.socket()).await {
+            Err(error) if error.is_connection_dropped() => stale(Stale::Closed),
+            // A test that ends in `Request` would count as passed.
+            Err(error) if self.classify(&error) == Fault::Request => {
+                stale(Stale::Lost(io::Error::other(error)))
+            }
+            result => result,
+        }
     }
 }
 
-fn stale(why: Stale) -> RedisError {
-    std::io::Error::from(why).into()
+/// TLS with the system's roots if it is wanted, or else why there are none.
+fn system_tls(is_wanted: bool) -> (Option<Tls>, Option<ConfigError>) {
+    match is_wanted.then(Tls::with_system_roots).transpose() {
+        Ok(tls) => (tls, None),
+        Err(error) => (None, Some(error)),
+    }
 }
 
 impl Driver for RedisDriver {
@@ -150,43 +249,36 @@ impl Driver for RedisDriver {
     type Error = RedisError;
 
     fn validate(&self) -> Result<(), ConfigError> {
-        if let Some(timeout) = self.response_timeout {
+        let dialer = &self.dialer;
+        if let Some(timeout) = dialer.response_timeout {
             config::timer("response_timeout", timeout)?;
         }
-        self.tls.as_ref().map_or(Ok(()), Tls::validate)?;
-        self.missing_roots.clone().map_or(Ok(()), Err)
+        let sentinels = dialer.sentinels.iter().map(|it| &it.connector);
+        let connectors = sentinels.chain([&dialer.connector]);
+        (connectors.filter_map(|it| it.tls.as_ref())).try_for_each(Tls::validate)?;
+        let missing = (self.missing_roots.as_ref()).or(self.missing_sentinel_roots.as_ref());
+        missing.cloned().map_or(Ok(()), Err)
     }
 
     async fn dial(&self, address: &Address) -> RedisResult<RedisConn> {
-        let stream = self.open(address).await?;
-        let config = AsyncConnectionConfig::new()
-            .set_connection_timeout(None)
-            .set_response_timeout(self.response_timeout);
-        let opened = MultiplexedConnection::new_with_config(&self.login, stream, config).await;
-        let (inner, pump) = opened.map_err(error::without_password)?;
-        let mut conn = RedisConn::new(inner, SocketTask(tokio::spawn(pump)));
-        self.check(&mut conn).await?;
+        self.validate().map_err(|why| unsuitable(address, why))?;
+        let Some(multiplexer) = &self.multiplexer else {
+            return self.dialer.dial(address).await.map(RedisConn::own);
+        };
+        // Boxed only when it is awaited, since most dials find a socket with room.
+        let open = async { Box::pin(SharedSocket::dial(&self.dialer, address)).await };
+        let conn = RedisConn::shared(multiplexer.share(address, open).await?);
+        if conn.socket().claim_check(self.dialer.check_interval) {
+            Box::pin(self.check(&conn)).await?;
+        }
         Ok(conn)
     }
 
     async fn test_on_borrow(&self, conn: &mut RedisConn, idle: Duration) -> RedisResult<()> {
-        if conn.is_closed() {
-            return Err(stale(Stale::Closed));
-        }
-        if !conn.is_as_dialled() {
-            return Err(stale(Stale::Unfinished));
-        }
-        if conn.checked.elapsed().max(idle) < self.check_interval {
-            return Ok(());
-        }
-        // Boxed, so that the usual borrow does not carry this large future.
-        match Box::pin(self.check(conn)).await {
-            Err(error) if error.is_connection_dropped() => Err(stale(Stale::Closed)),
-            // A test that ends in `Request` would count as passed.
-            Err(error) if self.classify(&error) == Fault::Request => {
-                Err(stale(Stale::Lost(std::io::Error::other(error))))
-            }
-            result => result,
+        match conn.test(idle, self.dialer.check_interval)? {
+            // Boxed, so that the usual borrow does not carry this large future.
+            true => Box::pin(self.check(conn)).await,
+            false => Ok(()),
         }
     }
 
@@ -199,12 +291,36 @@ impl Driver for RedisDriver {
         }
     }
 
+    #[inline]
     fn is_clean(&self, conn: &mut RedisConn) -> bool {
-        self.is_reusable(conn)
+        conn.is_reusable()
     }
 
+    #[inline]
     fn is_reusable(&self, conn: &mut RedisConn) -> bool {
-        conn.is_as_dialled() && !conn.is_closed()
+        conn.is_reusable()
+    }
+
+    #[inline]
+    fn evidence(&self, conn: &mut RedisConn) -> Evidence<RedisError> {
+        conn.take_evidence()
+    }
+
+    /// Holds a share back until its socket has caught up. That keeps the requests on a socket
+    /// within `max_conns`, and ends a socket that has hung.
+    async fn reset(&self, conn: &mut RedisConn) -> RedisResult<()> {
+        self.check(conn).await?;
+        conn.note_caught_up();
+        Ok(())
+    }
+
+    #[inline]
+    fn needs_reset(&self, conn: &mut RedisConn) -> bool {
+        conn.has_abandoned_request()
+    }
+
+    fn is_full(&self, error: &RedisError) -> bool {
+        error::is_full(error)
     }
 
     fn is_permanent(&self, error: &RedisError) -> bool {
@@ -215,18 +331,36 @@ impl Driver for RedisDriver {
         self.has_changed_role(error)
     }
 
+    #[inline]
     fn is_backup(&self, conn: &RedisConn) -> bool {
-        self.role == Role::PreferReplica && conn.is_primary
+        conn.socket().is_backup()
+    }
+}
+
+/// A clone has the same settings, and shares no sockets or choice of primary with the original.
+impl Clone for RedisDriver {
+    fn clone(&self) -> Self {
+        Self {
+            hosts: self.hosts.clone(),
+            dialer: Arc::new(Dialer::clone(&self.dialer)),
+            multiplexer: self.multiplexer.clone(),
+            missing_roots: self.missing_roots.clone(),
+            missing_sentinel_roots: self.missing_sentinel_roots.clone(),
+        }
     }
 }
 
 impl fmt::Debug for RedisDriver {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let dialer = &self.dialer;
+        let sentinels = dialer.sentinels.as_ref();
         f.debug_struct("RedisDriver")
             .field("hosts", &self.hosts)
-            .field("db", &self.login.db())
-            .field("tls", &self.tls)
-            .field("role", &self.role)
+            .field("sentinels", &sentinels.map(|it| &it.addresses))
+            .field("db", &dialer.connector.login.db())
+            .field("tls", &dialer.connector.tls)
+            .field("role", &dialer.role)
+            .field("multiplexed", &self.multiplexer.is_some())
             .finish_non_exhaustive()
     }
 }

@@ -1,39 +1,57 @@
-//! What a server is, and whether that is what was asked for.
+//! Which servers are wanted, and why one is not.
 
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use redis::{RedisError, RedisResult, Value};
+use redis::RedisError;
 
-use super::RedisConn;
+use super::probe::Server;
+use crate::address::Address;
 
-/// Which servers a [`RedisDriver`](super::RedisDriver) accepts.
+/// Which servers a [`RedisDriver`](super::RedisDriver) accepts. None accepts a replica that
+/// has yet to sync with its primary.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Role {
-    /// Every server; none is asked its role.
+    /// Every server, and proxies that do not tell a role.
     #[default]
     Any,
-    /// Only a primary.
+    /// Only a primary, and only one at a time.
     Primary,
     /// Only replicas.
     Replica,
-    /// Replicas, and a primary while no replica can be used.
+    /// Replicas, and one primary while no replica can be used.
     PreferReplica,
 }
 
+/// Why a server that answers is not to be used.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum WrongRole {
+pub(super) enum Unfit {
     #[error("the server is a replica, but a primary is wanted")]
     Replica,
     #[error("the server is a primary, but a replica is wanted")]
     Primary,
-    #[error("the server did not say that it is a primary or a replica")]
+    #[error("the server did not say that it is a primary or a replica (a proxy needs Role::Any)")]
     Unknown,
+    #[error("the server has changed its role")]
+    Changed,
+    #[error("the replica has not yet synced with its primary")]
+    Unsynced,
+    #[error(
+        "the replica is empty, and the user may not ask if it has synced (allow ROLE and INFO)"
+    )]
+    Empty,
+    #[error("the server says that it is a primary, but {0} is the primary in use")]
+    SecondPrimary(Address),
+    #[error("the server says that it is a primary, but Sentinel names {0}")]
+    NotNamed(Address),
+    #[error("the server is no longer the primary in use")]
+    Replaced,
 }
 
-impl From<WrongRole> for RedisError {
-    fn from(wrong: WrongRole) -> Self {
-        io::Error::other(wrong).into()
+impl From<Unfit> for RedisError {
+    fn from(unfit: Unfit) -> Self {
+        io::Error::other(unfit).into()
     }
 }
 
@@ -42,34 +60,35 @@ impl Role {
         matches!(self, Self::Any | Self::Primary)
     }
 
-    pub(super) async fn check(self, conn: &mut RedisConn) -> RedisResult<()> {
-        if self == Self::Any {
-            return Ok(());
-        }
-        conn.is_primary = match ask(conn).await?.as_deref() {
-            Some("master") => true,
-            Some("slave" | "replica") => false,
-            _ => return Err(WrongRole::Unknown.into()),
-        };
-        match (self, conn.is_primary) {
-            (Self::Primary, false) => Err(WrongRole::Replica.into()),
-            (Self::Replica, true) => Err(WrongRole::Primary.into()),
-            _ => Ok(()),
+    /// Accepts a server, and tells whether only as a last resort.
+    pub(super) fn accept(self, server: Server) -> Result<bool, Unfit> {
+        match (self, server) {
+            (Self::Any, Server::Unknown) => Ok(false),
+            (_, Server::Unknown) => Err(Unfit::Unknown),
+            (Self::Replica, Server::Primary) => Err(Unfit::Primary),
+            (_, Server::Primary) => Ok(self == Self::PreferReplica),
+            (Self::Primary, _) => Err(Unfit::Replica),
+            (_, Server::Replica) => Ok(false),
+            (_, Server::UnsyncedReplica) => Err(Unfit::Unsynced),
+            // Its primary may be empty too, so it is refused only where the primary can step in.
+            (Self::PreferReplica, Server::EmptyReplica) => Err(Unfit::Empty),
+            (_, Server::EmptyReplica) => Ok(true),
         }
     }
 }
 
-async fn ask(conn: &mut RedisConn) -> RedisResult<Option<String>> {
-    let text = |value: &Value| redis::from_redis_value_ref::<String>(value).ok();
-    match redis::cmd("ROLE").query_async::<Value>(conn).await {
-        Ok(reply) => Ok(reply.as_sequence().and_then(<[_]>::first).and_then(text)),
-        // ROLE is an admin command, often denied or renamed. No ACL can deny HELLO.
-        Err(error) if matches!(error.code(), Some("NOPERM" | "ERR")) => {
-            let reply: Value = redis::cmd("HELLO").query_async(conn).await?;
-            let mut fields = reply.as_map_iter().into_iter().flatten();
-            let role = fields.find(|(name, _)| text(name).as_deref() == Some("role"));
-            Ok(role.and_then(|(_, role)| text(role)))
-        }
-        Err(error) => Err(error),
+/// The time for which one server is the primary in use. Each socket to that server holds the
+/// term, and sends nothing once it is over. A term never starts again.
+#[derive(Debug, Default)]
+pub(super) struct Term(AtomicBool);
+
+impl Term {
+    pub(super) fn end(&self) {
+        self.0.store(true, Relaxed);
+    }
+
+    #[inline]
+    pub(super) fn is_over(&self) -> bool {
+        self.0.load(Relaxed)
     }
 }

@@ -4,19 +4,13 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use banditpool::driver::redis::redis::{self, AsyncTypedCommands};
 use banditpool::driver::redis::{RedisDriver, Role};
 use banditpool::select::First;
-use banditpool::{CallOptions, HostState, Service};
+use banditpool::{CallOptions, HostState};
 use system_tests::redis::Redis;
 use tokio::task::{JoinSet, block_in_place};
 use tokio::time::sleep;
 
+use crate::redis_support::{Cache, driver, follow, port_lent};
 use crate::support::{host, ms, until};
-
-type Cache = Service<RedisDriver>;
-
-fn driver(servers: &[Redis]) -> RedisDriver {
-    let hosts: Vec<_> = servers.iter().map(Redis::address).collect();
-    RedisDriver::new(&format!("redis://{}", hosts.join(","))).unwrap()
-}
 
 /// Every request is different, so a reply meant for any other shows.
 async fn read_and_verify(cache: Cache, reader: usize, stop: Arc<AtomicBool>) {
@@ -51,12 +45,21 @@ async fn until_all_have_their_share(cache: &Cache) {
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn no_read_fails_while_one_server_is_killed_and_another_stopped() {
+    kill_one_and_stop_another(|driver| driver).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn no_multiplexed_read_fails_while_one_server_is_killed_and_another_stopped() {
+    kill_one_and_stop_another(RedisDriver::multiplexed).await;
+}
+
+async fn kill_one_and_stop_another(mode: fn(RedisDriver) -> RedisDriver) {
     let mut servers = [(); 3].map(|()| Redis::start(&["enable-debug-command yes"]));
     for server in &servers {
         server.cli(&["DEBUG", "POPULATE", "100"]);
         server.cli(&["SAVE"]);
     }
-    let cache = driver(&servers)
+    let cache = mode(driver(&servers))
         .into_builder("cache")
         .seed(1)
         .build()
@@ -106,15 +109,6 @@ async fn a_hedge_overtakes_a_stopped_server_whose_late_reply_reaches_no_one() {
         echo(mark).await;
     }
     assert!(cache.status().hosts.iter().all(|host| host.failures == 0));
-}
-
-fn follow(replica: &Redis, primary: &Redis) {
-    primary.cli(&["REPLICAOF", "NO", "ONE"]);
-    replica.cli(&["REPLICAOF", "127.0.0.1", &primary.port().to_string()]);
-}
-
-async fn port_lent(cache: &Cache) -> u16 {
-    cache.get_conn().await.unwrap().address().port().unwrap()
 }
 
 #[tokio::test]
@@ -177,6 +171,7 @@ async fn a_blocked_command_follows_a_swap_of_roles() {
 async fn reads_prefer_a_replica_and_fall_back_only_if_allowed() {
     let mut servers = [(); 2].map(|()| Redis::start(&[]));
     follow(&servers[1], &servers[0]);
+    until("the replica has synced", async || servers[1].has_synced()).await;
     let (primary, replica) = (servers[0].port(), servers[1].port());
     let [strict, preferring] = [Role::Replica, Role::PreferReplica].map(|role| {
         driver(&servers)
