@@ -1,0 +1,59 @@
+"""Runs the compiler by hand, on libraries that cargo has already built."""
+
+import json
+import os
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[2]
+
+
+def run(*command, cwd=ROOT, **env):
+    """Returns what the command prints. Raises CalledProcessError if it fails."""
+    env = {**os.environ, **{name: str(value) for name, value in env.items()}}
+    done = subprocess.run(command, cwd=cwd, env=env, stdout=subprocess.PIPE, text=True, check=True)
+    return done.stdout
+
+
+def in_parallel(job, inputs):
+    with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+        return list(pool.map(job, inputs))
+
+
+def library_flags(scratch, *cargo_command):
+    """The flags that give a compiler the libraries which this command would give rustdoc."""
+    stand_in = scratch / "print-arguments"
+    stand_in.write_text('#!/bin/sh\n[ "$CARGO_PKG_NAME" != banditpool ] || printf "%s\\n" "$@"\n')
+    stand_in.chmod(0o755)
+    words = run(*cargo_command, RUSTDOC=stand_in).splitlines()
+    pairs = [pair for pair in zip(words, words[1:]) if pair[0] in ("--extern", "-L")]
+    return [word for pair in dict.fromkeys(pairs) for word in pair]
+
+
+def feature_flags(features):
+    return [f'--cfg=feature="{feature}"' for feature in features]
+
+
+class Build:
+    """Today's crate and command, as `scripts/test` builds them."""
+
+    def __init__(self, scratch):
+        cargo_test = ["cargo", "test", "--locked", "--quiet", "--workspace", "--all-features"]
+        self.libraries = library_flags(scratch, *cargo_test, "--doc")
+        metadata = json.loads(run("cargo", "metadata", "--no-deps", "--format-version=1"))
+        package = next(p for p in metadata["packages"] if p["name"] == "banditpool")
+        self.features = package["features"]
+        run(*cargo_test, "--no-run", "--test", "proxy")
+        self.command = Path(metadata["target_directory"]) / "debug/banditpool"
+
+    def compile(self, source, output, *flags):
+        """Compiles a program that uses the crate, with every feature on."""
+        run(
+            *["rustc", source, "-o", output, "--edition=2024", "--cap-lints=allow", *flags],
+            *self.libraries,
+            *feature_flags(self.features),
+            CARGO_BIN_EXE_banditpool=self.command,
+            CARGO_TARGET_TMPDIR=output.parent,
+        )
+        return output
