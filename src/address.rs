@@ -126,7 +126,10 @@ fn parse(text: &str) -> Result<Address, Mistake> {
     if text.contains("://") {
         return Err(Mistake::Url);
     }
-    if ["/", "./", "../"].iter().any(|root| text.starts_with(root)) {
+    if is_list(text) {
+        return Err(Mistake::Several);
+    }
+    if is_path(text) {
         if text.contains(char::is_control) {
             return Err(Mistake::Path);
         }
@@ -135,8 +138,8 @@ fn parse(text: &str) -> Result<Address, Mistake> {
     if text.contains(['@', '/', '?', '=']) {
         return Err(Mistake::Url);
     }
-    if text.contains([',', ';']) {
-        return Err(Mistake::Several);
+    if text.contains(is_separator) || text.contains(['"', '\'']) {
+        return Err(Mistake::Stray);
     }
     if text.parse::<Ipv6Addr>().is_ok() || text.ends_with(']') {
         return Err(Mistake::Ipv6);
@@ -155,6 +158,32 @@ fn parse(text: &str) -> Result<Address, Mistake> {
     let text = format!("{host}:{port}");
     let host = host.into();
     Ok(Address::new(text, Place::Name { host, port }))
+}
+
+fn is_path(text: &str) -> bool {
+    ["/", "./", "../"].iter().any(|root| text.starts_with(root))
+}
+
+fn is_separator(c: char) -> bool {
+    c == ',' || c == ';' || c.is_whitespace()
+}
+
+/// Whether `text` holds several addresses, as a variable of the environment may.
+fn is_list(text: &str) -> bool {
+    let has_port = |part: &str| {
+        (part.rsplit_once(':'))
+            .is_some_and(|(host, port)| !host.is_empty() && parse_port(port).is_ok())
+    };
+    let mut parts = text.split(is_separator).filter(|part| !part.is_empty());
+    let first = parts.next().unwrap_or_default();
+    if is_path(text) {
+        // A path may hold spaces and commas of its own.
+        return parts.any(|part| is_path(part) || (has_port(part) && !part.contains('/')));
+    }
+    // "db 5432" and "db : 5432" are one address, badly written.
+    let is_host =
+        |part: &str| part.contains(|c: char| !c.is_ascii_digit()) && !part.starts_with(':');
+    !text.contains(['@', '=']) && is_host(first) && parts.any(is_host)
 }
 
 fn parse_port(digits: &str) -> Result<u16, Mistake> {
@@ -256,8 +285,10 @@ enum Mistake {
          db.example.com:5432, or a socket's path, as in /run/db.sock"
     )]
     Url,
-    #[error("it lists several hosts; give each host:port separately")]
+    #[error("it lists several hosts; split it, and give each host:port separately")]
     Several,
+    #[error("it holds a stray space, comma, semicolon or quote; write only host:port")]
+    Stray,
     #[error("the port is missing; write host:port, as in db.example.com:5432")]
     NoPort,
     #[error("the port must be a number from 1 to 65535; write host:port")]

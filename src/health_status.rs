@@ -41,13 +41,13 @@ pub struct CheckError(pub(crate) Cause);
 #[derive(Clone, Debug)]
 pub(crate) enum Cause {
     Failed(Arc<dyn Error + Send + Sync>),
-    Mishap(Mishap),
+    Unfinished(Unfinished),
 }
 
 impl CheckError {
     /// Whether the check ran out of `check_timeout`.
     pub fn is_timeout(&self) -> bool {
-        matches!(self.0, Cause::Mishap(Mishap::Timeout(_)))
+        matches!(self.0, Cause::Unfinished(Unfinished::Timeout(_)))
     }
 }
 
@@ -55,8 +55,8 @@ impl fmt::Display for CheckError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.0 {
             Cause::Failed(error) => error.fmt(f),
-            Cause::Mishap(Mishap::Timeout(limit)) => write!(f, "no answer in {limit:?}"),
-            Cause::Mishap(Mishap::Panic) => f.write_str("the check panicked"),
+            Cause::Unfinished(Unfinished::Timeout(limit)) => write!(f, "no answer in {limit:?}"),
+            Cause::Unfinished(Unfinished::Panic) => f.write_str("the check panicked"),
         }
     }
 }
@@ -65,14 +65,14 @@ impl Error for CheckError {
     fn source(&self) -> Option<&(dyn Error + 'static)> {
         match &self.0 {
             Cause::Failed(error) => Some(&**error),
-            Cause::Mishap(_) => None,
+            Cause::Unfinished(_) => None,
         }
     }
 }
 
 /// How the user's code failed to give a result.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Mishap {
+pub(crate) enum Unfinished {
     Timeout(Duration),
     Panic,
 }

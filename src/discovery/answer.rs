@@ -1,9 +1,22 @@
 //! What one lookup found.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
+use crate::address::Address;
+use crate::config::ConfigError;
 use crate::discovery_error::{DiscoveryError, DiscoveryErrorKind};
 use crate::host::{Host, ToHost};
+
+/// The largest `max_hosts`, which bounds an answer that is made outside a service's lookup.
+pub(super) const MOST_HOSTS: usize = 10_000_000;
+/// The most unusable entries of one answer that are reported.
+const PROBLEMS_KEPT: usize = 64;
+
+tokio::task_local! {
+    /// The `max_hosts` of the lookup under way, which a resolver has no way to pass on.
+    pub(super) static MAX_HOSTS: usize;
+}
 
 /// The hosts that a [`Resolver`](super::Resolver) found, and how long to trust them.
 ///
@@ -24,6 +37,8 @@ pub struct Answer {
     pub(super) absence: Option<DiscoveryError>,
     /// Whether this may be a channel's initial value, which is no answer at all.
     pub(super) is_placeholder: bool,
+    /// Why the list was not read to its end.
+    pub(super) refusal: Option<DiscoveryError>,
 }
 
 impl Answer {
@@ -31,24 +46,38 @@ impl Answer {
     ///
     /// An entry that is not an address is left out and reported; if all are, the lookup
     /// has failed. Of the entries for one address, that of the lowest priority counts.
+    ///
+    /// In a resolver, reading stops as soon as there are more hosts than the service's
+    /// `max_hosts`, and the answer is refused.
     pub fn new(hosts: impl IntoIterator<Item: ToHost>) -> Self {
-        let mut answer = Self::default();
+        let limit = MAX_HOSTS.try_with(|&limit| limit).unwrap_or(MOST_HOSTS);
+        let (mut answer, mut best) = (Self::default(), BTreeMap::<Address, Host>::new());
         for entry in hosts {
             match entry.to_host() {
-                Ok(host) => answer.hosts.push(host),
-                Err(error) => {
+                Ok(host)
+                    if (best.get(host.address()))
+                        .is_some_and(|kept| order(kept) <= order(&host)) => {}
+                Ok(host) => drop(best.insert(host.address().clone(), host)),
+                Err(error) if answer.problems.len() < PROBLEMS_KEPT => {
                     let kind = DiscoveryErrorKind::BadTarget;
                     let problem = DiscoveryError::new(kind, "a listed host is unusable");
                     answer.problems.push(problem.because(error));
                 }
+                Err(_) => {}
+            }
+            if best.len() > limit {
+                answer.refusal = Some(refused(ConfigError::TooManyHosts { limit }));
+                return answer;
             }
         }
-        answer.hosts.sort_by(|a, b| order(a).cmp(&order(b)));
-        answer.hosts.dedup_by(|a, b| a.address() == b.address());
+        answer.hosts = best.into_values().collect();
         answer
     }
 
     /// Sets the time until the next lookup, which `min_interval` and `max_interval` bound.
+    ///
+    /// An answer with a TTL may list only some of the hosts, as those of DNS do. So one that
+    /// leaves a host out is asked for again, and answers that prove partial are added up.
     #[must_use]
     pub fn with_ttl(mut self, ttl: Duration) -> Self {
         self.ttl = Some(ttl);
@@ -65,8 +94,14 @@ impl Answer {
         self.ttl
     }
 
+    /// The TTL of an answer that may be a sample of the hosts.
+    pub(super) fn sample_ttl(&self) -> Option<Duration> {
+        (self.ttl).filter(|_| !self.hosts.is_empty() && self.absence.is_none())
+    }
+
     /// Makes sure that an answer with no hosts says why, and fails one that is all mistakes.
     pub(super) fn explained(mut self) -> Result<Self, DiscoveryError> {
+        self.refusal.take().map_or(Ok(()), Err)?;
         if self.hosts.is_empty() && self.absence.is_none() {
             let is_mistake = |p: &&DiscoveryError| p.kind() == DiscoveryErrorKind::BadTarget;
             if let Some(mistake) = self.problems.iter().find(is_mistake) {
@@ -77,6 +112,10 @@ impl Answer {
         }
         Ok(self)
     }
+}
+
+pub(super) fn refused(why: ConfigError) -> DiscoveryError {
+    DiscoveryError::new(DiscoveryErrorKind::Config, "the answer was refused").because(why)
 }
 
 /// A total order, so that a shuffled answer is the same answer.

@@ -22,7 +22,7 @@ pub(super) struct Listing {
     pub(super) error: Option<DiscoveryError>,
     /// Whether `hosts` only stand in for optional records that are missing.
     are_stand_ins: bool,
-    ttl: Option<Duration>,
+    pub(super) ttl: Option<Duration>,
     answered_at: Option<Instant>,
     /// When the present run of answers that would take the hosts away began.
     empty_since: Option<Instant>,
@@ -82,10 +82,11 @@ impl Listing {
     }
 
     /// The pause before the next lookup. `misses` counts the lookups in a row after which
-    /// there was an error, or no host that works.
+    /// there was an error, or no host that works. `at_most` yields only to the floor.
     pub(super) fn pause(
         &self,
         misses: u32,
+        at_most: Duration,
         now: Instant,
         schedule: &Schedule,
         dice: &mut Dice,
@@ -109,7 +110,7 @@ impl Listing {
         {
             pause = pause.min(end - now);
         }
-        let pause = pause.max(floor);
+        let pause = pause.min(at_most).max(floor);
         let jitter = pause.mul_f64(schedule.jitter * dice.unit());
         // At the floor there is no room below, and clients must still drift apart.
         if pause - jitter >= floor {

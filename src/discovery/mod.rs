@@ -5,7 +5,9 @@ mod background;
 #[cfg(feature = "dns")]
 mod dns;
 mod listing;
+mod losses;
 mod methods;
+mod partial;
 mod refresher;
 mod resolver;
 mod settings;

@@ -6,23 +6,26 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use tokio::sync::{Notify, watch};
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
-use super::answer::Answer;
+use super::answer::{self, Answer};
 use super::background::Findings;
 use super::listing::Listing;
+use super::losses::{Headcount, Losses};
+use super::partial::{Asked, Merger};
 use super::settings::Discovery;
 use crate::config::ConfigError;
 use crate::contain::contain_async;
-use crate::discovery_error::{DiscoveryError, DiscoveryErrorKind};
-use crate::event::{EventKind, Events};
+use crate::discovery_error::DiscoveryError;
+use crate::event::Events;
 use crate::host::{Host, Origin};
 use crate::random::{Dice, mix};
-use crate::record::Standing;
 use crate::roster::Fleet;
 
-/// The least time between two looks at a source that can change without limit.
-const SETTLE: Duration = Duration::from_millis(10);
+/// The least time between two looks at a source that pushes its changes.
+const PUSH_PAUSE: Duration = Duration::from_millis(10);
+/// The most times that one lookup asks again, to learn whether a missing host has left.
+const MOST_REPEATS: usize = 8;
 
 /// How the latest lookup went, and the last call of `refresh` that came before it began.
 pub(super) type Receipt = (u64, Option<DiscoveryError>);
@@ -38,6 +41,8 @@ pub(super) struct Refresher<F> {
     receipts: watch::Sender<Receipt>,
     dice: Dice,
     listing: Listing,
+    merger: Merger,
+    losses: Losses,
     /// Lookups in a row after which there was an error, or no host that works.
     misses: u32,
     /// What was wrong with parts of the last answer.
@@ -48,12 +53,13 @@ impl<F: Fleet> Refresher<F> {
     /// Also makes callers wait for the first answer, or gives them the fallback.
     pub(super) fn new(
         fleet: &Arc<F>,
-        discovery: Discovery,
+        mut discovery: Discovery,
         findings: Arc<Findings>,
         demands: watch::Receiver<u64>,
         receipts: watch::Sender<Receipt>,
     ) -> Result<Self, ConfigError> {
         let roster = fleet.roster();
+        discovery.max_hosts = roster.max_hosts();
         let seeded = |seed| Dice::new(mix(seed));
         let refresher = Self {
             fleet: Arc::downgrade(fleet),
@@ -65,6 +71,8 @@ impl<F: Fleet> Refresher<F> {
             demands,
             receipts,
             listing: Listing::default(),
+            merger: Merger::default(),
+            losses: Losses::default(),
             misses: 0,
             problems: HashSet::new(),
         };
@@ -78,17 +86,49 @@ impl<F: Fleet> Refresher<F> {
     /// Runs until the fleet is dropped, or the task is aborted.
     pub(super) async fn run(mut self) {
         let mut demand = *self.demands.borrow_and_update();
+        let mut began = Instant::now();
         let mut outcome = self.discovery.look_up_first().await;
-        while let Some(fleet) = self.fleet.upgrade() {
+        loop {
+            if let Ok(answer) = &mut outcome {
+                self.merge(answer, began).await;
+            }
+            let Some(fleet) = self.fleet.upgrade() else {
+                return;
+            };
             self.take(&fleet, outcome);
-            let is_stranded = all_listed_fail(&*fleet);
+            let count = Headcount::of(&*fleet);
             drop(fleet);
             self.receipts
                 .send_replace((demand, self.listing.error.clone()));
-            self.pause(is_stranded).await;
-            demand = *self.demands.borrow_and_update();
+            self.pause(count).await;
+            (demand, began) = (*self.demands.borrow_and_update(), Instant::now());
             outcome = self.discovery.look_up().await;
         }
+    }
+
+    /// Adds the hosts that a partial `answer` leaves out, asking again while that is in doubt.
+    async fn merge(&mut self, answer: &mut Answer, began: Instant) {
+        let Some(ttl) = answer.sample_ttl() else {
+            if !answer.hosts.is_empty() {
+                self.merger = Merger::default();
+            }
+            return;
+        };
+        (self.merger).observe(&answer.hosts, ttl, Asked::OnSchedule, Instant::now());
+        let deadline = began + self.discovery.lookup_timeout;
+        for repeats in 0..MOST_REPEATS {
+            if self.merger.is_in_doubt(repeats)
+                && let Ok(Ok(again)) = timeout_at(deadline, self.discovery.look_up()).await
+                && let Some(ttl) = again.sample_ttl()
+            {
+                (self.merger).observe(&again.hosts, ttl, Asked::Again, Instant::now());
+            } else {
+                break;
+            }
+        }
+        let count = self.fleet.upgrade().map(|fleet| Headcount::of(&*fleet));
+        let out = count.unwrap_or_default().out;
+        answer.hosts = self.merger.conclude(|address| out.contains(address));
     }
 
     fn take(&mut self, fleet: &Arc<F>, mut outcome: Result<Answer, DiscoveryError>) {
@@ -103,10 +143,8 @@ impl<F: Fleet> Refresher<F> {
             Ok(()) => self.listing = next,
             Err(ConfigError::Closed) => return,
             Err(refusal) => {
-                let error =
-                    DiscoveryError::new(DiscoveryErrorKind::Config, "the answer was refused");
-                self.listing
-                    .take(Err(error.because(refusal)), now, schedule);
+                self.merger = Merger::default();
+                (self.listing).take(Err(answer::refused(refusal)), now, schedule);
                 self.findings.listing.lock().clone_from(&self.listing);
                 // This brings in the fallback. If even that is refused, the error above stands.
                 let _ = self.enlist(fleet, &self.listing.hosts);
@@ -117,8 +155,11 @@ impl<F: Fleet> Refresher<F> {
             tracing::warn!(service = &*roster.name, %error, "discovery went wrong");
             self.findings.keep_error(error);
         }
-        roster.set_awaiting_hosts(self.listing.is_awaited());
-        fleet.changed();
+        // New hosts have woken the waiters already, and an unchanged list must not wake them.
+        if roster.is_awaiting_hosts() && !self.listing.is_awaited() {
+            roster.set_awaiting_hosts(false);
+            fleet.changed();
+        }
     }
 
     /// A problem that lasts is reported once, or it would crowd out all other errors.
@@ -144,31 +185,36 @@ impl<F: Fleet> Refresher<F> {
     }
 
     /// Waits until the next lookup is due, for whatever reason.
-    async fn pause(&mut self, is_stranded: bool) {
-        let is_miss = is_stranded || self.listing.error.is_some();
-        self.misses = if is_miss {
-            self.misses.saturating_add(1)
-        } else {
-            0
+    async fn pause(&mut self, count: Headcount) {
+        self.misses = match count.are_all_out() || self.listing.error.is_some() {
+            true => self.misses.saturating_add(1),
+            false => 0,
         };
         let (now, schedule) = (Instant::now(), &self.discovery.schedule);
-        let pause = self
-            .listing
-            .pause(self.misses, now, schedule, &mut self.dice);
-        let earliest = now + self.listing.pause(1, now, schedule, &mut self.dice);
+        let ttl = schedule.interval.or(self.listing.ttl).unwrap_or_default();
+        let follow_up = self.losses.after_lookup(count);
+        let hurry = (self.merger.is_incomplete(ttl, now).then_some(1)).or(follow_up);
+        // While lookups fail, their own back-off sets the pace.
+        let at_most = (hurry.filter(|_| self.misses == 0))
+            .map_or(Duration::MAX, |times| schedule.floor() * times);
+        let (listing, dice) = (&self.listing, &mut self.dice);
+        let pause = listing.pause(self.misses, at_most, now, schedule, dice);
+        let earliest = now + listing.pause(0, Duration::ZERO, now, schedule, dice);
+        // Every client sees a host die at the same moment.
+        let spread = schedule.loss_spread().mul_f64(dice.unit());
 
         // Callers who found no host before this answer came are no reason to doubt it.
         std::pin::pin!(self.exhausted.notified()).enable();
-        let trouble = async {
-            tokio::select! {
-                biased;
-                () = self.exhausted.notified() => {}
-                () = until_all_listed_fail(&self.fleet, &mut self.events), if !is_stranded => {}
-            }
+        let no_host = async {
+            self.exhausted.notified().await;
             sleep_until(earliest).await;
         };
+        let loss = async {
+            self.losses.next(&self.fleet, &mut self.events).await;
+            sleep_until(earliest.max(Instant::now() + spread)).await;
+        };
         let pushed = async {
-            sleep(SETTLE).await;
+            sleep(PUSH_PAUSE).await;
             if contain_async(|| self.discovery.resolver.next_change())
                 .await
                 .is_none()
@@ -180,37 +226,9 @@ impl<F: Fleet> Refresher<F> {
             biased;
             Ok(()) = self.demands.changed() => {}
             () = sleep_until(now + pause) => {}
-            () = trouble => {}
+            () = no_host => {}
+            () = loss => {}
             () = pushed => {}
         }
     }
-}
-
-/// Whether there are discovered hosts, and all are out of rotation. A fallback may then be
-/// serving, so that no caller complains.
-fn all_listed_fail(fleet: &impl Fleet) -> bool {
-    let members = fleet.roster().members();
-    let listed = members
-        .iter()
-        .filter(|m| matches!(m.origin(), Origin::Listed | Origin::Preferred));
-    let mut are_sick = listed
-        .map(|member| member.standing().has(Standing::SICK))
-        .peekable();
-    are_sick.peek().is_some() && are_sick.all(|is_sick| is_sick)
-}
-
-async fn until_all_listed_fail(fleet: &Weak<impl Fleet>, events: &mut Events) {
-    while let Some(event) = events.next().await {
-        if matches!(event.kind, EventKind::Down | EventKind::Ejected) {
-            sleep(SETTLE).await;
-            while events.try_next().is_some() {}
-            if fleet
-                .upgrade()
-                .is_some_and(|fleet| all_listed_fail(&*fleet))
-            {
-                return;
-            }
-        }
-    }
-    pending().await
 }

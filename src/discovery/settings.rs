@@ -3,13 +3,13 @@
 use std::fmt;
 use std::time::Duration;
 
-use super::answer::Answer;
+use super::answer::{self, Answer};
 use super::resolver::{AnyResolver, Resolver};
 use crate::address::{Address, AddressError};
 use crate::config::{self, ConfigError};
 use crate::discovery_error::{DiscoveryError, DiscoveryErrorKind};
 use crate::health::guarded;
-use crate::health_status::Mishap;
+use crate::health_status::Unfinished;
 use crate::host::{Host, ToHost};
 
 /// A [`Resolver`] and the rules for following it, for the `discovery` setting of a
@@ -29,7 +29,9 @@ use crate::host::{Host, ToHost};
 pub struct Discovery {
     pub(super) resolver: Box<dyn AnyResolver>,
     pub(super) schedule: Schedule,
-    lookup_timeout: Duration,
+    pub(super) lookup_timeout: Duration,
+    /// That of the service or chooser.
+    pub(super) max_hosts: usize,
     preferred: Vec<Address>,
     pub(super) fallbacks: Vec<Host>,
     pub(super) quick: bool,
@@ -52,6 +54,14 @@ impl Schedule {
         self.min_interval
             .min(self.interval.unwrap_or(Duration::MAX))
     }
+
+    /// The span over which clients that lose a host together spread their lookups.
+    pub(super) fn loss_spread(&self) -> Duration {
+        match self.jitter > 0.0 {
+            true => self.floor().mul_f64(self.jitter.max(0.5)),
+            false => Duration::ZERO,
+        }
+    }
 }
 
 impl Discovery {
@@ -67,6 +77,7 @@ impl Discovery {
                 empty_grace: Duration::from_secs(30),
             },
             lookup_timeout: Duration::from_secs(5),
+            max_hosts: answer::MOST_HOSTS,
             preferred: Vec::new(),
             fallbacks: Vec::new(),
             quick: false,
@@ -96,7 +107,8 @@ impl Discovery {
     }
 
     /// The share of each pause, from 0 to 1, that is left to chance so that clients do
-    /// not ask in step. The default is 0.1.
+    /// not ask in step. The default is 0.1. Unless it is 0, the lookup that follows the loss of
+    /// a host also waits for a random part of half of `min_interval`.
     pub fn jitter(mut self, share: f64) -> Self {
         self.schedule.jitter = share;
         self
@@ -182,14 +194,15 @@ impl Discovery {
 
     pub(super) async fn look_up(&mut self) -> Result<Answer, DiscoveryError> {
         let limit = self.lookup_timeout;
-        let outcome = guarded(limit, self.resolver.look_up(limit)).await;
-        outcome.unwrap_or_else(|mishap| {
-            Err(match mishap {
-                Mishap::Timeout(limit) => {
+        let lookup = answer::MAX_HOSTS.scope(self.max_hosts, self.resolver.look_up(limit));
+        let outcome = guarded(limit, lookup).await;
+        outcome.unwrap_or_else(|unfinished| {
+            Err(match unfinished {
+                Unfinished::Timeout(limit) => {
                     let what = format!("the lookup got no answer in {limit:?}");
                     DiscoveryError::new(DiscoveryErrorKind::Timeout, what)
                 }
-                Mishap::Panic => {
+                Unfinished::Panic => {
                     DiscoveryError::new(DiscoveryErrorKind::Lookup, "the resolver panicked")
                 }
             })

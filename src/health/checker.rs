@@ -1,7 +1,11 @@
-//! The task that checks a roster's hosts. Each host keeps its own schedule, so a slow one
-//! holds up no other while a slot is free.
+//! The task that checks a roster's hosts, each on its own schedule.
+//!
+//! A round takes one of a few slots, so that a large fleet is not dialled all at once. Unless the
+//! user has set the number, a round that is merely waiting gives its slot up, and so silent hosts
+//! delay nobody. A host has one round at a time, and the rounds of a large fleet are spread over
+//! the interval, which keeps down the sockets that a silent zone holds.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -24,6 +28,8 @@ use crate::status::describe;
 use crate::sync::Mutex;
 
 const JITTER: f64 = 0.1;
+/// How long a round keeps its slot by default.
+const SLOT_TIME: Duration = Duration::from_millis(50);
 /// The least time between readings of the roster, so that a run of changes costs few.
 const RESCAN_PAUSE: Duration = Duration::from_millis(20);
 
@@ -53,6 +59,8 @@ pub(crate) struct Checker<F, R> {
     hosts: HashMap<HostId, Watched>,
     due: BTreeSet<(Instant, HostId)>,
     rounds: JoinSet<(HostId, CheckResult)>,
+    /// The rounds that hold a slot, each with the time when it gives it up, the earliest first.
+    slots: VecDeque<(Instant, HostId)>,
 }
 
 impl<F: Fleet, R: Fn(&Address, CheckError)> Checker<F, R> {
@@ -67,6 +75,7 @@ impl<F: Fleet, R: Fn(&Address, CheckError)> Checker<F, R> {
             hosts: HashMap::new(),
             due: BTreeSet::new(),
             rounds: JoinSet::new(),
+            slots: VecDeque::new(),
         }
     }
 
@@ -82,11 +91,10 @@ impl<F: Fleet, R: Fn(&Address, CheckError)> Checker<F, R> {
             self.begin_rounds(&fleet, now);
             drop(fleet);
 
-            let next_round = self
-                .due
-                .first()
-                .filter(|_| self.has_slot())
-                .map(|&(at, _)| at);
+            let next_round = self.due.first().and_then(|&(at, _)| match self.has_slot() {
+                true => Some(at),
+                false => Some(self.slots.front()?.0),
+            });
             let wake_at = next_round
                 .into_iter()
                 .chain(is_stale.then_some(rescan_from))
@@ -110,7 +118,11 @@ impl<F: Fleet, R: Fn(&Address, CheckError)> Checker<F, R> {
     }
 
     fn has_slot(&self) -> bool {
-        self.rounds.len() < self.probe.rules.concurrency
+        let rules = &self.probe.rules;
+        match rules.is_concurrency_strict {
+            true => self.rounds.len() < rules.concurrency,
+            false => self.slots.len() < rules.concurrency,
+        }
     }
 
     fn rescan(&mut self, fleet: &F, now: Instant) {
@@ -136,6 +148,7 @@ impl<F: Fleet, R: Fn(&Address, CheckError)> Checker<F, R> {
     }
 
     fn begin_rounds(&mut self, fleet: &F, now: Instant) {
+        self.slots.retain(|&(until, _)| now < until);
         while self.has_slot()
             && let Some(&(_, id)) = self.due.first().filter(|(at, _)| *at <= now)
         {
@@ -150,11 +163,14 @@ impl<F: Fleet, R: Fn(&Address, CheckError)> Checker<F, R> {
                 if fleet.roster().set_down(member, false, None) {
                     fleet.changed();
                 }
-                self.schedule(id);
+                self.schedule(id, JITTER);
             } else if standing.has(Standing::UNLISTED) && !standing.has(Standing::DOWN) {
-                self.schedule(id);
+                self.schedule(id, JITTER);
             } else {
                 let (probe, address) = (self.probe.clone(), member.address.clone());
+                if !probe.rules.is_concurrency_strict {
+                    self.slots.push_back((now + SLOT_TIME, id));
+                }
                 *round = Some(
                     self.rounds
                         .spawn(async move { (id, probe.round(&address).await) }),
@@ -163,19 +179,22 @@ impl<F: Fleet, R: Fn(&Address, CheckError)> Checker<F, R> {
         }
     }
 
-    fn schedule(&mut self, id: HostId) {
-        let pause = self.dice.shorten(nanos(self.probe.rules.interval), JITTER);
+    fn schedule(&mut self, id: HostId, jitter: f64) {
+        let pause = self.dice.shorten(nanos(self.probe.rules.interval), jitter);
         self.due
             .insert((Instant::now() + Duration::from_nanos(pause), id));
     }
 
     fn judge(&mut self, fleet: &F, id: HostId, result: CheckResult) {
+        self.slots.retain(|&(_, holder)| holder != id);
+        let is_large_fleet = self.hosts.len() > self.probe.rules.concurrency;
         let Some(Watched { member, round }) = self.hosts.get_mut(&id) else {
             return;
         };
         *round = None;
         let error = result.error.clone();
         let mut tallies = self.tallies.0.lock();
+        let is_first = !tallies.contains_key(&member.address);
         let tally = tallies.entry(member.address.clone()).or_default();
         tally.add(result, &self.probe.rules);
         let (is_up, latency) = (tally.is_up, tally.latency());
@@ -203,6 +222,14 @@ impl<F: Fleet, R: Fn(&Address, CheckError)> Checker<F, R> {
         if let Some(error) = error.filter(|_| !was_down) {
             (self.report)(&member.address, error);
         }
-        self.schedule(id);
+        // Hosts that were added together would otherwise stay in step.
+        self.schedule(
+            id,
+            if is_first && is_large_fleet {
+                1.0
+            } else {
+                JITTER
+            },
+        );
     }
 }

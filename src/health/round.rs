@@ -1,5 +1,6 @@
 //! One round of checks on one host, and its result.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,7 +10,12 @@ use super::check::AnyCheck;
 use super::settings::Rules;
 use crate::address::Address;
 use crate::contain::contain_async;
-use crate::health_status::{Cause, CheckError, CheckResult, Mishap};
+use crate::health_status::{Cause, CheckError, CheckResult, Unfinished};
+
+/// The parts that a time limit is waited out in. A pause of the process costs at most one.
+const SLICES: u64 = 4;
+/// The resolution of tokio's timers.
+const SHORTEST_SLICE: Duration = Duration::from_millis(1);
 
 /// A check with the rules for running it.
 #[derive(Clone)]
@@ -27,7 +33,7 @@ impl Probe {
             let error = match guarded(self.rules.check_timeout, self.check.run(address)).await {
                 Ok(Ok(())) => None,
                 Ok(Err(error)) => Some(CheckError(Cause::Failed(error.into()))),
-                Err(mishap) => Some(CheckError(Cause::Mishap(mishap))),
+                Err(unfinished) => Some(CheckError(Cause::Unfinished(unfinished))),
             };
             spent += began.elapsed();
             checks += 1;
@@ -41,12 +47,22 @@ impl Probe {
 }
 
 /// Runs the user's code for at most `limit`, and survives its panic.
+///
+/// Time for which our own process stood still is not held against it. The wait is made in
+/// slices, and a slice that ends late counts only for its own length.
 pub(crate) async fn guarded<T>(
     limit: Duration,
     work: impl Future<Output = T>,
-) -> Result<T, Mishap> {
-    match timeout(limit, contain_async(|| work)).await {
-        Ok(output) => output.ok_or(Mishap::Panic),
-        Err(_) => Err(Mishap::Timeout(limit)),
+) -> Result<T, Unfinished> {
+    let mut work = pin!(contain_async(|| work));
+    let mut left = limit;
+    while !left.is_zero() {
+        let slice =
+            left.min(SHORTEST_SLICE.max(Duration::from_millis(limit.as_millis() as u64 / SLICES)));
+        if let Ok(output) = timeout(slice, &mut work).await {
+            return output.ok_or(Unfinished::Panic);
+        }
+        left -= slice;
     }
+    Err(Unfinished::Timeout(limit))
 }

@@ -34,6 +34,8 @@ pub(crate) struct Rules {
     pub(super) checks_per_round: u32,
     pub(super) check_delay: Duration,
     pub(crate) concurrency: usize,
+    /// Whether a round counts toward `concurrency` however long it has been waiting.
+    pub(super) is_concurrency_strict: bool,
     pub(super) down_after: u32,
     pub(super) up_after: u32,
 }
@@ -64,6 +66,7 @@ impl Health {
             checks_per_round: 1,
             check_delay: Duration::from_millis(200),
             concurrency: 32,
+            is_concurrency_strict: false,
             down_after: 3,
             up_after: 2,
         };
@@ -94,9 +97,13 @@ impl Health {
         self
     }
 
-    /// The most hosts checked at once. The default is 32.
+    /// The most hosts checked at once. Silent hosts can then delay the checks of the others.
+    ///
+    /// By default 32 are checked at once, not counting those that have kept their check waiting
+    /// for 50 ms.
     pub fn concurrency(mut self, hosts: usize) -> Self {
         self.rules.concurrency = hosts;
+        self.rules.is_concurrency_strict = true;
         self
     }
 

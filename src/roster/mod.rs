@@ -106,6 +106,10 @@ impl<T: Clone> Roster<T> {
         self.fresh_view().everyone.clone()
     }
 
+    pub(crate) fn max_hosts(&self) -> usize {
+        self.policy.max_hosts
+    }
+
     /// While set, a caller who finds no host waits for one.
     pub(crate) fn set_awaiting_hosts(&self, awaiting: bool) {
         self.awaiting_hosts.store(awaiting, SeqCst);

@@ -132,6 +132,12 @@ impl ChoiceSettings {
 macro_rules! choice_setters {
     () => {
         /// Sets the first hosts. Equal addresses count once. There may be none.
+        ///
+        /// Each entry is one host, so split a list first: `.hosts(list.split(','))`.
+        ///
+        /// A name is one host however many addresses it has, and each connection goes to the
+        /// first of them that answers. To spread over all of them, use the feature `dns` and
+        /// `.discovery(Discovery::new(Dns::host("db.example.com:5432")))` instead.
         pub fn hosts(mut self, hosts: impl IntoIterator<Item = impl $crate::ToHost>) -> Self {
             self.choice.hosts = $crate::roster::parse_hosts(hosts);
             self

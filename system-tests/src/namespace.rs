@@ -84,6 +84,14 @@ impl Namespace {
         administer("nft", &[&rules]);
     }
 
+    /// Drops every UDP datagram on arrival.
+    pub fn drop_udp(&self) {
+        let rules = "add table ip partition; \
+            add chain ip partition input { type filter hook input priority 0; }; \
+            add rule ip partition input meta l4proto udp drop";
+        administer("nft", &[rules]);
+    }
+
     /// Lets packets through again.
     pub fn heal(&self) {
         administer("nft", &["delete table ip partition"]);

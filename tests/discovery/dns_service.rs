@@ -7,7 +7,7 @@ use banditpool::select::{Random, RoundRobin};
 use banditpool::{GetErrorKind, HostState};
 use tokio::time::{Instant, sleep};
 
-use crate::name_server::{self, Mischief, NameServer, SERVICE, SRV};
+use crate::name_server::{self, Mischief, NameServer, OldWay, SERVICE, SRV};
 use crate::stage::{MS, SECOND, Stage, addresses, host, news, shares, used};
 
 const A: &str = "127.0.0.1:7001";
@@ -197,4 +197,19 @@ async fn dropping_a_service_ends_the_queries_that_it_has_under_way() {
         tokio::task::yield_now().await;
     }
     assert_eq!(tasks(), before);
+}
+
+#[tokio::test]
+async fn a_name_server_from_before_edns_is_asked_without_it() {
+    for old_way in [OldWay::FormErr, OldWay::NotImp, OldWay::Silence] {
+        let server = NameServer::start().await;
+        server.zone().target(0, 1, "a.test", 7001).old_way = Some(old_way);
+        let discovery = Discovery::new(server.dns()).lookup_timeout(30 * SECOND);
+        let service = Stage::default()
+            .service()
+            .discovery(discovery)
+            .build()
+            .unwrap();
+        assert_eq!(used(&service).await, [A]);
+    }
 }

@@ -9,13 +9,16 @@ mod dns_once;
 #[cfg(feature = "dns")]
 mod dns_service;
 mod health;
+mod health_load;
 #[cfg(feature = "http")]
 mod http_check;
 mod lifetime;
 #[cfg(feature = "dns")]
 mod name_server;
+mod partial;
 mod placement;
 mod refresh;
+mod rolling;
 // Each feature's tests use a different part.
 #[cfg_attr(not(feature = "cli"), allow(dead_code))]
 mod sockets;

@@ -30,6 +30,14 @@ pub enum Mischief {
     Referral,
 }
 
+/// What a server from before EDNS does with a query that uses it.
+#[derive(Clone, Copy)]
+pub enum OldWay {
+    FormErr,
+    NotImp,
+    Silence,
+}
+
 #[derive(Clone)]
 struct Record {
     name: String,
@@ -60,6 +68,7 @@ pub struct Zone {
     pub leaves_aliases: bool,
     /// A name whose records are put in every answer of their type.
     pub stray: Option<&'static str>,
+    pub old_way: Option<OldWay>,
     /// Each query once, however often it was sent.
     pub queries: Vec<Query>,
 }
@@ -179,6 +188,13 @@ impl Zone {
             bytes
         };
         let (serv_fail, nx_domain, truncated) = (2, 3, 0x0200);
+        let has_edns = request[11] > 0;
+        match self.old_way.filter(|_| has_edns) {
+            Some(OldWay::FormErr) => return Some(message(1, &[], &[])),
+            Some(OldWay::NotImp) => return Some(message(4, &[], &[])),
+            Some(OldWay::Silence) => return None,
+            None => {}
+        }
         match self.mischief.get(&(name.clone(), kind)) {
             Some(Mischief::Silence) => return None,
             Some(Mischief::ServFail) => return Some(message(serv_fail, &[], &[])),

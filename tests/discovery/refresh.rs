@@ -2,6 +2,8 @@
 
 use std::error::Error;
 use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use banditpool::Chooser;
@@ -304,4 +306,20 @@ async fn bad_settings_are_refused_by_name() {
     let plain = stage.service().build().unwrap();
     assert_eq!(plain.refresh().await.unwrap_err().kind(), Kind::Config);
     assert!(stage.script().lookups.is_empty());
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_answer_is_read_only_until_it_has_too_many_hosts() {
+    let read = Arc::new(AtomicUsize::new(0));
+    let counter = read.clone();
+    let endless = move || {
+        let hosts = (0..).map(|n| format!("h{}:1", n / 2));
+        let answer = Answer::new(hosts.inspect(|_| _ = counter.fetch_add(1, SeqCst)));
+        std::future::ready(io::Result::Ok(answer))
+    };
+    let builder = Chooser::builder("db").max_hosts(50);
+    let chooser = builder.discovery(Discovery::new(endless)).build().unwrap();
+    let error = chooser.refresh().await.unwrap_err();
+    assert!(error.to_string().contains("max_hosts is 50"), "{error}");
+    assert_eq!(read.load(SeqCst), 101);
 }

@@ -32,6 +32,11 @@ fn a_mistake_is_named_and_the_right_form_shown() {
         ("redis://db:6379", "URL", "host:port"),
         ("host=db port=1", "connection string", "host:port"),
         ("a:1,b:2", "several", "host:port"),
+        ("a b", "several", "host:port"),
+        (r#"["a:1", "b:2"]"#, "several", "host:port"),
+        ("a:1,", "stray", "host:port"),
+        ("db : 5432", "stray", "host:port"),
+        ("'db:5432'", "quote", "host:port"),
         ("::1", "brackets", "[::1]:5432"),
         ("::1:80", "brackets", "[::1]:5432"),
         ("[::1]", "port", "[::1]:5432"),
@@ -47,11 +52,36 @@ fn a_mistake_is_named_and_the_right_form_shown() {
 }
 
 #[test]
+fn a_list_in_one_entry_is_called_a_list_and_works_once_split() {
+    for pair in [
+        ["a.test:1", "b.test:2"],
+        ["[::1]:1", "10.0.0.1:2"],
+        ["/run/a", "/run/b"],
+        ["a:1", "/run/b"],
+        ["/run/a", "b:1"],
+    ] {
+        for separator in [",", ", ", " , ", ";", "; ", " ", "\t", "\n", "\r\n", ",\n"] {
+            let typed = pair.join(separator);
+            let message = typed.parse::<Address>().unwrap_err().to_string();
+            assert!(message.contains("several hosts"), "{typed:?}: {message}");
+            if separator.contains(',') {
+                let split = typed
+                    .split(',')
+                    .map(|part| part.parse::<Address>().unwrap().to_string());
+                assert_eq!(split.collect::<Vec<_>>(), pair);
+            }
+        }
+    }
+}
+
+#[test]
 fn a_pasted_password_is_not_echoed() {
     for typed in [
         "postgres://ann:MARKER@db/shop",
         "ann:MARKER@db:5432",
         "ann:MARKER",
+        "a:1 ann:MARKER",
+        "a:1,ann:MARKER@db:5432",
         "ann:MARKER:5432",
         "ann:[MARKER]",
         "db:5432:shop:ann:MARKER",

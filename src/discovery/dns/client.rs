@@ -5,60 +5,23 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use hickory_resolver::config::{ResolveHosts, ResolverConfig, ResolverOpts};
 use hickory_resolver::net::{DnsError, NetError};
 use hickory_resolver::proto::op::Query;
 use hickory_resolver::proto::rr::{Name, Record, RecordType};
-use hickory_resolver::{Hosts, system_conf};
-use tokio::task::JoinSet;
+use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::{Instant, sleep_until};
 
 use super::names;
 use super::server::{Reply, Server};
+use super::system::Setup;
 use crate::config::YEAR;
 use crate::discovery::{DiscoveryError, DiscoveryErrorKind as Kind};
-use crate::health::BoxError;
+use crate::discovery_error::BoxError;
 
 /// The share of a lookup's time that queries may use. The rest lets it hand in what it has.
 const QUERY_SHARE: f64 = 0.9;
 /// How long a name server has to itself before the next is asked as well.
 const HEAD_START: Duration = Duration::from_millis(500);
-
-/// What the system or the user says about where to ask.
-struct Setup {
-    servers: Vec<SocketAddr>,
-    search_domains: Vec<Name>,
-    hosts_file: Hosts,
-    options: ResolverOpts,
-}
-
-impl Setup {
-    fn of_system((config, options): (ResolverConfig, ResolverOpts)) -> Self {
-        let (domain, search, servers) = config.into_parts();
-        let servers = servers.iter().filter_map(|server| {
-            Some(SocketAddr::new(server.ip, server.connections.first()?.port))
-        });
-        Self {
-            servers: servers.collect(),
-            search_domains: if search.is_empty() {
-                Vec::from_iter(domain)
-            } else {
-                search
-            },
-            hosts_file: Hosts::from_system().unwrap_or_default(),
-            options,
-        }
-    }
-
-    fn of_servers(servers: &[SocketAddr]) -> Self {
-        Self {
-            servers: servers.to_vec(),
-            search_domains: Vec::new(),
-            hosts_file: Hosts::default(),
-            options: ResolverOpts::default(),
-        }
-    }
-}
 
 /// It lasts one lookup and caches nothing, so a refresh always asks the servers.
 #[derive(Clone)]
@@ -66,9 +29,9 @@ pub(super) struct Client {
     servers: Arc<[Server]>,
     /// The index of the server that last answered, which is asked first.
     lead: Arc<AtomicUsize>,
-    search_domains: Arc<[Name]>,
-    ndots: usize,
-    hosts_file: Arc<Hosts>,
+    pub(super) setup: Arc<Setup>,
+    /// Whether the user added search domains, which the C library knows nothing of.
+    pub(super) has_own_domains: bool,
     pub(super) deadline: Instant,
 }
 
@@ -76,42 +39,26 @@ impl Client {
     /// With no `servers`, it reads the system's configuration.
     pub(super) async fn new(
         servers: &[SocketAddr],
-        search_domains: Vec<Name>,
+        own_domains: Vec<Name>,
         timeout: Duration,
     ) -> Result<Self, DiscoveryError> {
         let deadline = Instant::now() + timeout.min(YEAR).mul_f64(QUERY_SHARE);
-        let client = if servers.is_empty() {
-            let from_files = move || {
-                let setup = Setup::of_system(system_conf::read_system_conf()?);
-                Self::build(setup, search_domains, deadline)
-            };
-            let read = tokio::task::spawn_blocking(from_files).await;
-            read.unwrap_or_else(|error| Err(error.into()))
-        } else {
-            Self::build(Setup::of_servers(servers), search_domains, deadline)
+        let failed = |error: BoxError| {
+            DiscoveryError::new(Kind::Lookup, "cannot load the DNS configuration").because(error)
         };
-        let what = "cannot load the DNS configuration";
-        client.map_err(|error| DiscoveryError::new(Kind::Lookup, what).because(error))
-    }
-
-    fn build(setup: Setup, own_domains: Vec<Name>, deadline: Instant) -> Result<Self, BoxError> {
-        let mut options = setup.options;
-        // An attempt already resends a lost datagram, and `ask` keeps the time.
-        (options.cache_size, options.attempts, options.timeout) = (0, 0, YEAR);
-        options.use_hosts_file = ResolveHosts::Never;
-        let servers = setup
-            .servers
-            .iter()
-            .map(|&address| Server::new(address, options.clone()));
+        let mut setup = match servers {
+            [] => (spawn_blocking(Setup::of_system).await).map_err(|error| failed(error.into()))?,
+            servers => Setup::of_servers(servers),
+        };
+        let has_own_domains = !own_domains.is_empty();
+        setup.search_domains.splice(..0, own_domains);
+        let servers =
+            (setup.servers.iter()).map(|&address| Server::new(address, setup.is_tcp_only));
         Ok(Self {
-            servers: servers.collect::<Result<_, _>>()?,
+            servers: (servers.collect::<Result<_, _>>()).map_err(|error| failed(error.into()))?,
             lead: Arc::default(),
-            search_domains: own_domains
-                .into_iter()
-                .chain(setup.search_domains)
-                .collect(),
-            ndots: options.ndots,
-            hosts_file: Arc::new(setup.hosts_file),
+            setup: Arc::new(setup),
+            has_own_domains,
             deadline,
         })
     }
@@ -119,7 +66,7 @@ impl Client {
     /// The full names to try for `name`. Hickory's own search is not used, since it lets
     /// "no such name" under one domain hide a failure under another.
     pub(super) fn candidates(&self, name: &Name) -> Vec<Name> {
-        names::candidates(name, &self.search_domains, self.ndots)
+        names::candidates(name, &self.setup.search_domains, self.setup.ndots)
     }
 
     /// What the hosts file has for `name`. Hickory would fill in a missing family from DNS,
@@ -127,7 +74,7 @@ impl Client {
     pub(super) fn pinned(&self, name: &Name, families: &[RecordType]) -> Vec<Record> {
         let query = |&family| Query::query(name.clone(), family);
         let found = (families.iter().map(query))
-            .filter_map(|query| self.hosts_file.lookup_static_host(&query));
+            .filter_map(|query| self.setup.hosts_file.lookup_static_host(&query));
         found.flat_map(|found| found.answers().to_vec()).collect()
     }
 
@@ -188,28 +135,4 @@ fn explain(name: &Name, kind: RecordType, servers: &[Server], error: NetError) -
         _ => return DiscoveryError::new(Kind::Lookup, what).because(error),
     };
     DiscoveryError::new(kind, format!("{what}: {why}"))
-}
-
-#[cfg(all(test, target_os = "linux"))]
-mod tests {
-    use super::*;
-
-    #[tokio::test]
-    async fn resolv_conf_gives_the_servers_the_search_domains_and_ndots() {
-        let text = "search prod.test svc.test\nnameserver 127.0.0.2\noptions ndots:5\n";
-        let setup = Setup::of_system(system_conf::parse_resolv_conf(text).unwrap());
-        let [ours, name] = ["ours.test", "db.eu"].map(|name| names::parse("name", name).unwrap());
-        let client = Client::build(setup, vec![ours], Instant::now()).unwrap();
-        let tried: Vec<_> = client.candidates(&name).iter().map(names::plain).collect();
-        assert_eq!(
-            tried,
-            [
-                "db.eu.ours.test",
-                "db.eu.prod.test",
-                "db.eu.svc.test",
-                "db.eu"
-            ]
-        );
-        assert_eq!(client.servers[0].address.to_string(), "127.0.0.2:53");
-    }
 }

@@ -1,4 +1,4 @@
-//! From records to hosts: the search, the targets' addresses, and the sharing of weights.
+//! From records to hosts: the search, the C library's second opinion, and the targets' addresses.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::{IpAddr, SocketAddr};
@@ -7,27 +7,29 @@ use std::time::Duration;
 use hickory_resolver::proto::rr::rdata::SRV;
 use hickory_resolver::proto::rr::{Name, RData, Record, RecordType};
 use tokio::task::JoinSet;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout_at};
 
 use super::client::Client;
 use super::names::{domain_of, plain};
 use super::server::Reply;
-use crate::address::Address;
-use crate::discovery::answer::order;
+use super::system::{agree, ask_c_library};
+use super::weights::{Addresses, host_at, weighted_hosts};
 use crate::discovery::{Answer, DiscoveryError, DiscoveryErrorKind as Kind};
 use crate::host::Host;
 
 const QUERIES_AT_ONCE: usize = 32;
 /// The longest that one address query may hold up the rest of an answer.
 const ADDRESS_TIMEOUT: Duration = Duration::from_secs(2);
-/// Keeps a 16-bit weight within 32 bits.
-const LARGEST_SCALE: u64 = 1 << 16;
+/// The longest that the C library may hold up an answer, once our own queries have ended.
+const C_LIBRARY_PATIENCE: Duration = Duration::from_secs(1);
 
 /// What the last lookup learned, for the parts of the next that fail.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Memory {
     /// The full name that answered, among those of the search.
     found_at: Option<Name>,
+    /// The fingerprint of the system's files under which the C library agreed with us.
+    agreed_under: Option<u64>,
     addresses: HashMap<(Name, RecordType), Vec<IpAddr>>,
 }
 
@@ -39,8 +41,6 @@ pub(super) struct Lookup<'a> {
     ttl: Option<u32>,
     problems: Vec<DiscoveryError>,
 }
-
-type Addresses = BTreeMap<Name, BTreeSet<IpAddr>>;
 
 impl<'a> Lookup<'a> {
     pub(super) fn new(
@@ -93,6 +93,57 @@ impl<'a> Lookup<'a> {
     }
 
     pub(super) async fn host(mut self, name: &Name, port: u16) -> Result<Answer, DiscoveryError> {
+        let found = self.search_as_the_system_does(name, port).await?;
+        if found.is_empty() {
+            let what = format!("{} has no address records", plain(name));
+            return Ok(self.without_hosts(DiscoveryError::new(Kind::NoRecords, what)));
+        }
+        Ok(self.with_hosts(found.into_iter().map(|at| host_at(at, name)).collect()))
+    }
+
+    /// Our own search, overruled by the C library where they differ. Once they have agreed, the
+    /// C library is asked again only if the system's files change or we find nothing.
+    async fn search_as_the_system_does(
+        &mut self,
+        name: &Name,
+        port: u16,
+    ) -> Result<BTreeSet<SocketAddr>, DiscoveryError> {
+        let (fingerprint, families) = (self.client.setup.fingerprint, self.families);
+        if fingerprint.is_none() {
+            return self.search(name, port).await;
+        }
+        let has_agreed = self.memory.agreed_under == fingerprint;
+        let under_way = (!has_agreed).then(|| ask_c_library(name, port, families));
+        let ours = match self.search(name, port).await {
+            Ok(ours) if !ours.is_empty() && (has_agreed || self.client.has_own_domains) => {
+                self.memory.agreed_under = fingerprint;
+                return Ok(ours);
+            }
+            // The C library would ask the same servers, and then go on to a later search domain.
+            Err(error) if has_agreed => return Err(error),
+            ours => ours,
+        };
+        let theirs = under_way.unwrap_or_else(|| ask_c_library(name, port, families));
+        let deadline = (Instant::now() + C_LIBRARY_PATIENCE).min(self.client.deadline);
+        let theirs = match timeout_at(deadline, theirs).await {
+            Ok(Ok(theirs)) if !theirs.is_empty() => theirs,
+            _ => return ours,
+        };
+        if ours.as_ref().is_ok_and(|ours| agree(ours, &theirs)) {
+            self.memory.agreed_under = fingerprint;
+            return ours;
+        }
+        self.memory.agreed_under = None;
+        self.problems.clear();
+        Ok(theirs)
+    }
+
+    /// The addresses of the first name of the search that has any.
+    async fn search(
+        &mut self,
+        name: &Name,
+        port: u16,
+    ) -> Result<BTreeSet<SocketAddr>, DiscoveryError> {
         let candidates = match self.client.pinned(name, self.families).is_empty() {
             true => self.client.candidates(name),
             false => vec![name.clone()],
@@ -104,15 +155,12 @@ impl<'a> Lookup<'a> {
                 Ok(found) => {
                     self.memory.found_at = Some(candidate);
                     let ips = found.into_values().flatten();
-                    let hosts = ips.map(|ip| host_at(ip, port, name)).collect();
-                    return Ok(self.with_hosts(hosts));
+                    return Ok(ips.map(|ip| SocketAddr::new(ip, port)).collect());
                 }
                 Err(error) => self.note_failure(&candidate, error, &mut failure)?,
             }
         }
-        failure.map_or(Ok(()), Err)?;
-        let what = format!("{} has no address records", plain(name));
-        Ok(self.without_hosts(DiscoveryError::new(Kind::NoRecords, what)))
+        failure.map_or(Ok(BTreeSet::new()), Err)
     }
 
     /// A search goes on past a failure, but not past the name that last answered: the same
@@ -288,44 +336,4 @@ async fn ask_all(
             None => return outcomes,
         }
     }
-}
-
-fn host_at(ip: IpAddr, port: u16, name: &Name) -> Host {
-    Address::from(SocketAddr::new(ip, port))
-        .with_server_name(&plain(name))
-        .into()
-}
-
-/// One host for each address, with each target's share of traffic as its record gives it.
-/// Weights are scaled only when targets differ in their number of addresses.
-fn weighted_hosts(records: &[&SRV], found: &Addresses) -> Vec<Host> {
-    let counts = found.values().map(|ips| ips.len() as u64);
-    let scale = counts.fold(1, |scale, count| {
-        (scale / gcd(scale, count) * count).min(LARGEST_SCALE)
-    });
-    let mut hosts = Vec::new();
-    for (srv, ips) in records
-        .iter()
-        .filter_map(|srv| Some((srv, found.get(&srv.target)?)))
-    {
-        let weight = (u64::from(srv.weight) * scale / ips.len() as u64) as u32;
-        let at = |&ip| host_at(ip, srv.port, &srv.target).with_priority(srv.priority);
-        hosts.extend(ips.iter().map(at).map(|host| host.with_weight(weight)));
-    }
-    // Targets that meet at one address are one host, with their weights together.
-    hosts.sort_by(|a, b| order(a).cmp(&order(b)));
-    hosts.dedup_by(|later, kept| {
-        let is_same = later.address() == kept.address();
-        if is_same && later.priority() == kept.priority() {
-            *kept = kept
-                .clone()
-                .with_weight(kept.weight().saturating_add(later.weight()));
-        }
-        is_same
-    });
-    hosts
-}
-
-fn gcd(a: u64, b: u64) -> u64 {
-    if b == 0 { a } else { gcd(b, a % b) }
 }

@@ -4,6 +4,8 @@ mod client;
 mod lookup;
 mod names;
 mod server;
+mod system;
+mod weights;
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -24,7 +26,8 @@ use crate::host::Host;
 ///
 /// Each IP address found is one host, and keeps the name that it came from for TLS. The
 /// name servers, search domains and hosts file are the system's, read anew for each lookup,
-/// unless [`name_server`](Self::name_server) is set.
+/// unless [`name_server`](Self::name_server) is set. A name then has the addresses that the
+/// system's C library finds for it.
 ///
 /// ```
 /// use banditpool::discovery::Dns;

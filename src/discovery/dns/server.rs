@@ -1,4 +1,4 @@
-//! One query to one name server: over UDP by hickory, and over TCP if that is truncated.
+//! One query to one name server: over UDP by hickory, and over TCP if that may be incomplete.
 //!
 //! The TCP exchange is ours because hickory drops a whole reply for a fault in its
 //! additional section. A name's pointer has 14 bits, and dnsmasq 2.90 lets it wrap in a
@@ -7,21 +7,37 @@
 use std::collections::HashSet;
 use std::iter::successors;
 use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use hickory_resolver::TokioResolver;
-use hickory_resolver::config::{NameServerConfig, ResolverConfig, ResolverOpts};
+use hickory_resolver::config::{NameServerConfig, ResolveHosts, ResolverConfig};
+use hickory_resolver::lookup::Lookup;
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::net::{DnsError, NetError, NoRecords};
 use hickory_resolver::proto::op::{DnsResponse, Message, Query, ResponseCode};
 use hickory_resolver::proto::rr::{Name, RData, Record, RecordType};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio::time::{sleep, timeout};
+
+use crate::config::YEAR;
 
 /// The most names in a chain of aliases, which may be a loop.
 const LONGEST_CHAIN: usize = 32;
 const POINTER_REACH: usize = 1 << 14;
 /// Where a message's header counts its additional records.
 const ADDITIONAL_COUNT: std::ops::Range<usize> = 10..12;
+
+/// The bytes of a reply that left plenty of room in the 1,232 that we offer with EDNS.
+const SURELY_WHOLE: usize = 512;
+/// How long TCP gets to improve on an answer that came by UDP.
+const TCP_PATIENCE: Duration = Duration::from_secs(1);
+/// The silence after which a server may be one that drops queries with EDNS.
+const EDNS_PATIENCE: Duration = Duration::from_secs(1);
+/// What a server from before EDNS says to it.
+const REJECTIONS: [ResponseCode; 2] = [ResponseCode::FormErr, ResponseCode::NotImp];
 
 /// What a name server said, when it did not fail.
 #[derive(Debug, Default)]
@@ -66,26 +82,49 @@ fn chain<'a>(message: &'a Message, name: &'a Name) -> Vec<&'a Name> {
 #[derive(Clone)]
 pub(super) struct Server {
     pub(super) address: SocketAddr,
-    udp: TokioResolver,
+    is_tcp_only: bool,
+    with_edns: TokioResolver,
+    without_edns: TokioResolver,
+    /// Set once only a query without EDNS has been answered.
+    is_old: Arc<AtomicBool>,
 }
 
 impl Server {
-    pub(super) fn new(address: SocketAddr, options: ResolverOpts) -> Result<Self, NetError> {
-        let mut server = NameServerConfig::udp(address.ip());
-        for connection in &mut server.connections {
-            connection.port = address.port();
-        }
-        let config = ResolverConfig::from_name_servers(vec![server]);
-        let builder = TokioResolver::builder_with_config(config, TokioRuntimeProvider::default());
-        let udp = builder.with_options(options).build()?;
-        Ok(Self { address, udp })
+    pub(super) fn new(address: SocketAddr, is_tcp_only: bool) -> Result<Self, NetError> {
+        let resolver = |edns| {
+            let mut server = NameServerConfig::udp(address.ip());
+            for connection in &mut server.connections {
+                connection.port = address.port();
+            }
+            let config = ResolverConfig::from_name_servers(vec![server]);
+            let mut builder =
+                TokioResolver::builder_with_config(config, TokioRuntimeProvider::default());
+            let options = builder.options_mut();
+            // An attempt already resends a lost datagram, and the caller keeps the time.
+            (options.cache_size, options.attempts, options.timeout) = (0, 0, YEAR);
+            (options.use_hosts_file, options.edns0) = (ResolveHosts::Never, edns);
+            builder.build()
+        };
+        Ok(Self {
+            address,
+            is_tcp_only,
+            with_edns: resolver(true)?,
+            without_edns: resolver(false)?,
+            is_old: Arc::default(),
+        })
     }
 
     /// The caller bounds the wait.
     pub(super) async fn ask(self, name: Name, kind: RecordType) -> Result<Reply, NetError> {
-        let outcome = match self.udp.lookup(name.clone(), kind).await {
+        let over_tcp = self.ask_over_tcp(name.clone(), kind);
+        let outcome = match self.ask_over_udp(&name, kind).await {
+            Ok(found) if may_be_cut(found.message()) => match timeout(TCP_PATIENCE, over_tcp).await
+            {
+                Ok(Ok(whole)) => Ok(whole),
+                _ => Ok(Reply::of(found.message(), &name, kind)),
+            },
             Ok(found) => Ok(Reply::of(found.message(), &name, kind)),
-            Err(NetError::Truncated) => self.ask_over_tcp(name, kind).await,
+            Err(NetError::Truncated) => over_tcp.await,
             Err(error) => Err(error),
         };
         match outcome {
@@ -95,6 +134,32 @@ impl Server {
             }),
             outcome => outcome,
         }
+    }
+
+    /// Asks with EDNS, and without it too if the server rejects or ignores that (RFC 6891,
+    /// section 6.2.2). `Truncated` sends the caller to TCP.
+    async fn ask_over_udp(&self, name: &Name, kind: RecordType) -> Result<Lookup, NetError> {
+        if self.is_tcp_only {
+            return Err(NetError::Truncated);
+        }
+        let plain = || self.without_edns.lookup(name.clone(), kind);
+        if self.is_old.load(Relaxed) {
+            return plain().await;
+        }
+        let after_silence = async {
+            sleep(EDNS_PATIENCE).await;
+            plain().await
+        };
+        let outcome = tokio::select! {
+            biased;
+            outcome = self.with_edns.lookup(name.clone(), kind) => match outcome {
+                Err(NetError::Dns(DnsError::ResponseCode(code))) if REJECTIONS.contains(&code) => plain().await,
+                outcome => return outcome,
+            },
+            outcome = after_silence => outcome,
+        };
+        self.is_old.store(true, Relaxed);
+        outcome
     }
 
     /// Follows aliases that the server leaves unresolved, as hickory does over UDP.
@@ -141,6 +206,13 @@ impl Server {
         }
         Ok(response)
     }
+}
+
+/// Consul cuts an answer to fit the datagram, and by default does not set the truncation flag.
+fn may_be_cut(message: &Message) -> bool {
+    message
+        .to_vec()
+        .is_ok_and(|bytes| bytes.len() > SURELY_WHOLE)
 }
 
 /// Whether every SRV target has an additional record, which it would not if pointers wrapped.

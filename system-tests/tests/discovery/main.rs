@@ -1,5 +1,7 @@
 //! Discovery against a real dnsmasq, with real sockets behind its records.
 
+mod c_library;
+mod consul;
 mod system;
 
 use std::error::Error;

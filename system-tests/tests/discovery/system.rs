@@ -10,7 +10,7 @@ use tempfile::NamedTempFile;
 
 use crate::{PATIENCE, record};
 
-fn cover(namespace: &Namespace, path: &str, text: &str) -> NamedTempFile {
+pub fn cover(namespace: &Namespace, path: &str, text: &str) -> NamedTempFile {
     let file = NamedTempFile::new().unwrap();
     std::fs::write(&file, text).unwrap();
     namespace.cover(path, file.path());
@@ -51,12 +51,6 @@ fn resolv_conf_and_the_hosts_file_are_followed_as_they_change() {
         std::fs::write(&hosts_file, "").unwrap();
         std::fs::write(&resolv_conf, settings("other.test")).unwrap();
         assert_eq!(addresses(&mut short).await, "127.0.0.3:1");
-        std::fs::write(&resolv_conf, "").unwrap();
-        let error = short.resolve(PATIENCE).await.unwrap_err().to_string();
-        assert!(
-            error.starts_with("cannot load the DNS configuration"),
-            "{error}"
-        );
     });
 }
 

@@ -1,0 +1,98 @@
+//! Notices when discovered hosts are lost, which is a sign that the list is out of date.
+//!
+//! A loss prompts a lookup. The replacement may not be listed yet, so a few more follow at
+//! doubling pauses, until as many hosts work as before. A further loss starts them again.
+
+use std::collections::HashSet;
+use std::future::pending;
+use std::sync::Weak;
+use std::time::Duration;
+
+use tokio::time::sleep;
+
+use crate::address::Address;
+use crate::event::{EventKind, Events};
+use crate::host::Origin;
+use crate::record::Standing;
+use crate::roster::Fleet;
+
+/// With the default `min_interval`, these cover a minute.
+const FOLLOW_UPS: u32 = 6;
+/// The least time between two readings of the roster, so that a run of failures costs few.
+const RECOUNT_PAUSE: Duration = Duration::from_millis(10);
+
+/// How the discovered hosts stand. Fallbacks are not among them.
+#[derive(Default)]
+pub(super) struct Headcount {
+    pub(super) working: usize,
+    pub(super) out: HashSet<Address>,
+}
+
+impl Headcount {
+    pub(super) fn of(fleet: &impl Fleet) -> Self {
+        let mut count = Self::default();
+        for member in fleet.roster().members() {
+            match member.origin() {
+                Origin::Given | Origin::Fallback => {}
+                _ if member.standing().has(Standing::SICK) => {
+                    count.out.insert(member.address.clone());
+                }
+                _ => count.working += 1,
+            }
+        }
+        count
+    }
+
+    fn out_since(&self, earlier: &Self) -> usize {
+        self.out.difference(&earlier.out).count()
+    }
+
+    /// Whether there are hosts, and none works. A fallback may then be serving, so that no
+    /// caller complains.
+    pub(super) fn are_all_out(&self) -> bool {
+        self.working == 0 && !self.out.is_empty()
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Losses {
+    /// As the last lookup left them.
+    hosts: Headcount,
+    /// The hosts that worked before the losses began.
+    full_strength: usize,
+    follow_ups: u32,
+}
+
+impl Losses {
+    /// Notes how the hosts stand after a lookup. If too few work, gives the longest pause before
+    /// the next lookup, in multiples of the shortest.
+    pub(super) fn after_lookup(&mut self, hosts: Headcount) -> Option<u32> {
+        let (working, newly_out) = (hosts.working, hosts.out_since(&self.hosts));
+        if newly_out > 0 || working < self.hosts.working {
+            self.follow_ups = 0;
+        }
+        self.full_strength = self.full_strength.max(working + newly_out);
+        self.hosts = hosts;
+        if working == self.full_strength || self.follow_ups == FOLLOW_UPS {
+            self.full_strength = working;
+            return None;
+        }
+        self.follow_ups += 1;
+        Some(1 << (self.follow_ups - 1))
+    }
+
+    /// Waits until a host is out that was not after the last lookup.
+    pub(super) async fn next(&self, fleet: &Weak<impl Fleet>, events: &mut Events) {
+        while let Some(event) = events.next().await {
+            if matches!(event.kind, EventKind::Down | EventKind::Ejected) {
+                sleep(RECOUNT_PAUSE).await;
+                while events.try_next().is_some() {}
+                let count = fleet.upgrade().map(|fleet| Headcount::of(&*fleet));
+                if count.is_some_and(|count| count.out_since(&self.hosts) > 0) {
+                    return;
+                }
+            }
+        }
+        pending().await
+    }
+}

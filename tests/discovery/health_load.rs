@@ -1,0 +1,75 @@
+//! Health checks of large fleets, and in a process that stands still.
+
+use banditpool::health::Health;
+use banditpool::{Address, Chooser, HostState};
+use tokio::time::{Instant, advance, sleep};
+
+use crate::stage::{MS, SECOND, Stage};
+
+#[tokio::test(start_paused = true)]
+async fn a_silent_zone_goes_down_on_time_and_delays_no_other_host() {
+    let hosts: Vec<&str> = (0..1_000).map(|n| &*format!("h{n}:1").leak()).collect();
+    for (onset, every) in [(1, 3), (12, 3), (12, 2)] {
+        let stage = Stage::default();
+        let builder = Chooser::builder("db").seed(1).hosts(&hosts);
+        let chooser = builder
+            .health(stage.health().interval(5 * SECOND))
+            .build()
+            .unwrap();
+        sleep(onset * SECOND).await;
+        let silent: Vec<_> = hosts.iter().copied().step_by(every).collect();
+        (stage.script().check_times).extend(silent.iter().map(|&host| (host, 3_600 * SECOND)));
+        sleep(21 * SECOND).await;
+
+        let down = chooser
+            .status()
+            .hosts
+            .into_iter()
+            .filter(|host| host.state == HostState::Down);
+        assert_eq!(
+            down.map(|host| host.address.to_string())
+                .collect::<Vec<_>>(),
+            silent
+        );
+        for host in hosts.iter().skip(1).step_by(every * 5) {
+            let checks = stage.checks_of(host);
+            let longest = checks.windows(2).map(|pair| pair[1] - pair[0]).max();
+            assert!(longest.unwrap() <= 5_050 * MS, "{host}: {longest:?}");
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_large_fleet_is_not_checked_all_at_once() {
+    let stage = Stage::default();
+    let hosts: Vec<&str> = (0..1_000).map(|n| &*format!("h{n}:1").leak()).collect();
+    (stage.script().check_times).extend(hosts.iter().map(|&host| (host, 10 * MS)));
+    let _chooser = Chooser::builder("db")
+        .hosts(hosts)
+        .health(stage.health())
+        .build()
+        .unwrap();
+    sleep(5 * MS).await;
+    assert_eq!(stage.script().checks.len(), 32);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_pause_of_our_own_process_fails_no_check() {
+    let in_two_steps = |_: Address| async {
+        sleep(10 * MS).await;
+        sleep(10 * MS).await;
+        std::io::Result::Ok(())
+    };
+    let builder = Chooser::builder("db").hosts(["a:1"]);
+    let chooser = builder.health(Health::new(in_two_steps)).build().unwrap();
+    let began = Instant::now();
+    sleep(5 * MS).await;
+    advance(10 * SECOND).await;
+    sleep(SECOND).await;
+    let health = chooser.status().hosts.remove(0).health.unwrap();
+    assert!(
+        health.results[0].passed(),
+        "{health:?} after {:?}",
+        began.elapsed()
+    );
+}
