@@ -1,25 +1,25 @@
 //! What the pool lends: room for one exchange, in either version of HTTP.
 
-use std::future::poll_fn;
-use std::io::{self, ErrorKind};
-use std::pin::{Pin, pin};
+use std::fmt;
+use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
-use std::{fmt, mem};
 
 use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
-use http::uri::{Authority, PathAndQuery};
-use http::{HeaderName, HeaderValue, Request, Response, Uri, Version};
-use http_body::{Body, Frame};
+use http::header::HOST;
+use http::request::Parts;
+use http::{Request, Response, Version};
+use http_body::{Body, Frame, SizeHint};
 use hyper::body::Incoming;
 use tokio::time::Instant;
 
-use super::error::find_cause;
+use super::error::Progress;
 use super::http1::Http1;
-use super::http2::Slot;
+use super::http2::{Http2, Http2Body};
 use super::origin::Origin;
-use super::{HttpError, RequestBody, grpc};
+use super::{HttpError, RequestBody, headers};
+use crate::Fault;
+use crate::driver::multiplex::Share;
 
 /// A host that closes later than this after a request did so because of the request;
 /// it was not just closing an idle connection.
@@ -28,75 +28,74 @@ const LONGEST_ROUND_TRIP: Duration = Duration::from_secs(1);
 /// An HTTP/1.1 connection, or one stream's share of an HTTP/2 connection.
 /// Only an [`HttpClient`](super::HttpClient) can use it.
 pub struct HttpConn {
-    pub(super) wire: Wire,
+    /// The socket that the next exchange goes on. Beside `http2`, it is one that was opened for
+    /// a single request that needs HTTP/1.1.
+    pub(super) http1: Option<Http1>,
+    pub(super) http2: Option<Share<Http2>>,
     /// What a request is addressed to, unless it has its own `Host` header.
     pub(super) name: Origin,
     /// Whether `name` replaces a request's own `Host` header too.
     pub(super) renames: bool,
 }
 
-pub(super) enum Wire {
-    Http1(Http1),
-    Http2(Slot),
+/// A response's body, as it comes from the socket.
+pub(super) enum RawBody {
+    Http1(Incoming),
+    Http2(Http2Body),
 }
 
 impl HttpConn {
     /// Sends a request whose URI is a bare path, and waits for the response's head.
     pub(super) async fn send(
         &mut self,
-        mut request: Request<RequestBody>,
+        mut head: Parts,
+        body: RequestBody,
         began_at: Instant,
-    ) -> Result<Response<Incoming>, HttpError> {
+    ) -> Result<Response<RawBody>, HttpError> {
         let is_prompt = || began_at.elapsed() < LONGEST_ROUND_TRIP;
         if self.renames {
-            request.headers_mut().remove(HOST);
+            head.headers.remove(HOST);
         }
-        match &mut self.wire {
-            Wire::Http1(conn) => {
-                address_for_http1(&mut request, &self.name)?;
-                let mut response = pin!(conn.send(request));
-                let response = poll_fn(|cx| conn.drive(cx, |_, cx| response.as_mut().poll(cx)));
-                let response = response.await;
-                let response = response.map_err(|error| conn.explain(error, is_prompt()))?;
-                conn.note_answer();
-                Ok(response)
+        let length = body.size_hint().exact();
+        match (&mut self.http1, &self.http2) {
+            (Some(socket), _) => {
+                headers::fit_http1(&mut head, length, &self.name)?;
+                let response = socket.send(Request::from_parts(head, body), is_prompt);
+                Ok(response.await?.map(RawBody::Http1))
             }
-            Wire::Http2(slot) => {
-                address_for_http2(&mut request, &self.name)?;
-                let response = slot.send(request).await;
-                let response = response.map_err(|error| slot.explain(error, is_prompt()))?;
-                slot.note_answer();
-                Ok(response)
+            (None, Some(socket)) => {
+                headers::fit_http2(&mut head, length, &self.name)?;
+                let response = socket.send(Request::from_parts(head, body), is_prompt);
+                Ok(response.await?.map(RawBody::Http2))
             }
+            (None, None) => Err(HttpError::ended()),
         }
     }
 
-    pub(super) fn poll_frame(
-        &mut self,
-        body: &mut Incoming,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
-        match &mut self.wire {
-            Wire::Http1(conn) => conn.drive(cx, |_, cx| Pin::new(&mut *body).poll_frame(cx)),
-            Wire::Http2(_) => Pin::new(body).poll_frame(cx),
-        }
+    /// How far a request has got that is still waiting for its response.
+    pub(super) fn progress(&self) -> Progress {
+        (self.http1.as_ref()).map_or(Progress::MayHaveArrived, Http1::progress)
     }
 
     /// Whether a new request can be sent. It makes no system call while the socket is quiet.
     pub(super) fn is_free(&mut self) -> bool {
-        match &mut self.wire {
-            // Driving the connection could run the code that is panicking.
-            Wire::Http1(conn) => !std::thread::panicking() && conn.is_free(),
-            Wire::Http2(slot) => slot.is_usable(),
-        }
+        // Driving the connection could run the code that is panicking.
+        let is_free = |socket: &mut Http1| !std::thread::panicking() && socket.is_free();
+        // This also hands an upgraded socket over to the response.
+        let is_http1_free = self.http1.as_mut().is_some_and(is_free);
+        let Some(share) = &self.http2 else {
+            return is_http1_free;
+        };
+        self.http1 = None;
+        share.is_usable()
     }
 }
 
 impl fmt::Debug for HttpConn {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let version = match self.wire {
-            Wire::Http1(_) => Version::HTTP_11,
-            Wire::Http2(_) => Version::HTTP_2,
+        let version = match self.http2 {
+            None => Version::HTTP_11,
+            Some(_) => Version::HTTP_2,
         };
         f.debug_struct("HttpConn")
             .field("version", &version)
@@ -104,66 +103,43 @@ impl fmt::Debug for HttpConn {
     }
 }
 
-fn address_for_http1(request: &mut Request<RequestBody>, name: &Origin) -> Result<(), HttpError> {
-    if request.version() == Version::HTTP_2 && grpc::is_grpc(request.headers()) {
-        return Err(HttpError::invalid(
-            "gRPC needs HTTP/2; give the driver Protocol::Http2",
-        ));
+impl RawBody {
+    /// Reads a frame. It drives `conn`, unless a task does that.
+    pub(super) fn poll_frame(
+        &mut self,
+        conn: Option<&mut HttpConn>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, HttpError>>> {
+        match self {
+            Self::Http1(body) => {
+                let mut poll = |cx: &mut Context<'_>| Pin::new(&mut *body).poll_frame(cx);
+                let polled = match conn.and_then(|conn| conn.http1.as_mut()) {
+                    Some(socket) => socket.drive(cx, |_, cx| poll(cx)),
+                    None => poll(cx),
+                };
+                polled
+                    .map_err(|error| HttpError::transport(error, Fault::Fatal, Progress::Answered))
+            }
+            Self::Http2(body) => Pin::new(body).poll_frame(cx).map_err(|error| {
+                match conn.and_then(|conn| conn.http2.as_ref()) {
+                    Some(socket) => socket.explain_body(error),
+                    None => HttpError::transport(error, Fault::Fatal, Progress::Answered),
+                }
+            }),
+        }
     }
-    *request.version_mut() = Version::HTTP_11;
-    // Unless told how it is framed, hyper leaves out a streamed body of a GET or a HEAD.
-    if request.body().size_hint().exact().is_none()
-        && !request.headers().contains_key(CONTENT_LENGTH)
-    {
-        add_if_missing(
-            request,
-            TRANSFER_ENCODING,
-            &HeaderValue::from_static("chunked"),
-        )?;
+
+    pub(super) fn is_end_stream(&self) -> bool {
+        match self {
+            Self::Http1(body) => body.is_end_stream(),
+            Self::Http2(body) => body.is_end_stream(),
+        }
     }
-    add_if_missing(request, HOST, &name.header)
-}
 
-fn add_if_missing(
-    request: &mut Request<RequestBody>,
-    name: HeaderName,
-    value: &HeaderValue,
-) -> Result<(), HttpError> {
-    if !request.headers().contains_key(&name) {
-        let added = request.headers_mut().try_insert(name, value.clone());
-        added.map_err(HttpError::invalid)?;
+    pub(super) fn size_hint(&self) -> SizeHint {
+        match self {
+            Self::Http1(body) => body.size_hint(),
+            Self::Http2(body) => body.size_hint(),
+        }
     }
-    Ok(())
-}
-
-fn address_for_http2(request: &mut Request<RequestBody>, name: &Origin) -> Result<(), HttpError> {
-    let authority = match request.headers_mut().remove(HOST) {
-        Some(own) => Authority::try_from(own.as_bytes())
-            .map_err(|_| HttpError::invalid("its Host header is not a host and port"))?,
-        None => name.authority.clone(),
-    };
-    let mut parts = mem::take(request.uri_mut()).into_parts();
-    parts.scheme = Some(name.scheme.clone());
-    parts.authority = Some(authority);
-    let root = || PathAndQuery::from_static("/");
-    parts.path_and_query.get_or_insert_with(root);
-    *request.uri_mut() = Uri::from_parts(parts).map_err(HttpError::invalid)?;
-    *request.version_mut() = Version::HTTP_2;
-    Ok(())
-}
-
-/// Whether the peer closed or reset the connection.
-pub(super) fn is_hang_up(error: &hyper::Error) -> bool {
-    let io = find_cause::<io::Error>(error).or_else(|| find_cause::<h2::Error>(error)?.get_io());
-    error.is_incomplete_message()
-        || error.is_canceled()
-        || matches!(
-            io.map(io::Error::kind),
-            Some(
-                ErrorKind::ConnectionReset
-                    | ErrorKind::ConnectionAborted
-                    | ErrorKind::BrokenPipe
-                    | ErrorKind::UnexpectedEof
-            )
-        )
 }

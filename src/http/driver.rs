@@ -5,14 +5,14 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use super::conn::{HttpConn, Wire};
-use super::error::Reach;
+use super::error::Progress;
 use super::http1::Http1;
-use super::http2::{Link, Pings};
+use super::http2::{Http2, PingSettings};
+use super::limits::Limits;
+use super::observed::Stream;
 use super::origin::Origin;
-use super::tap::Stream;
-use super::{HttpError, check_timeout};
-use crate::driver::multiplex::Multiplexer;
+use super::{HttpConn, HttpError, check_timeout};
+use crate::driver::multiplex::{Multiplexer, Share};
 #[cfg(feature = "tls")]
 use crate::driver::{Tls, TlsDriver};
 use crate::{Address, ConfigError, Driver, Fault, NetDriver};
@@ -55,8 +55,9 @@ pub struct HttpDriver {
     tls: OnceLock<Result<Tls, ConfigError>>,
     protocol: Protocol,
     naming: Naming,
-    pings: Pings,
-    sockets: Multiplexer<Link>,
+    pings: PingSettings,
+    limits: Limits,
+    sockets: Multiplexer<Http2>,
     /// Whether the last handshake chose HTTP/2, which makes a dial under way worth waiting for.
     expects_http2: AtomicBool,
 }
@@ -77,11 +78,8 @@ impl HttpDriver {
             tls: OnceLock::new(),
             protocol: Protocol::default(),
             naming: Naming::default(),
-            pings: Pings {
-                interval: Duration::from_secs(30),
-                timeout: Duration::from_secs(10),
-                doublings: Default::default(),
-            },
+            pings: PingSettings::default(),
+            limits: Limits::default(),
             sockets: Multiplexer::new(),
             expects_http2: AtomicBool::new(true),
         })
@@ -115,10 +113,13 @@ impl HttpDriver {
         self
     }
 
-    /// Sets how long an HTTP/2 connection may be silent before it is pinged. The default is
-    /// 30 s. It doubles, up to 8 times, when a host ends a connection for too many pings.
+    /// Sets how long an HTTP/2 connection may be silent before it is pinged.
+    ///
+    /// The default is 30 s, but a gRPC connection that stays silent is then pinged only as often
+    /// as gRPC servers allow by default. Set this only to an interval that your hosts allow. It
+    /// doubles, up to 8 times, when a host ends a connection for too many pings.
     pub fn ping_interval(mut self, interval: Duration) -> Self {
-        self.pings.interval = interval;
+        self.pings.interval = Some(interval);
         self
     }
 
@@ -129,10 +130,37 @@ impl HttpDriver {
         self
     }
 
+    /// Sets how many unread bytes a host may send on one HTTP/2 stream, from 65,535. The default
+    /// is 2 MiB. A stream moves at most this much in a round trip.
+    pub fn stream_window(mut self, bytes: u32) -> Self {
+        self.limits.stream_window = bytes;
+        self
+    }
+
+    /// Sets how many unread bytes a host may send on one HTTP/2 socket. A socket carries only as
+    /// many streams as have room for their whole windows. The default has room for 250.
+    pub fn connection_window(mut self, bytes: u32) -> Self {
+        self.limits.connection_window = Some(bytes);
+        self
+    }
+
+    /// Sets the largest head of a response, from 8 KiB to 16 MiB. The default is 512 KiB.
+    /// HTTP/2 counts 32 bytes more for each header.
+    pub fn max_header_bytes(mut self, bytes: u32) -> Self {
+        self.limits.max_header_bytes = bytes;
+        self
+    }
+
+    /// Sets the most headers in an HTTP/1.1 response, up to 24,000. The default is 5,000.
+    pub fn max_headers(mut self, count: usize) -> Self {
+        self.limits.max_headers = count;
+        self
+    }
+
     #[cfg(feature = "tls")]
-    fn tls_driver(&self) -> Result<TlsDriver, ConfigError> {
+    fn tls_driver(&self, protocol: Protocol) -> Result<TlsDriver, ConfigError> {
         let tls = self.tls.get_or_init(Tls::with_system_roots).clone()?;
-        let offer: &[&str] = match self.protocol {
+        let offer: &[&str] = match protocol {
             Protocol::Auto => &["h2", "http/1.1"],
             Protocol::Http1 => &["http/1.1"],
             Protocol::Http2 => &["h2"],
@@ -141,14 +169,18 @@ impl HttpDriver {
     }
 
     /// Opens a socket, and tells whether to speak HTTP/2 on it.
-    async fn connect(&self, address: &Address) -> Result<(Box<dyn Stream>, bool), HttpError> {
-        let is_http2 = self.protocol == Protocol::Http2;
+    async fn connect(
+        &self,
+        address: &Address,
+        protocol: Protocol,
+    ) -> Result<(Box<dyn Stream>, bool), HttpError> {
+        let is_http2 = protocol == Protocol::Http2;
         if !self.origin.is_secure() {
             return Ok((Box::new(dial_with(&self.net, address).await?), is_http2));
         }
         #[cfg(feature = "tls")]
         {
-            let driver = self.tls_driver();
+            let driver = self.tls_driver(protocol);
             let driver = driver.map_err(|error| HttpError::dial(error, true))?;
             let named = match self.host_name(address) {
                 Some(_) => address.clone(),
@@ -172,36 +204,59 @@ impl HttpDriver {
         (self.naming == Naming::Host).then(|| self.origin.at(address))?
     }
 
-    async fn open(&self, address: &Address) -> Result<Wire, HttpError> {
+    async fn open(&self, address: &Address) -> Result<Opened, HttpError> {
         let may_be_http2 = match self.protocol {
             Protocol::Auto => self.origin.is_secure(),
             Protocol::Http1 => false,
             Protocol::Http2 => true,
         };
-        if !may_be_http2 {
-            return start_http1(self.connect(address).await?.0).await;
-        }
-        if let Some(slot) = self.sockets.spare_share(address) {
-            return Ok(Wire::Http2(slot));
+        if let Some(share) = may_be_http2
+            .then(|| self.sockets.spare_share(address))
+            .flatten()
+        {
+            return Ok(Opened::Http2(share));
         }
         // The error is the outcome of a dial that gives no socket to share.
         let connect = async {
-            let (stream, is_http2) = self.connect(address).await.map_err(Err)?;
+            let (stream, is_http2) = self.connect(address, self.protocol).await.map_err(Err)?;
             self.expects_http2.store(is_http2, Relaxed);
             match is_http2 {
-                true => Link::open(stream, &self.pings).await.map_err(Err),
-                false => Err(start_http1(stream).await),
+                true => (Http2::start(stream, &self.pings, &self.limits).await).map_err(Err),
+                false => Err(Http1::start(stream, &self.limits).await.map(Opened::Http1)),
             }
         };
-        let shared = match self.expects_http2.load(Relaxed) {
+        let shared = match may_be_http2 && self.expects_http2.load(Relaxed) {
             true => self.sockets.share(address, connect).await,
             false => match connect.await {
-                Ok(link) => self.sockets.share(address, async { Ok(link) }).await,
+                Ok(socket) => self.sockets.share(address, async { Ok(socket) }).await,
                 Err(unshared) => Err(unshared),
             },
         };
-        shared.map(Wire::Http2).or_else(|unshared| unshared)
+        shared.map(Opened::Http2).or_else(|unshared| unshared)
     }
+
+    /// Opens a socket for one request that HTTP/2 cannot carry.
+    pub(super) async fn open_http1(&self, address: &Address) -> Result<Http1, HttpError> {
+        if self.protocol == Protocol::Http2 {
+            let why = "it needs HTTP/1.1, as every upgrade does; give the driver Protocol::Auto";
+            return Err(HttpError::invalid(why));
+        }
+        let (stream, _) = (self.connect(address, Protocol::Http1).await).map_err(|error| {
+            // The host's HTTP/2 socket is sound, and a host need not offer HTTP/1.1 at all.
+            let fault = if error.is_permanent() {
+                Fault::Request
+            } else {
+                Fault::Temporary
+            };
+            HttpError::transport(error, fault, Progress::Unsent)
+        })?;
+        Http1::start(stream, &self.limits).await
+    }
+}
+
+enum Opened {
+    Http1(Http1),
+    Http2(Share<Http2>),
 }
 
 async fn dial_with<D: Driver>(driver: &D, address: &Address) -> Result<D::Conn, HttpError> {
@@ -211,21 +266,19 @@ async fn dial_with<D: Driver>(driver: &D, address: &Address) -> Result<D::Conn, 
     })
 }
 
-async fn start_http1(stream: Box<dyn Stream>) -> Result<Wire, HttpError> {
-    let started = Http1::start(stream).await.map(Wire::Http1);
-    started.map_err(|error| HttpError::dial(error, false))
-}
-
 impl Driver for HttpDriver {
     type Conn = HttpConn;
     type Error = HttpError;
 
     fn validate(&self) -> Result<(), ConfigError> {
-        check_timeout("ping_interval", self.pings.interval)?;
+        self.limits.validate()?;
+        if let Some(interval) = self.pings.interval {
+            check_timeout("ping_interval", interval)?;
+        }
         check_timeout("ping_timeout", self.pings.timeout)?;
         if self.origin.is_secure() {
             #[cfg(feature = "tls")]
-            return self.tls_driver()?.validate();
+            return self.tls_driver(self.protocol)?.validate();
             #[cfg(not(feature = "tls"))]
             return Err(self.needs_tls());
         }
@@ -243,20 +296,23 @@ impl Driver for HttpDriver {
 
     async fn dial(&self, address: &Address) -> Result<HttpConn, HttpError> {
         let name = self.host_name(address);
+        let (http1, http2) = match self.open(address).await? {
+            Opened::Http1(socket) => (Some(socket), None),
+            Opened::Http2(share) => (None, Some(share)),
+        };
         Ok(HttpConn {
-            wire: self.open(address).await?,
+            http1,
+            http2,
             renames: name.is_some(),
             name: name.unwrap_or_else(|| self.origin.clone()),
         })
     }
 
     async fn test_on_borrow(&self, conn: &mut HttpConn, idle: Duration) -> Result<(), HttpError> {
-        if let Wire::Http2(slot) = &mut conn.wire {
-            slot.note_test(idle);
+        if let Some(share) = &mut conn.http2 {
+            share.note_test(idle);
         }
-        let ended =
-            || HttpError::transport("the idle connection has ended", Fault::Stale, Reach::Unsent);
-        conn.is_free().then_some(()).ok_or_else(ended)
+        conn.is_free().then_some(()).ok_or_else(HttpError::ended)
     }
 
     fn classify(&self, error: &HttpError) -> Fault {

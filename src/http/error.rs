@@ -1,6 +1,8 @@
 //! Why a request failed, and how far it got.
 
 use std::error::Error;
+use std::io::{self, ErrorKind};
+use std::time::Duration;
 use std::{fmt, iter};
 
 use super::BoxError;
@@ -18,11 +20,12 @@ pub enum HttpErrorKind {
     NoConn,
     /// A dial failed. Callers meet this among the failures of a `GetError`.
     Dial,
-    /// The connection or the stream broke, or the host did not speak HTTP.
+    /// The connection or the stream broke, or the response could not be read.
     Transport,
     /// The host was silent for the `response_timeout` or the `body_timeout`.
     Timeout,
-    /// The deadline in a gRPC request's `grpc-timeout` header passed.
+    /// The request's deadline passed, or was too near to wait for a connection. It comes from
+    /// [`RequestOptions::timeout`](super::RequestOptions::timeout) or a `grpc-timeout` header.
     Deadline,
     /// The request's own body failed, panicked or stalled.
     RequestBody,
@@ -37,7 +40,7 @@ pub enum HttpErrorKind {
 
 /// How far a failed request got.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Reach {
+pub(super) enum Progress {
     /// It was never written, or the host promised that it did not act on it.
     Unsent,
     MayHaveArrived,
@@ -50,7 +53,7 @@ pub struct HttpError(Box<Details>);
 struct Details {
     kind: HttpErrorKind,
     fault: Fault,
-    reach: Reach,
+    progress: Progress,
     is_permanent: bool,
     address: Option<Address>,
     cause: BoxError,
@@ -69,7 +72,7 @@ impl HttpError {
 
     /// Whether some host may have acted on the request. If not, it is safe to send again.
     pub fn may_have_arrived(&self) -> bool {
-        self.0.reach != Reach::Unsent
+        self.0.progress != Progress::Unsent
     }
 
     /// What the error means for the connection and the host.
@@ -82,7 +85,7 @@ impl HttpError {
         Self(Box::new(Details {
             kind,
             fault: Fault::Request,
-            reach: Reach::Unsent,
+            progress: Progress::Unsent,
             is_permanent: false,
             address: None,
             cause: cause.into(),
@@ -93,16 +96,52 @@ impl HttpError {
         Self::new(HttpErrorKind::InvalidRequest, cause)
     }
 
-    pub(super) fn transport(cause: impl Into<BoxError>, fault: Fault, reach: Reach) -> Self {
+    pub(super) fn transport(cause: impl Into<BoxError>, fault: Fault, progress: Progress) -> Self {
         Self::new(HttpErrorKind::Transport, cause)
             .with_fault(fault)
-            .with_reach(reach)
+            .with_progress(progress)
     }
 
     pub(super) fn dial(cause: impl Into<BoxError>, is_permanent: bool) -> Self {
         let mut error = Self::new(HttpErrorKind::Dial, cause).with_fault(Fault::Fatal);
         error.0.is_permanent = is_permanent;
         error
+    }
+
+    pub(super) fn ended() -> Self {
+        Self::transport(
+            "the idle connection has ended",
+            Fault::Stale,
+            Progress::Unsent,
+        )
+    }
+
+    /// A response that we cannot take. Any host might give the same, so none is blamed.
+    pub(super) fn unreadable(cause: impl Error + 'static) -> Self {
+        let why = format!(
+            "the response's head is malformed, or passes max_header_bytes or max_headers ({})",
+            Causes(&cause)
+        );
+        Self::transport(why, Fault::Request, Progress::MayHaveArrived)
+    }
+
+    /// A `body_timeout`, which is the caller's own doing if the upload `waits_for_source`.
+    pub(super) fn stalled(limit: Duration, waits_for_source: bool) -> Self {
+        let why = format!("nothing came within the body_timeout of {limit:?}");
+        match waits_for_source {
+            true => Self::new(HttpErrorKind::RequestBody, why),
+            false => Self::new(HttpErrorKind::Timeout, why).with_fault(Fault::Fatal),
+        }
+    }
+
+    pub(super) fn progress(&self) -> Progress {
+        self.0.progress
+    }
+
+    /// Whether an HTTP/2 host declined the request, and wants it in HTTP/1.1.
+    pub(super) fn asks_for_http1(&self) -> bool {
+        let reason = self.0.cause.downcast_ref().and_then(h2::Error::reason);
+        reason == Some(h2::Reason::HTTP_1_1_REQUIRED)
     }
 
     pub(super) fn is_permanent(&self) -> bool {
@@ -114,8 +153,8 @@ impl HttpError {
         self
     }
 
-    pub(super) fn with_reach(mut self, reach: Reach) -> Self {
-        self.0.reach = reach;
+    pub(super) fn with_progress(mut self, progress: Progress) -> Self {
+        self.0.progress = progress;
         self
     }
 
@@ -128,6 +167,15 @@ impl HttpError {
     pub(super) fn summary(&self) -> Self {
         Self::new(self.kind(), Causes(&*self.0.cause).to_string()).with_fault(self.fault())
     }
+}
+
+/// Whether the peer closed or reset the connection.
+pub(super) fn is_hang_up(error: &io::Error) -> bool {
+    use ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionReset, UnexpectedEof};
+    matches!(
+        error.kind(),
+        ConnectionReset | ConnectionAborted | BrokenPipe | UnexpectedEof
+    )
 }
 
 /// The first error of type `E` behind `error`.
@@ -161,7 +209,7 @@ impl fmt::Display for HttpError {
             _ => "",
         })?;
         Causes(&*self.0.cause).fmt(f)?;
-        if self.0.reach == Reach::MayHaveArrived {
+        if self.0.progress == Progress::MayHaveArrived {
             f.write_str("; the request may have been processed")?;
         }
         Ok(())

@@ -3,9 +3,12 @@
 //! hyper expects a task for each connection, which costs several hand-offs a request and
 //! leaves the borrower guessing whether the connection is free. Here the borrower polls the
 //! connection itself. Both ends of hyper's channels are then in one task, so they are
-//! polled with a [`Relay`], which keeps their wake-ups from going round the scheduler.
+//! polled with [`Signals`] as their waker, which keeps
+//! their wake-ups from going round the scheduler.
 
-use std::pin::Pin;
+use std::future::poll_fn;
+use std::io::IoSlice;
+use std::pin::{Pin, pin};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, Mutex};
@@ -13,20 +16,23 @@ use std::task::{Context, Poll, Wake, Waker};
 
 use http::{Request, Response};
 use hyper::body::Incoming;
-use hyper::client::conn::http1::{self, SendRequest};
+use hyper::client::conn::http1::{Builder, SendRequest};
+use hyper_util::rt::TokioIo;
 
-use super::conn::is_hang_up;
-use super::error::Reach;
-use super::tap::{Stream, Tap, Tapped};
+use super::error::{Progress, find_cause, is_hang_up};
+use super::limits::Limits;
+use super::observed::{Observed, Observer, Stream};
 use super::{HttpError, RequestBody, lock};
 use crate::Fault;
 
 /// How often the connection is polled in a row before other tasks get a turn.
 const ROUNDS: usize = 8;
+/// hyper's buffers may grow to this, however low the limit on headers, so that bodies move fast.
+const MIN_BUFFER_LIMIT: usize = 400 * 1024;
 
 /// Notes that the connection has work, and wakes its borrower only if that is waiting.
 #[derive(Default)]
-struct Relay {
+struct Signals {
     is_woken: AtomicBool,
     waiter: Mutex<Option<Waker>>,
     traffic: Traffic,
@@ -37,10 +43,13 @@ struct Relay {
 struct Traffic {
     has_written: AtomicBool,
     has_read: AtomicBool,
+    /// Whether what was read begins as an HTTP response does.
+    is_http: AtomicBool,
+    has_read_continue: AtomicBool,
     is_unflushed: AtomicBool,
 }
 
-impl Wake for Relay {
+impl Wake for Signals {
     fn wake(self: Arc<Self>) {
         self.wake_by_ref();
     }
@@ -53,7 +62,7 @@ impl Wake for Relay {
     }
 }
 
-impl Relay {
+impl Signals {
     /// Leaves `waker` for the next wake-up, unless one has just come.
     fn wait(&self, waker: &Waker) -> bool {
         let mut waiter = lock(&self.waiter);
@@ -63,20 +72,35 @@ impl Relay {
     }
 }
 
-impl Tap for Arc<Relay> {
-    fn read(&mut self, _: &[u8]) {
-        self.traffic.has_read.store(true, Relaxed);
+impl Observer for Arc<Signals> {
+    fn on_read(&mut self, bytes: &[u8]) {
+        let traffic = &self.traffic;
+        if !traffic.has_read.load(Relaxed) {
+            traffic.has_read.store(true, Relaxed);
+            let is_http = bytes.iter().zip(b"HTTP/1.").all(|(a, b)| a == b);
+            traffic.is_http.store(is_http, Relaxed);
+        }
+        // hyper's own hook for this would replace one that the caller has put on the request.
+        if bytes.starts_with(b"HTTP/1.1 100") {
+            traffic.has_read_continue.store(true, Relaxed);
+        }
     }
 
-    fn wrote(&mut self, is_taken: bool) {
+    fn on_write(&mut self, _: &[IoSlice<'_>], taken: usize) {
         self.traffic.is_unflushed.store(true, Relaxed);
-        if is_taken {
+        if taken > 0 {
             self.traffic.has_written.store(true, Relaxed);
         }
     }
 
-    fn flushed(&mut self) {
+    fn on_flush(&mut self) {
         self.traffic.is_unflushed.store(false, Relaxed);
+    }
+
+    /// hyper reads while it waits to write, and takes no more of the request's body.
+    fn on_peer_closed(&mut self) -> Poll<()> {
+        self.traffic.is_unflushed.store(true, Relaxed);
+        Poll::Pending
     }
 }
 
@@ -86,34 +110,65 @@ pub(super) struct Http1 {
     sender: SendRequest<RequestBody>,
     /// `None` once it has ended.
     connection: Option<Pin<Box<UpgradeableConnection>>>,
-    relay: Arc<Relay>,
+    signals: Arc<Signals>,
     waker: Waker,
     /// Whether the host has answered on this connection before.
     is_proven: bool,
 }
 
 impl Http1 {
-    pub(super) async fn start(stream: Box<dyn Stream>) -> hyper::Result<Self> {
-        let relay = Arc::<Relay>::default();
-        let (sender, connection) = http1::handshake(Tapped::new(stream, relay.clone())).await?;
-        relay.wake_by_ref();
+    pub(super) async fn start(stream: Box<dyn Stream>, limits: &Limits) -> Result<Self, HttpError> {
+        let signals = Arc::<Signals>::default();
+        let header_bytes = limits.max_header_bytes as usize;
+        let (sender, connection) = Builder::new()
+            .allow_spaces_after_header_name_in_responses(true)
+            .allow_obsolete_multiline_headers_in_responses(true)
+            .ignore_invalid_headers_in_responses(true)
+            .max_headers(limits.max_headers)
+            .max_header_size(header_bytes)
+            .max_buf_size(header_bytes.max(MIN_BUFFER_LIMIT))
+            .handshake(TokioIo::new(Observed::new(stream, signals.clone())))
+            .await
+            .map_err(|error| HttpError::dial(error, false))?;
+        signals.wake_by_ref();
         Ok(Self {
             sender,
             connection: Some(Box::pin(connection.with_upgrades())),
-            waker: relay.clone().into(),
-            relay,
+            waker: signals.clone().into(),
+            signals,
             is_proven: false,
         })
     }
 
-    /// Queues a request. Its future makes progress only under [`drive`](Self::drive).
-    pub(super) fn send(
+    /// Sends a request, and waits for the response's head. `is_prompt` tells whether a failure
+    /// has come within a round trip or so.
+    pub(super) async fn send(
         &mut self,
         request: Request<RequestBody>,
-    ) -> impl Future<Output = hyper::Result<Response<Incoming>>> + use<> {
-        self.relay.traffic.has_written.store(false, Relaxed);
-        self.relay.traffic.has_read.store(false, Relaxed);
-        self.sender.send_request(request)
+        is_prompt: impl Fn() -> bool,
+    ) -> Result<Response<Incoming>, HttpError> {
+        let traffic = &self.signals.traffic;
+        for flag in [
+            &traffic.has_written,
+            &traffic.has_read,
+            &traffic.has_read_continue,
+        ] {
+            flag.store(false, Relaxed);
+        }
+        let upload = request.body().upload();
+        let mut paused = upload.is_paused().then(|| upload.clone());
+        let mut response = pin!(self.sender.send_request(request));
+        let mut poll = |socket: &Self, cx: &mut Context<'_>| {
+            let may_continue = |_: &mut _| socket.signals.traffic.has_read_continue.load(Relaxed);
+            paused
+                .take_if(may_continue)
+                .inspect(|upload| upload.resume());
+            response.as_mut().poll(cx)
+        };
+        let response = poll_fn(|cx| self.drive(cx, &mut poll)).await;
+        let response = response.map_err(|error| self.explain(error, is_prompt()))?;
+        self.is_proven = true;
+        Ok(response)
     }
 
     /// Runs the connection until `poll`, which waits on it alone, is ready.
@@ -126,7 +181,7 @@ impl Http1 {
             if let Poll::Ready(value) = poll(self, &mut Context::from_waker(&self.waker)) {
                 return Poll::Ready(value);
             }
-            if !self.work() && self.relay.wait(cx.waker()) {
+            if !self.work() && self.signals.wait(cx.waker()) {
                 return Poll::Pending;
             }
         }
@@ -136,7 +191,7 @@ impl Http1 {
 
     /// Polls the connection if it has work, and tells whether it had.
     fn work(&mut self) -> bool {
-        if !self.relay.is_woken.swap(false, SeqCst) {
+        if !self.signals.is_woken.swap(false, SeqCst) {
             return false;
         }
         let mut cx = Context::from_waker(&self.waker);
@@ -149,7 +204,7 @@ impl Http1 {
     /// Whether the last exchange is over, in both directions.
     pub(super) fn is_done(&self) -> bool {
         self.connection.is_none()
-            || (self.sender.is_ready() && !self.relay.traffic.is_unflushed.load(Relaxed))
+            || (self.sender.is_ready() && !self.signals.traffic.is_unflushed.load(Relaxed))
     }
 
     /// Catches up with the socket, and tells whether a request can be sent.
@@ -162,23 +217,30 @@ impl Http1 {
         self.connection.is_some() && self.is_done()
     }
 
-    pub(super) fn note_answer(&mut self) {
-        self.is_proven = true;
+    /// How far the present request has got, if it has no response.
+    pub(super) fn progress(&self) -> Progress {
+        match self.signals.traffic.has_written.load(Relaxed) {
+            true => Progress::MayHaveArrived,
+            false => Progress::Unsent,
+        }
     }
 
-    /// Explains a request that got no response; `is_prompt` if it failed within a round trip or so.
-    pub(super) fn explain(&self, error: hyper::Error, is_prompt: bool) -> HttpError {
-        let traffic = &self.relay.traffic;
-        let reach = match traffic.has_written.load(Relaxed) {
-            true => Reach::MayHaveArrived,
-            false => Reach::Unsent,
-        };
+    /// Explains a request that got no response.
+    #[cold]
+    fn explain(&self, error: hyper::Error, is_prompt: bool) -> HttpError {
+        let (traffic, progress) = (&self.signals.traffic, self.progress());
         if error.is_user() {
-            return HttpError::invalid(error).with_reach(reach);
+            return HttpError::invalid(error).with_progress(progress);
         }
-        let crossed_a_close = is_prompt && !traffic.has_read.load(Relaxed) && is_hang_up(&error);
-        let is_stale = self.is_proven && (reach == Reach::Unsent || crossed_a_close);
+        if error.is_parse() && traffic.is_http.load(Relaxed) {
+            return HttpError::unreadable(error);
+        }
+        let has_hung_up = error.is_incomplete_message()
+            || error.is_canceled()
+            || find_cause(&error).is_some_and(is_hang_up);
+        let crossed_a_close = is_prompt && !traffic.has_read.load(Relaxed) && has_hung_up;
+        let is_stale = self.is_proven && (progress == Progress::Unsent || crossed_a_close);
         let fault = if is_stale { Fault::Stale } else { Fault::Fatal };
-        HttpError::transport(error, fault, reach)
+        HttpError::transport(error, fault, progress)
     }
 }

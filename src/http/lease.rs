@@ -9,7 +9,6 @@ use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tokio::time::sleep;
 
-use super::conn::Wire;
 use super::request_body::Upload;
 use super::{HttpDriver, HttpError};
 use crate::{Conn, Fault, Score};
@@ -18,7 +17,7 @@ use crate::{Conn, Fault, Score};
 const LINGER: Duration = Duration::from_secs(1);
 
 /// What an exchange says about its host.
-pub(super) enum Ending {
+pub(super) enum Outcome {
     Success,
     Rejected,
     Failed(HttpError),
@@ -47,47 +46,51 @@ impl Lease {
         Self { upload, conn }
     }
 
+    pub(super) fn upload(&self) -> &Upload {
+        &self.upload.0
+    }
+
     /// Gives the connection back at once, cutting short any upload.
-    pub(super) fn release(self, ending: Ending) {
+    pub(super) fn release(self, outcome: Outcome) {
         let Self { upload, conn } = self;
         drop(upload);
-        match ending {
-            Ending::Success => conn.release(None, Score::UP),
-            Ending::Rejected => conn.release_as(Some(Fault::Request), Score::UP),
-            Ending::Failed(error) => {
-                if let (Wire::Http2(slot), false) = (&conn.wire, error.fault().keeps_conn()) {
-                    slot.retire();
+        match outcome {
+            Outcome::Success => conn.release(None, Score::UP),
+            Outcome::Rejected => conn.release_as(Some(Fault::Request), Score::UP),
+            Outcome::Failed(error) => {
+                if let (Some(share), false) = (&conn.http2, error.fault().keeps_conn()) {
+                    share.retire();
                 }
                 conn.release(Some(&error), Score::DOWN);
             }
-            Ending::Abandoned => drop(conn),
+            Outcome::Abandoned => drop(conn),
         }
     }
 
     /// Gives the connection back once the upload is over, since a host may accept a request
     /// first and read it after.
-    pub(super) fn release_after_upload(mut self, ending: Ending) {
-        let is_uploading = match &self.conn.wire {
+    pub(super) fn release_after_upload(mut self, outcome: Outcome) {
+        let is_uploading = match &self.conn.http1 {
             _ if self.upload.0.is_empty() => false,
-            Wire::Http1(conn) => !conn.is_done(),
-            Wire::Http2(_) => self.upload.0.is_being_read(),
+            Some(conn) => !conn.is_done(),
+            None => self.upload.0.is_being_read(),
         };
         match is_uploading.then(Handle::try_current) {
             Some(Ok(runtime)) => drop(runtime.spawn(async move {
                 self.linger().await;
-                self.release(ending);
+                self.release(outcome);
             })),
-            _ => self.release(ending),
+            _ => self.release(outcome),
         }
     }
 
     fn poll_done(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        match &mut self.conn.wire {
-            Wire::Http1(conn) => conn.drive(cx, |conn, _| match conn.is_done() {
+        match &mut self.conn.http1 {
+            Some(conn) => conn.drive(cx, |conn, _| match conn.is_done() {
                 true => Poll::Ready(()),
                 false => Poll::Pending,
             }),
-            Wire::Http2(_) => self.upload.0.poll_done(cx),
+            None => self.upload.0.poll_done(cx),
         }
     }
 
@@ -106,12 +109,12 @@ impl Lease {
 
     /// Whether an upload goes on that only the holder of this lease can move along.
     pub(super) fn needs_driving(&self) -> bool {
-        matches!(self.conn.wire, Wire::Http1(_)) && self.upload.0.is_being_read()
+        self.conn.http1.is_some() && self.upload.0.is_being_read()
     }
 
     /// Drives the connection from a task, so that the upload does not depend on anyone
-    /// reading the response. The sender takes the ending, and whether to let the upload finish.
-    pub(super) fn drive_in_background(mut self) -> oneshot::Sender<(Ending, bool)> {
+    /// reading the response. The sender takes the outcome, and whether to let the upload finish.
+    pub(super) fn drive_in_background(mut self) -> oneshot::Sender<(Outcome, bool)> {
         let (sender, mut receiver) = oneshot::channel();
         tokio::spawn(async move {
             let ended = poll_fn(|cx| {
@@ -119,8 +122,8 @@ impl Lease {
                 Pin::new(&mut receiver).poll(cx)
             });
             match ended.await {
-                Ok((ending, true)) => self.release_after_upload(ending),
-                Ok((ending, false)) => self.release(ending),
+                Ok((outcome, true)) => self.release_after_upload(outcome),
+                Ok((outcome, false)) => self.release(outcome),
                 Err(_) => {}
             }
         });

@@ -20,22 +20,30 @@
 //! ```
 
 mod builder;
+mod call;
 mod classifier;
 mod client;
 mod conn;
 mod connector;
+mod deadline;
+mod download;
 mod driver;
 mod error;
+mod exchange;
 mod grpc;
+mod headers;
 mod http1;
 mod http2;
 mod key;
 mod lease;
+mod limits;
+mod observed;
+mod options;
 mod origin;
 mod passthrough;
 mod request_body;
 mod response_body;
-mod tap;
+mod retry_after;
 
 pub use builder::HttpClientBuilder;
 pub use classifier::{Classifier, DefaultClassifier};
@@ -44,7 +52,9 @@ pub use conn::HttpConn;
 pub use connector::Connector;
 pub use driver::{HttpDriver, Naming, Protocol};
 pub use error::{HttpError, HttpErrorKind};
+pub use grpc::GrpcCheck;
 pub use key::HashKey;
+pub use options::RequestOptions;
 pub use request_body::RequestBody;
 pub use response_body::ResponseBody;
 
@@ -59,13 +69,15 @@ use crate::ConfigError;
 
 type BoxError = Box<dyn std::error::Error + Send + Sync>;
 type BoxBody = UnsyncBoxBody<Bytes, BoxError>;
+type Answer = Result<http::Response<ResponseBody>, HttpError>;
+type NextFrame = Option<Result<http_body::Frame<Bytes>, HttpError>>;
 type BoxFuture<T> = Pin<Box<dyn Future<Output = T> + Send>>;
 
 /// The longest timeout, so that no deadline overflows.
-const YEAR: Duration = Duration::from_secs(365 * 24 * 60 * 60);
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 
 fn check_timeout(setting: &'static str, value: Duration) -> Result<(), ConfigError> {
-    if (Duration::from_millis(1)..=YEAR).contains(&value) {
+    if (Duration::from_millis(1)..=LONGEST_TIMEOUT).contains(&value) {
         return Ok(());
     }
     Err(ConfigError::setting(setting, "from 1ms to 365 days", value))

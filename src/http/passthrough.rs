@@ -6,7 +6,7 @@ use bytes::Bytes;
 use http::{Request, Response};
 use http_body::Body;
 
-use super::error::Reach;
+use super::error::Progress;
 use super::{BoxError, BoxFuture, HttpError, HttpErrorKind, RequestBody, ResponseBody, box_body};
 
 type Answer = BoxFuture<Result<Response<ResponseBody>, HttpError>>;
@@ -31,7 +31,7 @@ where
                 Ok(response) => {
                     Ok(response.map(|body| ResponseBody::of_passthrough(box_body(body))))
                 }
-                Err(error) => Err(failed(error).with_reach(Reach::MayHaveArrived)),
+                Err(error) => Err(failed(error).with_progress(Progress::MayHaveArrived)),
             }
         })
     })

@@ -22,7 +22,7 @@ const LONGEST_PIECE: usize = 64 * 1024;
 type Polled = Poll<Option<Result<Frame<Bytes>, BoxError>>>;
 
 /// The user's body, and the frames that it has given so far.
-struct Tape {
+struct Replay {
     /// `None` once it has ended.
     source: Option<BoxBody>,
     length: Option<u64>,
@@ -36,15 +36,36 @@ struct Tape {
     /// What the reader has yet to take of the frame before that place.
     rest: Bytes,
     is_being_read: bool,
+    /// Whether the reader must wait, as for `100 Continue`.
+    is_paused: bool,
     /// Whether the reader waits for the source, rather than for the host.
-    is_starved: bool,
+    waits_for_source: bool,
     moved_at: Instant,
     failure: Option<BoxError>,
     reader_waker: Option<Waker>,
     watcher: Option<Waker>,
 }
 
-impl Tape {
+impl Replay {
+    fn new(source: Option<BoxBody>, length: Option<u64>, room: usize) -> Self {
+        Self {
+            source,
+            length,
+            kept: VecDeque::new(),
+            room: Some(room),
+            reader: 0,
+            position: 0,
+            rest: Bytes::new(),
+            is_being_read: false,
+            is_paused: false,
+            waits_for_source: false,
+            moved_at: Instant::now(),
+            failure: None,
+            reader_waker: None,
+            watcher: None,
+        }
+    }
+
     fn is_at_end(&self) -> bool {
         self.source.is_none() && self.position == self.kept.len() && self.rest.is_empty()
     }
@@ -77,7 +98,7 @@ impl Tape {
         let Some(source) = &mut self.source else {
             return Poll::Ready(None);
         };
-        // In HTTP/2 this runs on the task that other requests depend on too.
+        // This may run in a task of ours, where a panic would go unreported.
         let polled = catch_unwind(AssertUnwindSafe(|| Pin::new(&mut *source).poll_frame(cx)));
         let next = ready!(polled.unwrap_or_else(|_| Poll::Ready(Some(Err("it panicked".into())))));
         match &next {
@@ -98,11 +119,15 @@ impl Tape {
         let Some(room @ 1..) = self.room else {
             return self.stop_keeping();
         };
-        let cost = FRAME_COST + frame.data_ref().map_or(0, Bytes::len);
-        self.room = Some(room.saturating_sub(cost));
+        self.room = Some(room.saturating_sub(cost_of(frame)));
         self.kept.push_back(copy(frame));
         self.position += 1;
     }
+}
+
+/// The memory that keeping a frame takes.
+pub(super) fn cost_of(frame: &Frame<Bytes>) -> usize {
+    FRAME_COST + frame.data_ref().map_or(0, Bytes::len)
 }
 
 fn copy(frame: &Frame<Bytes>) -> Frame<Bytes> {
@@ -112,9 +137,13 @@ fn copy(frame: &Frame<Bytes>) -> Frame<Bytes> {
     }
 }
 
-/// The client's hold on a request's body. An empty body needs none.
+/// One try's hold on a request's body. An empty body needs none.
 #[derive(Clone, Default)]
-pub(super) struct Upload(Option<Arc<Mutex<Tape>>>);
+pub(super) struct Upload {
+    replay: Option<Arc<Mutex<Replay>>>,
+    /// The number of this try's reader.
+    reader: u32,
+}
 
 impl Upload {
     pub(super) fn new<B>(body: B, replay_limit: usize) -> Self
@@ -123,85 +152,115 @@ impl Upload {
         B::Error: Into<BoxError>,
     {
         if body.is_end_stream() {
-            return Self(None);
+            return Self::default();
         }
         let length = body.size_hint().exact();
         let to_bytes = |mut data: B::Data| data.copy_to_bytes(data.remaining());
         let body = body.map_frame(move |frame| frame.map_data(to_bytes));
-        Self(Some(Arc::new(Mutex::new(Tape {
-            source: Some(box_body(body)),
-            length,
-            kept: VecDeque::new(),
-            room: Some(replay_limit),
-            reader: 0,
-            position: 0,
-            rest: Bytes::new(),
-            is_being_read: false,
-            is_starved: false,
-            moved_at: Instant::now(),
-            failure: None,
-            reader_waker: None,
-            watcher: None,
-        }))))
+        Self::of(Replay::new(Some(box_body(body)), length, replay_limit))
     }
 
-    fn with<T>(&self, act: impl FnOnce(&mut Tape) -> T) -> Option<T> {
-        self.0.as_ref().map(|tape| act(&mut lock(tape)))
+    fn of(replay: Replay) -> Self {
+        let replay = Some(Arc::new(Mutex::new(replay)));
+        Self { replay, reader: 0 }
     }
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.0.is_none()
+    fn with<T>(&self, act: impl FnOnce(&mut Replay) -> T) -> Option<T> {
+        self.replay.as_ref().map(|replay| act(&mut lock(replay)))
     }
 
-    /// The whole body's length, if it is known.
-    pub(super) fn length(&self) -> Option<u64> {
-        self.with(|tape| tape.length).unwrap_or(Some(0))
-    }
-
-    /// Whether a new reader would get the whole body.
-    pub(super) fn can_replay(&self) -> bool {
-        self.with(|tape| tape.room.is_some()).unwrap_or(true)
-    }
-
-    /// Starts the body from its beginning.
-    pub(super) fn reader(&self) -> RequestBody {
-        let started = self.with(|tape| {
-            (tape.position, tape.is_being_read, tape.is_starved) = (0, true, false);
-            tape.rest.clear();
-            (tape.reader, tape.length)
-        });
-        let (id, remaining) = started.unwrap_or((0, Some(0)));
-        RequestBody {
-            upload: self.clone(),
-            id,
-            remaining,
-        }
-    }
-
-    /// Fails the present reader.
-    pub(super) fn stop(&self) {
-        let waker = self.with(|tape| {
-            tape.reader += 1;
-            tape.is_being_read = false;
-            tape.reader_waker.take()
+    /// Changes the state and wakes the reader, unless a later try has taken the body over.
+    fn tell_reader(&self, change: impl FnOnce(&mut Replay)) {
+        let waker = self.with(|replay| {
+            (replay.reader == self.reader).then(|| change(replay))?;
+            replay.reader_waker.take()
         });
         waker.flatten().into_iter().for_each(Waker::wake);
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.replay.is_none()
+    }
+
+    /// The whole body's length, if it is known.
+    pub(super) fn length(&self) -> Option<u64> {
+        self.with(|replay| replay.length).unwrap_or(Some(0))
+    }
+
+    /// Whether a new reader would get the whole body.
+    pub(super) fn can_replay(&self) -> bool {
+        self.with(|replay| replay.room.is_some()).unwrap_or(true)
+    }
+
+    /// Gives this try's reader. It is asked for once.
+    pub(super) fn reader(&self) -> RequestBody {
+        let length = self.with(|replay| {
+            replay.is_being_read = true;
+            replay.length
+        });
+        RequestBody {
+            upload: self.clone(),
+            remaining: length.unwrap_or(Some(0)),
+        }
+    }
+
+    /// Ends this try, and gives the next one the body from its beginning.
+    pub(super) fn restart(self) -> Self {
+        self.stop();
+        let reader = self.with(|replay| {
+            (replay.position, replay.is_paused, replay.waits_for_source) = (0, false, false);
+            replay.rest.clear();
+            replay.reader
+        });
+        let reader = reader.unwrap_or_default();
+        Self { reader, ..self }
+    }
+
+    /// Fails this try's reader.
+    pub(super) fn stop(&self) {
+        self.tell_reader(|replay| (replay.reader, replay.is_being_read) = (self.reader + 1, false));
+    }
+
+    /// Ready once this try is stopped.
+    pub(super) fn poll_stopped(&self, cx: &mut Context<'_>) -> Poll<()> {
+        let poll = self.with(|replay| match replay.reader == self.reader {
+            true => {
+                replay.reader_waker = Some(cx.waker().clone());
+                Poll::Pending
+            }
+            false => Poll::Ready(()),
+        });
+        poll.unwrap_or(Poll::Pending)
+    }
+
+    pub(super) fn pause(&self) {
+        self.with(|replay| replay.is_paused = true);
+    }
+
+    pub(super) fn resume(&self) {
+        if self.is_paused() {
+            self.tell_reader(|replay| replay.is_paused = false);
+        }
+    }
+
+    pub(super) fn is_paused(&self) -> bool {
+        self.with(|replay| replay.is_paused).unwrap_or(false)
+    }
+
     /// Frees what was kept, as there will be no other try.
     pub(super) fn stop_keeping(&self) {
-        self.with(Tape::stop_keeping);
+        self.with(Replay::stop_keeping);
     }
 
     pub(super) fn is_being_read(&self) -> bool {
-        self.with(|tape| tape.is_being_read).unwrap_or(false)
+        self.with(|replay| replay.is_being_read).unwrap_or(false)
     }
 
     /// Ready when the reader has gone. Each frame wakes the caller too.
     pub(super) fn poll_done(&self, cx: &mut Context<'_>) -> Poll<()> {
-        let is_being_read = self.with(|tape| {
-            tape.watcher = Some(cx.waker().clone());
-            tape.is_being_read
+        let is_being_read = self.with(|replay| {
+            replay.watcher = Some(cx.waker().clone());
+            replay.is_being_read
         });
         match is_being_read {
             Some(true) => Poll::Pending,
@@ -211,12 +270,17 @@ impl Upload {
 
     /// When the last frame went, and whether it is the user's body that holds up the next.
     pub(super) fn last_move(&self) -> Option<(Instant, bool)> {
-        self.with(|tape| (tape.moved_at, tape.is_starved && tape.is_being_read))
+        self.with(|replay| {
+            (
+                replay.moved_at,
+                replay.waits_for_source && replay.is_being_read,
+            )
+        })
     }
 
     /// The error that the user's body gave.
     pub(super) fn take_failure(&self) -> Option<HttpError> {
-        let failure = self.with(|tape| tape.failure.take())??;
+        let failure = self.with(|replay| replay.failure.take())??;
         Some(HttpError::new(HttpErrorKind::RequestBody, failure))
     }
 }
@@ -224,8 +288,13 @@ impl Upload {
 /// A request's body, as the [`passthrough`](super::HttpClientBuilder::passthrough) service gets it.
 pub struct RequestBody {
     upload: Upload,
-    id: u32,
     remaining: Option<u64>,
+}
+
+impl RequestBody {
+    pub(super) fn upload(&self) -> &Upload {
+        &self.upload
+    }
 }
 
 impl Body for RequestBody {
@@ -237,22 +306,25 @@ impl Body for RequestBody {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, HttpError>>> {
         let this = self.get_mut();
-        let Some(tape) = &this.upload.0 else {
+        let Some(replay) = &this.upload.replay else {
             return Poll::Ready(None);
         };
         let failed = |why| Poll::Ready(Some(Err(HttpError::new(HttpErrorKind::RequestBody, why))));
-        let mut tape = lock(tape);
-        if tape.reader != this.id {
+        let mut replay = lock(replay);
+        if replay.reader != this.upload.reader {
             return failed("its exchange has ended".to_owned());
         }
-        let poll = tape.poll_piece(cx);
-        tape.is_starved = poll.is_pending();
+        let poll = match replay.is_paused {
+            true => Poll::Pending,
+            false => replay.poll_piece(cx),
+        };
+        replay.waits_for_source = poll.is_pending() && !replay.is_paused;
         let Poll::Ready(next) = poll else {
-            tape.reader_waker = Some(cx.waker().clone());
+            replay.reader_waker = Some(cx.waker().clone());
             return Poll::Pending;
         };
-        tape.moved_at = Instant::now();
-        tape.watcher.take().into_iter().for_each(Waker::wake);
+        replay.moved_at = Instant::now();
+        replay.watcher.take().into_iter().for_each(Waker::wake);
         match next.transpose() {
             Ok(frame) => {
                 let sent = frame
@@ -262,12 +334,13 @@ impl Body for RequestBody {
                 this.remaining = this.remaining.map(|left| left.saturating_sub(sent as u64));
                 Poll::Ready(frame.map(Ok))
             }
-            Err(error) => failed(tape.failure.insert(error).to_string()),
+            Err(error) => failed(replay.failure.insert(error).to_string()),
         }
     }
 
     fn is_end_stream(&self) -> bool {
-        let is_at_end = |tape: &mut Tape| tape.reader == self.id && tape.is_at_end();
+        let is_at_end =
+            |replay: &mut Replay| replay.reader == self.upload.reader && replay.is_at_end();
         self.upload.with(is_at_end).unwrap_or(true)
     }
 
@@ -278,9 +351,9 @@ impl Body for RequestBody {
 
 impl Drop for RequestBody {
     fn drop(&mut self) {
-        let watcher = self.upload.with(|tape| {
-            tape.is_being_read &= tape.reader != self.id;
-            tape.watcher.take()
+        let watcher = self.upload.with(|replay| {
+            replay.is_being_read &= replay.reader != self.upload.reader;
+            replay.watcher.take()
         });
         watcher.flatten().into_iter().for_each(Waker::wake);
     }

@@ -7,7 +7,7 @@ use banditpool::HostState;
 use banditpool::health::Health;
 use banditpool::http::{HttpClient, HttpErrorKind, Protocol::Http2};
 use hyper_util::rt::{TokioExecutor, TokioIo};
-use tokio::io::{AsyncReadExt, AsyncWriteExt, copy_bidirectional};
+use tokio::io::{AsyncWriteExt, copy_bidirectional};
 use tokio::net::TcpStream;
 use tokio::sync::{Barrier, Notify};
 use tokio::task::JoinSet;
@@ -15,38 +15,7 @@ use tokio::time::sleep;
 
 use crate::bodies::puppet;
 use crate::support::*;
-
-const HEADERS: u8 = 1;
-const RST_STREAM: u8 = 3;
-const SETTINGS: u8 = 4;
-const PING: u8 = 6;
-const GOAWAY: u8 = 7;
-
-async fn write_frame(stream: &mut TcpStream, kind: u8, id: u32, words: &[u32]) -> io::Result<()> {
-    let mut frame = vec![0, 0, 4 * words.len() as u8, kind, 0];
-    frame.extend([id].iter().chain(words).flat_map(|word| word.to_be_bytes()));
-    stream.write_all(&frame).await
-}
-
-/// Greets a client and skips to its first frame of this kind. Gives that frame's stream.
-async fn skip_to(stream: &mut TcpStream, kind: u8) -> io::Result<u32> {
-    stream.read_exact(&mut [0; 24]).await?;
-    write_frame(stream, SETTINGS, 0, &[]).await?;
-    next_frame(stream, kind).await
-}
-
-async fn next_frame(stream: &mut TcpStream, kind: u8) -> io::Result<u32> {
-    loop {
-        let [a, b, c, found] = stream.read_u32().await?.to_be_bytes();
-        let (_flags, id) = (stream.read_u8().await?, stream.read_u32().await?);
-        stream
-            .read_exact(&mut vec![0; u32::from_be_bytes([0, a, b, c]) as usize])
-            .await?;
-        if found == kind {
-            return Ok(id);
-        }
-    }
-}
+use crate::wire::*;
 
 /// Answers each request with this frame, made for its stream.
 async fn refusing(frame: fn(u32) -> (u8, u32, Vec<u32>)) -> Server {
@@ -262,47 +231,90 @@ async fn a_post_that_the_host_declined_unread_is_sent_again() {
     }
 }
 
-/// h2 drops a request's extensions as it queues the request, which gives a hold on that moment.
-#[derive(Clone)]
-struct WhileQueued(Arc<Notify>);
-
-impl Drop for WhileQueued {
-    fn drop(&mut self) {
-        self.0.notify_one();
-        tokio::task::block_in_place(|| std::thread::sleep(ms(100)));
-    }
-}
-
-#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[tokio::test]
 async fn a_goaway_that_declines_no_stream_never_makes_a_post_go_again() {
-    let queued = Arc::new(Notify::new());
-    let signal = queued.clone();
-    let server = Server::raw(move |mut stream, index| {
-        let queued = signal.clone();
-        async move {
-            if index > 0 {
-                return serve(stream, echo).await;
-            }
-            skip_to(&mut stream, SETTINGS).await?;
-            queued.notified().await;
-            write_frame(&mut stream, GOAWAY, 0, &[u32::MAX >> 1, 0]).await?;
-            next_frame(&mut stream, HEADERS).await?;
-            // The whole response to stream 1: status 204.
-            stream
-                .write_all(&[0, 0, 1, HEADERS, 5, 0, 0, 0, 1, 0x89])
-                .await?;
-            drain(&mut stream).await
-        }
+    let server = Server::raw(move |mut stream, _| async move {
+        let id = skip_to(&mut stream, HEADERS).await?;
+        write_frame(&mut stream, GOAWAY, 0, &[u32::MAX >> 1, 0]).await?;
+        // The whole response: status 204.
+        write_bytes(&mut stream, (HEADERS, 5, id), &[0x89]).await?;
+        drain(&mut stream).await
     });
     let server = server.await;
     let client = HttpClient::new(in_order(Http2, &[&server]).await);
-    let mut request = post(String::new());
-    request.extensions_mut().insert(WhileQueued(queued));
-    let response = soon(client.request(request)).await.unwrap();
+    let response = soon(client.request(post(String::new()))).await.unwrap();
     assert_eq!(
         (response.status().as_u16(), host(&client, 0).requests),
         (204, 1)
     );
+}
+
+#[tokio::test]
+async fn a_goaway_with_an_error_still_tells_which_requests_the_host_never_took() {
+    const INTERNAL_ERROR: u32 = 2;
+    for is_taken in [false, true] {
+        let server = Server::raw(move |mut stream, index| async move {
+            if index > 0 {
+                return serve(stream, echo).await;
+            }
+            let id = skip_to(&mut stream, HEADERS).await?;
+            let last = if is_taken { id } else { 0 };
+            write_frame(&mut stream, GOAWAY, 0, &[last, INTERNAL_ERROR]).await?;
+            stream.shutdown().await?;
+            drain(&mut stream).await
+        });
+        let server = server.await;
+        let answer = soon(single(Http2, &server).request(post(String::new()))).await;
+        assert_eq!(
+            answer.err().map(|error| error.may_have_arrived()),
+            is_taken.then_some(true)
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_post_that_was_queued_on_a_dead_socket_moves_to_another_host() {
+    let (sockets, mut taken) = tokio::sync::mpsc::unbounded_channel();
+    let dying = Server::raw(move |mut stream, _| {
+        let sockets = sockets.clone();
+        async move {
+            skip_to(&mut stream, SETTINGS).await?;
+            sockets.send(stream).map_err(io::Error::other)
+        }
+    });
+    let (dying, good) = (dying.await, Server::echo().await);
+    let client = HttpClient::new(in_order(Http2, &[&dying, &good]).await);
+    let socket = taken.recv().await.unwrap();
+    socket2::SockRef::from(&socket)
+        .set_linger(Some(ms(0)))
+        .unwrap();
+
+    // Nothing is awaited between the reset and the request, so the runtime has not seen it.
+    drop((socket, dying));
+    assert_eq!(text(client.request(post("once".to_owned()))).await, "once");
+    assert_eq!(
+        (host(&client, 0).requests, host(&client, 1).requests),
+        (1, 1)
+    );
+}
+
+#[tokio::test]
+async fn a_socket_whose_host_lowers_its_limit_on_streams_is_replaced() {
+    let server = Server::raw(|mut stream, index| async move {
+        if index > 0 {
+            return serve(stream, echo).await;
+        }
+        let id = skip_to(&mut stream, HEADERS).await?;
+        write_bytes(&mut stream, (SETTINGS, 0, 0), &[0, 3, 0, 0, 0, 1]).await?;
+        write_grpc_head(&mut stream, id).await?;
+        drain(&mut stream).await
+    });
+    let server = server.await;
+    let service = builder(driver(Http2), &[&server]).prespawn_conns(3);
+    let client = HttpClient::new(service.build().unwrap());
+    until(|| host(&client, 0).idle == 3).await;
+    let _open = soon(client.get("/")).await.unwrap();
+    assert_eq!(text(client.request(post("next".to_owned()))).await, "next");
 }
 
 #[tokio::test]

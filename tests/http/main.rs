@@ -3,10 +3,16 @@
 #![cfg(feature = "http")]
 
 mod bodies;
+mod deadlines;
+mod flow;
+mod grpc;
 mod http2;
+mod ordinary;
 mod outcomes;
 mod retries;
 mod routing;
 mod support;
 #[cfg(feature = "tls")]
 mod tls;
+mod unavailable;
+mod wire;

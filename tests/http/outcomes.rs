@@ -7,7 +7,7 @@ use banditpool::select::{
     Adaptive, DecayingEpsilon, EpsilonGreedy, LowestLatency, PeakEwma, SoftMax,
 };
 use banditpool::{Ejection, Fault, Selecter};
-use http::{HeaderMap, Request, Response, StatusCode, Version};
+use http::{HeaderMap, Request, Response, StatusCode};
 use http_body::Frame;
 use hyper::body::Incoming;
 use tokio::io::AsyncWriteExt;
@@ -16,6 +16,7 @@ use tokio::time::sleep;
 use tower_service::Service as _;
 
 use crate::support::*;
+use crate::wire::grpc_request;
 
 /// Answers `/503` with that status, and `/head/14` or `/trailers/14` with that gRPC status.
 async fn as_asked(request: Request<Incoming>) -> Response<Body> {
@@ -52,11 +53,6 @@ fn patient(
 ) -> banditpool::Service<banditpool::http::HttpDriver> {
     let service = builder(driver(protocol), &[server]).ejection(Ejection::never());
     service.max_conns(1).build().unwrap()
-}
-
-fn grpc_request() -> http::request::Builder {
-    let request = Request::post("/").version(Version::HTTP_2);
-    request.header("content-type", "application/grpc+proto")
 }
 
 #[tokio::test]

@@ -12,7 +12,7 @@ use hyper_util::rt::TokioExecutor;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
 use rustls::ServerConfig;
 use rustls::pki_types::PrivatePkcs8KeyDer;
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio_rustls::TlsAcceptor;
 
 use crate::retries::{serve_until_idle, sweep_the_idle_timeout};
@@ -242,4 +242,44 @@ async fn with_no_tls_settings_the_systems_roots_decide() {
         let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
         assert!(said.contains(expected), "{said}");
     }
+}
+
+#[tokio::test]
+async fn a_request_that_needs_http1_gets_it_from_a_host_that_prefers_http2() {
+    const HTTP_1_1_REQUIRED: u32 = 13;
+    let authority = Authority::new();
+    let acceptor = authority.acceptor("api.test", ALL);
+    let server = Server::raw(move |stream, _| {
+        let accept = acceptor.accept(stream);
+        async move {
+            let mut stream = accept.await?;
+            if stream.get_ref().1.alpn_protocol() == Some(b"h2") {
+                let mut connection = h2::server::handshake(stream).await.unwrap();
+                while let Some(Ok((_, mut response))) = connection.accept().await {
+                    response.send_reset(HTTP_1_1_REQUIRED.into());
+                }
+                return Ok(());
+            }
+            if !read_head(&mut stream).await?.contains("upgrade: websocket") {
+                return write_ok(&mut stream).await;
+            }
+            let head =
+                "HTTP/1.1 101 Switching\r\nconnection: upgrade\r\nupgrade: websocket\r\n\r\n";
+            stream.write_all(head.as_bytes()).await?;
+            let (mut from, mut to) = tokio::io::split(stream);
+            tokio::io::copy(&mut from, &mut to).await.map(drop)
+        }
+    });
+    let server = server.await;
+    let client = client(authority.driver(), &[server.address.parse().unwrap()]);
+    assert_eq!(text(client.request(post(String::new()))).await, "ok");
+
+    let request = http::Request::get("/").header("upgrade", "websocket");
+    let response = soon(client.request(request.body(String::new()).unwrap())).await;
+    let upgraded = soon(hyper::upgrade::on(response.unwrap())).await.unwrap();
+    let mut upgraded = hyper_util::rt::TokioIo::new(upgraded);
+    upgraded.write_u8(7).await.unwrap();
+    assert_eq!(soon(upgraded.read_u8()).await.unwrap(), 7);
+    let host = host(&client, 0);
+    assert_eq!((host.lent, host.failures, server.accepted.get()), (0, 0, 3));
 }
