@@ -15,6 +15,10 @@ struct Discovery;
 #[doc = include_str!("../docs/drivers.md")]
 struct Drivers;
 
+#[cfg(feature = "postgres")]
+#[doc = include_str!("../docs/postgres.md")]
+struct Postgres;
+
 #[doc = include_str!("../docs/writing-a-driver.md")]
 struct WritingADriver;
 

@@ -1,6 +1,6 @@
 //! The [`Driver`] trait, and drivers for common protocols.
 
-#[cfg(feature = "redis")]
+#[cfg(any(feature = "postgres", feature = "redis"))]
 mod credentials;
 mod evidence;
 mod net;

@@ -6,6 +6,7 @@ pub mod graphite;
 pub mod haproxy;
 pub mod namespace;
 pub mod nginx;
+pub mod pgbouncer;
 pub mod postgres;
 pub mod process;
 pub mod prometheus;

@@ -30,6 +30,8 @@ pub struct Postgres {
     process: Option<Process>,
     port: u16,
     home: TempDir,
+    /// We are root in a user namespace that has no other user.
+    is_only_root: bool,
 }
 
 impl Postgres {
@@ -71,13 +73,12 @@ impl Postgres {
 
     fn unstarted() -> Self {
         let home = TempDir::new().expect("a directory can be made");
-        if home.path().metadata().is_ok_and(|made| made.uid() == 0) {
-            chown(home.path(), Some(NOBODY), Some(NOBODY)).expect("root can give it away");
-        }
+        let is_only_root = give_away(home.path()).is_err();
         Self {
             process: None,
             port: free_port(),
             home,
+            is_only_root,
         }
     }
 
@@ -91,18 +92,13 @@ impl Postgres {
     }
 
     fn command(&self, program: &str) -> Command {
-        // Debian keeps the server's programs off the PATH.
-        let versions = fs::read_dir("/usr/lib/postgresql")
-            .into_iter()
-            .flatten()
-            .flatten();
-        let paths = versions.map(|version| version.path().join("bin").join(program));
-        let mut command = Command::new(
-            paths
-                .filter(|path| path.exists())
-                .max()
-                .unwrap_or(program.into()),
-        );
+        let mut command = Command::new(locate(program));
+        if self.is_only_root {
+            command = Command::new("unshare");
+            command
+                .arg(format!("--map-user={NOBODY}"))
+                .arg(locate(program));
+        }
         let (user, group) = self.owner();
         command.uid(user).gid(group).current_dir(self.home.path());
         command
@@ -146,9 +142,16 @@ impl Postgres {
 
     /// Stops the server cleanly and starts it again.
     pub fn restart(&mut self) {
-        run(self.command("pg_ctl").args(["stop", "--mode=fast"]));
-        self.process = None;
+        self.stop();
         self.launch();
+    }
+
+    /// Stops the server cleanly, if it is running.
+    pub fn stop(&mut self) {
+        if self.process.is_some() {
+            run(self.command("pg_ctl").args(["stop", "--mode=fast"]));
+        }
+        self.process = None;
     }
 
     /// The loopback port that it listens on.
@@ -211,6 +214,41 @@ impl Drop for Postgres {
                 .args(["stop", "--mode=immediate"])
                 .output();
         }
+    }
+}
+
+/// Gives a directory to an ordinary user, if it is root's.
+pub(crate) fn give_away(directory: &Path) -> std::io::Result<()> {
+    match directory.metadata()?.uid() {
+        0 => chown(directory, Some(NOBODY), Some(NOBODY)),
+        _ => Ok(()),
+    }
+}
+
+fn locate(program: &str) -> PathBuf {
+    // Debian keeps the server's programs off the PATH.
+    let versions = fs::read_dir("/usr/lib/postgresql")
+        .into_iter()
+        .flatten()
+        .flatten();
+    let paths = versions.map(|version| version.path().join("bin").join(program));
+    paths
+        .filter(|path| path.exists())
+        .max()
+        .unwrap_or(program.into())
+}
+
+/// Runs SQL through psql as the present user, and returns what it printed or why it failed.
+pub fn psql(connection_string: &str, sql: &str) -> Result<String, String> {
+    let mut command = Command::new(locate("psql"));
+    let output = command
+        .args(["-XAtqw", "-c", sql, connection_string])
+        .output();
+    let output = output.expect("psql runs (scripts/test installs it)");
+    let text = |bytes| String::from_utf8_lossy(bytes).trim().to_owned();
+    match output.status.success() {
+        true => Ok(text(&output.stdout)),
+        false => Err(text(&output.stderr)),
     }
 }
 

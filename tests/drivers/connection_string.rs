@@ -1,10 +1,19 @@
+use banditpool::ConfigError;
 use banditpool::driver::postgres::PostgresDriver;
 use proptest::prelude::*;
 
 use crate::support::printed;
 
+#[path = "../core/logs.rs"]
+mod logs;
+
+fn read(text: &str) -> Result<PostgresDriver, ConfigError> {
+    logs::install();
+    PostgresDriver::new(text)
+}
+
 fn hosts(text: &str) -> String {
-    let driver = PostgresDriver::new(text).unwrap_or_else(|error| panic!("{text}: {error}"));
+    let driver = read(text).unwrap_or_else(|error| panic!("{text}: {error}"));
     let hosts = driver.hosts().iter();
     let hosts: Vec<_> = hosts
         .map(|host| format!("{}#{}", host.address(), host.priority()))
@@ -36,10 +45,85 @@ fn hosts_are_read_as_libpq_reads_them() {
 }
 
 #[test]
+fn a_host_that_is_overridden_is_warned_of() {
+    for text in [
+        "host=a host=b port=1",
+        "postgres://a:1?host=b",
+        "postgres://:1?host=a&host=b",
+    ] {
+        assert_eq!(hosts(text), "b:1#0");
+        let logged = logs::take().concat();
+        assert!(
+            logged.starts_with("WARN") && logged.contains("host=first,second"),
+            "{text}: {logged}"
+        );
+    }
+    hosts("host=a,b port=1");
+    assert!(logs::take().is_empty());
+}
+
+#[test]
+fn the_forms_that_hosted_providers_hand_out_are_accepted() {
+    for (text, meant) in [
+        (
+            "postgresql://a:p@ep-x-1-pooler.test/db?sslmode=require&channel_binding=require",
+            "ep-x-1-pooler.test:5432",
+        ),
+        (
+            "postgres://a:p@h.test/db?options=endpoint%3Dep-x-1&sslmode=require",
+            "h.test:5432",
+        ),
+        ("postgresql://a:endpoint=ep-x-1;p@h.test/db", "h.test:5432"),
+        (
+            "postgresql://postgres.ref:p@0-pooler.test:6543/postgres?gssencmode=disable",
+            "0-pooler.test:6543",
+        ),
+        (
+            "postgres://a%40server:p#!$*@h.test/db?ssl=true",
+            "h.test:5432",
+        ),
+        (
+            "host=h.test port=5432 dbname=db user=a@server password={p} sslmode=require",
+            "h.test:5432",
+        ),
+        (
+            "host=h.test password='h.test:5432/?Action=connect&X-Sig=a%2Fb'",
+            "h.test:5432",
+        ),
+        (
+            "postgresql://a:p@/db?host=/cloudsql/project:region:one",
+            "/cloudsql/project:region:one/.s.PGSQL.5432",
+        ),
+        (
+            "postgresql://a:p@h.test:26257/db?sslmode=verify-full&options=--cluster%3Done-1",
+            "h.test:26257",
+        ),
+        (
+            "postgresql://a:p@h.test/db?sslmode=verify-full&sslrootcert=system&sslnegotiation=direct",
+            "h.test:5432",
+        ),
+        (
+            "postgresql://a:p@h.test/db:main?sslmode=require",
+            "h.test:5432",
+        ),
+        (
+            "postgres://a:p@h.test/db?sslmode=require&sslcert=&sslkey=&sslrootcert=",
+            "h.test:5432",
+        ),
+        (
+            "postgres://a:p@db_1.internal?keepalives=1&keepalives_idle=30&tcp_user_timeout=0",
+            "db_1.internal:5432",
+        ),
+    ] {
+        assert_eq!(hosts(text), format!("{meant}#0"), "{text}");
+    }
+}
+
+#[test]
 fn hostaddr_keeps_the_host_as_the_name_to_verify() {
-    let driver = PostgresDriver::new("host=db.test hostaddr=192.0.2.1").unwrap();
+    let driver = read("host=db.test hostaddr=192.0.2.1").unwrap();
     assert_eq!(driver.hosts()[0].address().server_name(), Some("db.test"));
-    let driver = PostgresDriver::new("host=/run/pg hostaddr=192.0.2.1").unwrap();
+    let driver = read("host=/run/pg hostaddr=192.0.2.1").unwrap();
     assert_eq!(driver.hosts()[0].address().server_name(), Some("192.0.2.1"));
 }
 
@@ -77,7 +161,7 @@ fn what_cannot_be_honoured_is_refused_by_name() {
         ("host='a", "closed"),
         ("mysql://a/db?x=y", "postgresql://"),
     ] {
-        let error = PostgresDriver::new(text).unwrap_err().to_string();
+        let error = read(text).unwrap_err().to_string();
         assert!(error.contains(named), "{text}: {error}");
     }
 }
@@ -106,8 +190,9 @@ fn a_password_is_never_printed_however_the_string_is_broken() {
         "host=ann:marker@db",
         "port= password=marker",
         "sslpassword=marker",
+        "sslpassword=x marker=marker",
     ] {
-        let shown = match PostgresDriver::new(text) {
+        let shown = match read(text) {
             Ok(driver) => format!("{driver:?}"),
             Err(error) => printed(&error),
         };
@@ -120,7 +205,7 @@ proptest! {
     fn any_text_gives_hosts_or_an_error(
         text in r"(postgres://)?(host|port|sslmode|[ ='\\,:@/?&%\[\]a1é]){0,14}",
     ) {
-        if let Ok(driver) = PostgresDriver::new(&text) {
+        if let Ok(driver) = read(&text) {
             prop_assert!(!driver.hosts().is_empty());
         }
     }

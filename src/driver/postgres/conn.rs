@@ -1,28 +1,31 @@
 //! An open session.
 
-use std::collections::HashMap;
 use std::fmt;
 use std::ops::{Deref, DerefMut};
 
 use tokio::time::Instant;
-use tokio_postgres::{Client, Statement};
+use tokio_postgres::types::Type;
+use tokio_postgres::{Client, Error, Statement, TransactionBuilder};
 
-use super::pump::Pump;
-use crate::address::Address;
-use crate::sync::Mutex;
+use super::hosts::Server;
+use super::io_task::IoTask;
+use super::statements::StatementCache;
+use super::transaction::PostgresTransaction;
 
 /// A session with one server. It derefs to a [`tokio_postgres::Client`].
 ///
-/// One released with a transaction open or a statement running is closed, and the statement
-/// is cancelled. Other state, such as `SET` and advisory locks, passes to the next borrower.
+/// A transaction that is left open is rolled back. A statement that is left running is
+/// cancelled, and its session closed. Other state, such as `SET` and advisory locks, passes
+/// to the next borrower.
 pub struct PostgresConn {
     pub(super) client: Client,
-    pub(super) pump: Pump,
-    pub(super) statements: Mutex<StatementCache>,
-    /// The very server reached, where a name has several.
-    pub(super) peer: Address,
+    pub(super) io: IoTask,
+    pub(super) statements: StatementCache,
+    pub(super) server: Server,
     pub(super) encrypted: bool,
+    pub(super) is_pooled: bool,
     pub(super) is_standby: bool,
+    /// When the role and the lag were last asked for.
     pub(super) checked: Instant,
 }
 
@@ -34,13 +37,53 @@ impl PostgresConn {
     ///
     /// # Errors
     /// As [`Client::prepare`]. A failure is not cached.
-    pub async fn prepare_cached(&self, query: &str) -> Result<Statement, tokio_postgres::Error> {
-        if let Some(statement) = self.statements.lock().get(query) {
-            return Ok(statement);
-        }
-        let statement = self.client.prepare(query).await?;
-        self.statements.lock().insert(query, statement.clone());
-        Ok(statement)
+    pub async fn prepare_cached(&self, query: &str) -> Result<Statement, Error> {
+        self.statements.prepare(&self.client, query, &[]).await
+    }
+
+    /// [`prepare_cached`](Self::prepare_cached), with the types of the parameters given.
+    ///
+    /// # Errors
+    /// As [`Client::prepare_typed`].
+    pub async fn prepare_typed_cached(
+        &self,
+        query: &str,
+        types: &[Type],
+    ) -> Result<Statement, Error> {
+        self.statements.prepare(&self.client, query, types).await
+    }
+
+    /// Begins a transaction that has a `prepare_cached` of its own, on this connection's cache.
+    ///
+    /// ```
+    /// use banditpool::driver::postgres::{PostgresConn, PostgresError};
+    ///
+    /// async fn order(conn: &mut PostgresConn, item: &str) -> Result<(), PostgresError> {
+    ///     let transaction = conn.transaction_cached().await?;
+    ///     let insert = transaction.prepare_cached("INSERT INTO orders VALUES ($1)").await?;
+    ///     transaction.execute(&insert, &[&item]).await?;
+    ///     Ok(transaction.commit().await?)
+    /// }
+    /// ```
+    ///
+    /// # Errors
+    /// As [`Client::transaction`].
+    pub async fn transaction_cached(&mut self) -> Result<PostgresTransaction<'_>, Error> {
+        let transaction = self.client.transaction().await?;
+        Ok(PostgresTransaction::new(transaction, &self.statements))
+    }
+
+    /// [`transaction_cached`](Self::transaction_cached), in the modes that `modes` sets, as
+    /// with `|builder| builder.read_only(true)`.
+    ///
+    /// # Errors
+    /// As [`TransactionBuilder::start`].
+    pub async fn transaction_cached_with(
+        &mut self,
+        modes: impl FnOnce(TransactionBuilder<'_>) -> TransactionBuilder<'_>,
+    ) -> Result<PostgresTransaction<'_>, Error> {
+        let transaction = modes(self.client.build_transaction()).start().await?;
+        Ok(PostgresTransaction::new(transaction, &self.statements))
     }
 }
 
@@ -61,43 +104,8 @@ impl DerefMut for PostgresConn {
 impl fmt::Debug for PostgresConn {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("PostgresConn")
-            .field("peer", &self.peer)
+            .field("peer", &self.server.peer)
             .field("encrypted", &self.encrypted)
             .finish_non_exhaustive()
-    }
-}
-
-pub(super) struct StatementCache {
-    capacity: usize,
-    uses: u64,
-    /// Each statement, with the value of `uses` at its last use.
-    entries: HashMap<Box<str>, (Statement, u64)>,
-}
-
-impl StatementCache {
-    pub(super) fn new(capacity: usize) -> Self {
-        Self {
-            capacity,
-            uses: 0,
-            entries: HashMap::new(),
-        }
-    }
-
-    fn get(&mut self, query: &str) -> Option<Statement> {
-        let (statement, last_use) = self.entries.get_mut(query)?;
-        self.uses += 1;
-        *last_use = self.uses;
-        Some(statement.clone())
-    }
-
-    fn insert(&mut self, query: &str, statement: Statement) {
-        self.uses += 1;
-        self.entries.insert(query.into(), (statement, self.uses));
-        // A scan is cheap beside the round trip that has just been made.
-        if self.entries.len() > self.capacity {
-            let oldest = self.entries.values().map(|(_, last_use)| *last_use).min();
-            self.entries
-                .retain(|_, (_, last_use)| Some(*last_use) != oldest);
-        }
     }
 }

@@ -1,4 +1,4 @@
-//! The driver's error, and what each SQLSTATE means for a connection and its host.
+//! The driver's error.
 
 use std::error::Error;
 use std::io;
@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use tokio_postgres::error::{DbError, Severity, SqlState};
 
-use crate::driver::{net, tls};
+use super::sqlstate::{READ_ONLY, Report};
+use super::ssl;
+use crate::driver::net;
 use crate::fault::Fault;
 
 /// An error of a [`PostgresDriver`](super::PostgresDriver). `?` makes one from a
@@ -37,7 +39,7 @@ pub enum PostgresError {
     #[error("the standby is {} behind, and max_replica_lag is {limit:?}", describe_lag(*.lag))]
     #[non_exhaustive]
     Lagging {
-        /// How far; `None` if it is not streaming and has replayed no commit since it started.
+        /// How far, at most; `None` if the standby cannot tell.
         lag: Option<Duration>,
         /// The most allowed.
         limit: Duration,
@@ -48,6 +50,29 @@ pub enum PostgresError {
     /// The `credentials` callback failed.
     #[error("cannot get credentials: {0}")]
     Credentials(#[source] Box<dyn Error + Send + Sync>),
+    /// An error that the server sent to a borrower, as the driver saw it pass. The borrower
+    /// itself gets [`Client`](Self::Client); this one is the driver's
+    /// [evidence](crate::Driver::evidence).
+    #[error("{text}")]
+    #[non_exhaustive]
+    Observed {
+        /// The SQLSTATE.
+        code: SqlState,
+        /// The severity, the code and the message.
+        text: String,
+        /// What it means for the connection and its host.
+        fault: Fault,
+    },
+    /// A pooler such as PgBouncer is up, but has no server connection for a new session. The
+    /// host counts as [full](crate::Driver::is_full).
+    #[error("the pooler is holding new sessions: it is paused, or its servers are all in use")]
+    Held,
+    /// A standby refused the query that measures its lag.
+    #[error(
+        "cannot measure the standby's lag ({0}); set lag_query to a query that this server \
+         answers, or leave out max_replica_lag"
+    )]
+    UnknownLag(#[source] Box<PostgresError>),
 }
 
 impl From<tokio_postgres::Error> for PostgresError {
@@ -59,7 +84,7 @@ impl From<tokio_postgres::Error> for PostgresError {
 /// tokio-postgres alone would say only "db error".
 fn describe(error: &tokio_postgres::Error) -> String {
     match (error.as_db_error(), error.source()) {
-        (Some(db), _) => format!("{} {}: {}", db.severity(), db.code().code(), db.message()),
+        (Some(db), _) => report_of(db).describe(),
         (None, Some(cause)) => format!("{error}: {cause}"),
         (None, None) => error.to_string(),
     }
@@ -80,55 +105,76 @@ impl PostgresError {
 
     /// The SQLSTATE, if the error came from the server.
     pub fn code(&self) -> Option<&SqlState> {
-        self.as_db_error().map(DbError::code)
+        match self {
+            Self::Observed { code, .. } => Some(code),
+            _ => self.as_db_error().map(DbError::code),
+        }
+    }
+
+    pub(super) fn observed(report: Report<'_>) -> Self {
+        Self::Observed {
+            code: SqlState::from_code(report.code),
+            text: report.describe(),
+            fault: report.fault(),
+        }
+    }
+
+    pub(super) fn report(&self) -> Option<Report<'_>> {
+        self.as_db_error().map(report_of)
+    }
+
+    pub(super) fn is_refused_write(&self) -> bool {
+        self.code().is_some_and(|code| code.code() == READ_ONLY)
     }
 
     pub(super) fn fault(&self) -> Fault {
         match self {
-            Self::Client(error) => match error.as_db_error() {
-                Some(report) => fault_of(report),
+            Self::Client(error) => match self.report() {
+                Some(report) => report.fault(),
                 // A borrower sees every failure of the socket as a close.
                 None if error.is_closed() => Fault::Fatal,
                 None => Fault::Request,
             },
+            Self::Observed { fault, .. } => *fault,
             Self::Io(error) => net::error::classify(error),
             // The next dial decides whether the host is of any use.
-            Self::WrongRole { .. } | Self::Lagging { .. } | Self::InTransaction => Fault::Stale,
+            Self::WrongRole { .. }
+            | Self::Lagging { .. }
+            | Self::UnknownLag(_)
+            | Self::InTransaction
+            | Self::Held => Fault::Stale,
             Self::UnknownRole | Self::Credentials(_) => Fault::Fatal,
         }
     }
 
+    pub(super) fn is_full(&self) -> bool {
+        matches!(self, Self::Held) || self.report().is_some_and(|report| report.is_full())
+    }
+
     pub(super) fn is_permanent(&self) -> bool {
         match self {
-            Self::Client(error) => match (error.code(), error.source()) {
-                // A refused login, a missing database, a missing privilege or a bad `options`.
-                (Some(code), _) => matches!(code.code().get(..2), Some("28" | "3D" | "42" | "22")),
+            Self::Client(error) => match self.report() {
+                Some(report) => report.is_permanent(),
                 // No password to give, or a method of authentication that cannot be met.
-                (None, cause) => cause.is_some_and(|cause| !cause.is::<io::Error>()),
+                None => error.source().is_some_and(|cause| !cause.is::<io::Error>()),
             },
-            Self::Io(error) => tls::is_permanent(error),
-            Self::InTransaction => true,
+            Self::Io(error) => ssl::is_permanent(error),
+            Self::InTransaction | Self::UnknownLag(_) => true,
             _ => false,
         }
     }
 }
 
-fn fault_of(report: &DbError) -> Fault {
-    let ends_session = matches!(
-        report.parsed_severity(),
-        Some(Severity::Fatal | Severity::Panic)
-    );
-    match report.code().code() {
-        // idle_session_timeout and the two timeouts on transactions.
-        "57P05" | "25P03" | "25P04" => Fault::Stale,
-        _ if ends_session => Fault::Fatal,
-        // A cached statement has been deallocated, or outdated by a change of schema.
-        "26000" => Fault::Stale,
-        "0A000" if report.routine() == Some("RevalidateCachedQuery") => Fault::Stale,
-        // Out of disk, memory or connections; not ready; failing storage; corrupt data.
-        "53000" | "53100" | "53200" | "53300" | "57P03" | "58000" | "58030" | "XX001" | "XX002" => {
-            Fault::Temporary
-        }
-        _ => Fault::Request,
+fn report_of(error: &DbError) -> Report<'_> {
+    Report {
+        severity: match error.parsed_severity() {
+            Some(Severity::Panic) => "PANIC",
+            Some(Severity::Fatal) => "FATAL",
+            Some(Severity::Error) => "ERROR",
+            _ => error.severity(),
+        },
+        code: error.code().code(),
+        message: error.message(),
+        routine: error.routine().unwrap_or_default(),
     }
 }

@@ -12,6 +12,30 @@ use crate::host::Host;
 const DEFAULT_PORT: u16 = 5432;
 pub(super) const SOCKET_PREFIX: &str = "/.s.PGSQL.";
 
+/// One of the servers that a host stands for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Server {
+    /// As the service knows it.
+    pub(super) host: Address,
+    /// One address of the host's name, which it keeps as its server name.
+    pub(super) peer: Address,
+}
+
+impl From<Address> for Server {
+    fn from(host: Address) -> Self {
+        let peer = host.clone();
+        Self { host, peer }
+    }
+}
+
+/// Whether `load_balance_hosts` asks for hosts and addresses to be tried in their order.
+pub(super) fn is_in_order(options: &Options) -> Result<bool, ConfigError> {
+    let orders = [("disable", true), ("random", false)];
+    Ok(options
+        .choice("load_balance_hosts", &orders)?
+        .unwrap_or(true))
+}
+
 /// Where Linux distributions keep the socket, or else where PostgreSQL itself does.
 pub(super) fn default_socket_directory() -> &'static str {
     const PACKAGED: &str = "/var/run/postgresql";
@@ -40,10 +64,7 @@ pub(super) fn read(options: &Options) -> Result<Vec<Host>, ConfigError> {
         let valid = format!("one port, or a list of {count}, one for each host");
         return Err(ConfigError::setting("port", valid, ports.len()));
     }
-    let orders = [("disable", true), ("random", false)];
-    let in_order = options
-        .choice("load_balance_hosts", &orders)?
-        .unwrap_or(true);
+    let in_order = is_in_order(options)?;
 
     let mut hosts: Vec<Host> = Vec::new();
     for index in 0..count {

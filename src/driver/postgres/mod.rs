@@ -1,39 +1,56 @@
 //! PostgreSQL, through [`tokio_postgres`].
 
-mod binding;
+// A dial goes down through `addresses`, `pooler`, `login` and `ssl`, and is judged by `checks`.
+// An open connection is watched by `session`, through `stream` and `io_task`. What is true of
+// PostgreSQL whatever the client library is in `role`, `lag` and `sqlstate`.
+mod addresses;
+mod checks;
+mod close;
 mod conn;
-mod dial;
 mod error;
 mod hosts;
-mod ledger;
+mod io_task;
+mod lag;
+mod login;
+mod memory;
+mod messages;
 mod options;
 mod passfile;
-mod pump;
+mod pooler;
 mod role;
+mod service_file;
+mod session;
 mod settings;
+mod sqlstate;
 mod ssl;
-mod wire;
+mod statements;
+mod stream;
+mod transaction;
 
 use std::error::Error;
-use std::fmt;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::task::{Context, Waker};
 use std::time::Duration;
+use std::{fmt, io};
 
 pub use conn::PostgresConn;
 pub use error::PostgresError;
-use role::{Role, Target};
-pub use settings::Credentials;
-use tokio::time::Instant;
+use memory::PerDriver;
+use role::Target;
+use session::Session;
+use tokio::time::{Instant, timeout};
 pub use tokio_postgres;
-use tokio_postgres::error::SqlState;
+pub use transaction::PostgresTransaction;
 
+pub use super::credentials::Credentials;
 use super::net::error::Stale;
-use super::{Driver, NetDriver};
+use super::{Driver, Evidence, NetDriver};
 use crate::address::Address;
 use crate::config::ConfigError;
 use crate::fault::Fault;
 use crate::host::Host;
+use crate::sync::Mutex;
 
 type BoxError = Box<dyn Error + Send + Sync>;
 type Hook<In, Out> = Arc<dyn Fn(In) -> Pin<Box<dyn Future<Output = Out> + Send>> + Send + Sync>;
@@ -50,24 +67,30 @@ type Hook<In, Out> = Arc<dyn Fn(In) -> Pin<Box<dyn Future<Output = Out> + Send>>
 /// # async fn run() -> Result<(), Box<dyn std::error::Error>> {
 /// let url = "postgresql://app@db1,db2/shop?target_session_attrs=read-write";
 /// let db = PostgresDriver::new(url)?.into_builder("shop").build()?;
-/// db.call(async |conn| Ok(conn.execute("DELETE FROM carts", &[]).await?)).await?;
+/// db.get_conn().await?.execute("DELETE FROM carts", &[]).await?;
 /// # Ok(()) }
 /// ```
 #[derive(Clone)]
 #[must_use]
 pub struct PostgresDriver {
     hosts: Vec<Host>,
+    is_in_order: bool,
     login: tokio_postgres::Config,
+    startup_parameters: Vec<u8>,
     passfile: passfile::Passfile,
     net: NetDriver,
     ssl: ssl::Ssl,
     target: Target,
     dial_timeout: Option<Duration>,
     max_replica_lag: Option<Duration>,
+    lag_query: Option<String>,
     check_interval: Duration,
     max_cached_statements: usize,
     credentials: Option<Hook<Address, Result<Credentials, BoxError>>>,
     setup: Option<Hook<PostgresConn, Result<PostgresConn, PostgresError>>>,
+    rotation: PerDriver<addresses::Rotation>,
+    poolers: PerDriver<pooler::Poolers>,
+    replication: PerDriver<Mutex<checks::Replication>>,
 }
 
 impl PostgresDriver {
@@ -75,21 +98,57 @@ impl PostgresDriver {
         self.target != Target::Any || self.max_replica_lag.is_some()
     }
 
-    async fn check_role(&self, conn: &mut PostgresConn) -> Result<(), PostgresError> {
-        let role = Role::ask(conn).await?;
-        self.target.check(&role)?;
-        conn.is_standby = role.is_standby;
-        match self.max_replica_lag {
-            Some(limit) if role.is_standby => role::check_lag(conn, limit).await,
-            _ => Ok(()),
+    /// Whether a connection that has been `idle` for so long must make a round trip.
+    fn is_check_due(&self, conn: &PostgresConn, heard_at: Option<Instant>, idle: Duration) -> bool {
+        // Where only its life matters, any answer has shown that.
+        let proven_at = heard_at
+            .filter(|_| !self.minds_role())
+            .unwrap_or(conn.checked);
+        if proven_at.elapsed().max(idle) < self.check_interval {
+            return false;
         }
+        // A check would only wait in the pooler's queue, ahead of the borrower's own statement.
+        // But nothing else would show that a standby has fallen behind.
+        let minds_lag = conn.is_standby && self.max_replica_lag.is_some();
+        minds_lag || !conn.is_pooled || !self.poolers.is_holding(&conn.server.peer)
+    }
+
+    /// The part of a borrow test that takes a round trip.
+    async fn test(&self, conn: &mut PostgresConn, is_due: bool) -> Result<(), PostgresError> {
+        let is_pooled = conn.is_pooled;
+        let test = async {
+            expect_idle(conn).await?;
+            if is_due {
+                checks::check(self, conn).await?;
+            }
+            forget_exchanges(conn);
+            Ok(())
+        };
+        // Whatever went wrong, the session is unproven. The next dial judges the server, and
+        // tells a pooler that holds statements from one that has hung.
+        let unproven = |cause| PostgresError::Io(Stale::Lost(cause).into());
+        let result = match is_pooled {
+            true => timeout(pooler::STATEMENT_HELD_AFTER, test)
+                .await
+                .map_err(|_| {
+                    unproven(io::Error::new(
+                        io::ErrorKind::TimedOut,
+                        "the pooler did not answer",
+                    ))
+                })?,
+            false => test.await,
+        };
+        result.map_err(|error| match error {
+            PostgresError::Client(_) => unproven(io::Error::other(error)),
+            other => other,
+        })
     }
 
     /// Whether a server that took writes, or was taken to, has refused one.
     fn is_demotion(&self, conn: &PostgresConn, error: &PostgresError) -> bool {
         self.target.expects_writes()
-            && error.code() == Some(&SqlState::READ_ONLY_SQL_TRANSACTION)
-            && conn.pump.inspect(|ledger| ledger.failed_read_only()) != Some(true)
+            && error.is_refused_write()
+            && !conn.io.session().failed_read_only()
     }
 }
 
@@ -97,10 +156,15 @@ fn ended_while_idle() -> PostgresError {
     PostgresError::Io(Stale::Closed.into())
 }
 
-/// Waits for what a borrower left on the wire, then insists that no transaction is open.
-async fn settle(conn: &mut PostgresConn) -> Result<(), PostgresError> {
+/// Keeps the driver's own statements out of the next borrower's evidence.
+fn forget_exchanges(conn: &PostgresConn) {
+    conn.io.session().take_exchanges(Instant::now);
+}
+
+/// Waits for the answers that are on their way, then insists that no transaction is open.
+async fn expect_idle(conn: &mut PostgresConn) -> Result<(), PostgresError> {
     let is_idle = |conn: &PostgresConn| {
-        let state = conn.pump.inspect(|ledger| ledger.is_idle());
+        let state = conn.io.inspect(|session| session.is_idle());
         state.ok_or_else(ended_while_idle)
     };
     if is_idle(conn)? {
@@ -117,21 +181,24 @@ impl Driver for PostgresDriver {
     type Error = PostgresError;
 
     fn validate(&self) -> Result<(), ConfigError> {
+        if self.lag_query.is_some() && self.max_replica_lag.is_none() {
+            let valid = "set when lag_query is";
+            return Err(ConfigError::setting(
+                "max_replica_lag",
+                valid,
+                format_args!("left out"),
+            ));
+        }
         self.net.validate()
     }
 
     async fn dial(&self, address: &Address) -> Result<PostgresConn, PostgresError> {
-        let mut conn = self.connect(address).await?;
-        if self.minds_role()
-            && let Err(error) = self.check_role(&mut conn).await
-        {
-            self.hang_up(conn).await;
-            return Err(error);
-        }
+        let mut conn = addresses::dial(self, address).await?;
         if let Some(setup) = &self.setup {
             conn = setup(conn).await?;
-            settle(&mut conn).await?;
+            expect_idle(&mut conn).await?;
         }
+        forget_exchanges(&conn);
         Ok(conn)
     }
 
@@ -140,24 +207,16 @@ impl Driver for PostgresDriver {
         conn: &mut PostgresConn,
         idle: Duration,
     ) -> Result<(), PostgresError> {
-        let test = async {
-            settle(conn).await?;
-            if conn.checked.elapsed().max(idle) >= self.check_interval {
-                match self.minds_role() {
-                    true => self.check_role(conn).await?,
-                    false => conn.check_connection().await?,
-                }
-                conn.checked = Instant::now();
-            }
-            Ok(())
-        };
-        test.await.map_err(|error: PostgresError| match error {
-            // Whatever went wrong, the session is unproven. The next dial judges the server.
-            PostgresError::Client(_) => {
-                PostgresError::Io(Stale::Lost(std::io::Error::other(error)).into())
-            }
-            other => other,
-        })
+        let state = conn
+            .io
+            .inspect(|session| (session.is_idle(), session.heard_at()));
+        let (is_idle, heard_at) = state.ok_or_else(ended_while_idle)?;
+        let is_due = self.is_check_due(conn, heard_at, idle);
+        if is_idle && !is_due {
+            return Ok(());
+        }
+        // Boxed, so that the future of every other borrow stays small.
+        Box::pin(self.test(conn, is_due)).await
     }
 
     fn classify(&self, error: &PostgresError) -> Fault {
@@ -165,7 +224,7 @@ impl Driver for PostgresDriver {
     }
 
     async fn close(&self, conn: PostgresConn) {
-        self.hang_up(conn).await;
+        Box::pin(close::close(self, conn)).await;
     }
 
     fn is_clean(&self, conn: &mut PostgresConn) -> bool {
@@ -173,7 +232,55 @@ impl Driver for PostgresDriver {
     }
 
     fn is_reusable(&self, conn: &mut PostgresConn) -> bool {
-        conn.pump.inspect(ledger::Ledger::release) == Some(true)
+        let release =
+            |session: &mut Session| (!session.needs_rollback()).then(|| session.release());
+        let Some(state) = conn.io.inspect(release) else {
+            return false;
+        };
+        state.unwrap_or_else(|| {
+            // The first poll queues it, so the locks are freed without waiting for any task.
+            let _ =
+                pin!(conn.batch_execute("ROLLBACK")).poll(&mut Context::from_waker(Waker::noop()));
+            conn.io.inspect(Session::release) == Some(true)
+        })
+    }
+
+    fn evidence(&self, conn: &mut PostgresConn) -> Evidence<PostgresError> {
+        let take =
+            |session: &mut Session| (session.take_exchanges(Instant::now), session.is_working());
+        let while_open = conn.io.inspect(take);
+        let is_open = while_open.is_some();
+        let (exchanges, is_working) = while_open.unwrap_or_else(|| take(&mut conn.io.session()));
+        let evidence = match exchanges.error {
+            Some(error) if error.fault() != Fault::Request => Evidence::failure(error),
+            _ if is_working && !is_open => {
+                let what = "the connection ended before the server had answered";
+                let error = io::Error::new(io::ErrorKind::UnexpectedEof, what);
+                Evidence::failure(PostgresError::Io(error))
+            }
+            _ if !is_open => Evidence::failure(ended_while_idle()),
+            Some(error) if !is_working || error.is_refused_write() => Evidence::failure(error),
+            _ if exchanges.has_work && !is_working => Evidence::success(),
+            _ => Evidence::none(),
+        };
+        evidence.server_time(exchanges.server_time)
+    }
+
+    fn needs_reset(&self, conn: &mut PostgresConn) -> bool {
+        conn.io.session().claim_for_reset()
+    }
+
+    async fn reset(&self, conn: &mut PostgresConn) -> Result<(), PostgresError> {
+        match expect_idle(conn).await {
+            Err(PostgresError::InTransaction) => conn.batch_execute("ROLLBACK").await?,
+            result => result?,
+        }
+        forget_exchanges(conn);
+        Ok(())
+    }
+
+    fn is_full(&self, error: &PostgresError) -> bool {
+        error.is_full()
     }
 
     fn is_permanent(&self, error: &PostgresError) -> bool {

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use super::service_file;
 use crate::config::ConfigError;
 use crate::driver::url::{Url, malformed, unknown_option};
 
@@ -52,7 +53,7 @@ const OPTIONS: &[(&str, Option<&str>, Support)] = &[
     ("requiressl", Some("PGREQUIRESSL"), Full),
     ("scram_client_key", None, REFUSED),
     ("scram_server_key", None, REFUSED),
-    ("service", Some("PGSERVICE"), REFUSED),
+    ("service", Some("PGSERVICE"), Full),
     (
         "ssl_max_protocol_version",
         Some("PGSSLMAXPROTOCOLVERSION"),
@@ -70,13 +71,13 @@ const OPTIONS: &[(&str, Option<&str>, Support)] = &[
         Only(&["allow", "disable"]),
     ),
     ("sslcompression", Some("PGSSLCOMPRESSION"), Moot),
-    ("sslcrl", Some("PGSSLCRL"), REFUSED),
-    ("sslcrldir", Some("PGSSLCRLDIR"), REFUSED),
+    ("sslcrl", Some("PGSSLCRL"), Full),
+    ("sslcrldir", Some("PGSSLCRLDIR"), Full),
     ("sslkey", Some("PGSSLKEY"), Full),
     ("sslkeylogfile", None, REFUSED),
     ("sslmode", Some("PGSSLMODE"), Full),
     ("sslnegotiation", Some("PGSSLNEGOTIATION"), Full),
-    ("sslpassword", None, REFUSED),
+    ("sslpassword", None, Full),
     ("sslrootcert", Some("PGSSLROOTCERT"), Full),
     ("sslsni", Some("PGSSLSNI"), Full),
     ("target_session_attrs", Some("PGTARGETSESSIONATTRS"), Full),
@@ -114,6 +115,20 @@ impl Options {
             Some(rest) => options.read_url(Url::parse(rest)?)?,
             None => options.read_pairs(text)?,
         }
+        let service = options.get("service").map(str::to_owned);
+        if let Some(service) =
+            service.or_else(|| variable("PGSERVICE").filter(|name| !name.is_empty()))
+        {
+            let known = |name: &str| {
+                OPTIONS
+                    .iter()
+                    .map(|(known, ..)| *known)
+                    .find(|known| *known == name)
+            };
+            for (name, value) in service_file::look_up(&service, &variable, known)? {
+                options.0.entry(name).or_insert(value);
+            }
+        }
         for (name, variable_name, support) in OPTIONS {
             if let Some(value) = variable_name.and_then(&variable) {
                 options.0.entry(name).or_insert(value);
@@ -138,8 +153,14 @@ impl Options {
                 "prefer"
             };
             self.0.insert("sslmode", mode.to_owned());
-        } else {
-            self.0.insert(name, value);
+        } else if self.0.insert(name, value).is_some()
+            && matches!(*name, "host" | "hostaddr" | "port")
+        {
+            // tokio-postgres keeps them all, so a string written for it would lose hosts.
+            tracing::warn!(
+                "the connection string gives {name} more than once, and only the last counts, as \
+                 in libpq; to use them all, write one list, as in {name}=first,second"
+            );
         }
         Ok(())
     }
@@ -163,7 +184,7 @@ impl Options {
                 let may_be_secret = after_password || value.contains('@');
                 self.set(&name, value, may_be_secret)?;
             }
-            after_password = name == "password";
+            after_password = name.ends_with("password");
         }
         Ok(())
     }
@@ -180,7 +201,7 @@ impl Options {
             })?;
             let (value, remainder) = read_value(rest)?;
             self.set(name, value, after_bare_password)?;
-            after_bare_password = name == "password" && !rest.starts_with('\'');
+            after_bare_password = name.ends_with("password") && !rest.starts_with('\'');
             text = remainder.trim_start();
         }
         Ok(())

@@ -11,8 +11,8 @@ use tokio_postgres::config::ChannelBinding;
 use super::options::Options;
 use super::passfile::Passfile;
 use super::role::{TARGETS, Target};
-use super::ssl::{ALPN, Ssl, SslMode};
-use super::{PostgresConn, PostgresDriver, PostgresError, hosts};
+use super::ssl::{Library, Ssl};
+use super::{Credentials, PostgresConn, PostgresDriver, PostgresError, hosts};
 use crate::address::Address;
 use crate::config::ConfigError;
 use crate::driver::{Driver, NetDriver, Tls};
@@ -29,35 +29,50 @@ impl PostgresDriver {
     /// When it is malformed, has an option that is unknown or not supported, or names a file
     /// that cannot be used. The error never shows the password.
     pub fn new(connection_string: &str) -> Result<Self, ConfigError> {
-        Self::read(connection_string, |name| match name {
-            // Asks the system when the variable is not set, as in a daemon.
-            "HOME" => std::env::home_dir()?.into_os_string().into_string().ok(),
-            _ => std::env::var(name).ok(),
-        })
+        Self::read(connection_string, environment, Library::default())
     }
 
-    fn read(text: &str, variable: impl Fn(&str) -> Option<String>) -> Result<Self, ConfigError> {
+    /// [`new`](Self::new), but TLS is left to rustls even if some crate in the build has turned
+    /// the `postgres-openssl` feature on.
+    ///
+    /// # Errors
+    /// As `new`.
+    pub fn with_rustls(connection_string: &str) -> Result<Self, ConfigError> {
+        Self::read(connection_string, environment, Library::Rustls)
+    }
+
+    fn read(
+        text: &str,
+        variable: impl Fn(&str) -> Option<String>,
+        library: Library,
+    ) -> Result<Self, ConfigError> {
         let options = Options::parse(text, &variable)?;
         let home = variable("HOME").map(PathBuf::from);
         let passfile = options.get("passfile").map(PathBuf::from);
         let passfile = passfile.or_else(|| Some(home.as_ref()?.join(".pgpass")));
         let driver = Self {
             hosts: hosts::read(&options)?,
-            login: read_login(&options, &variable)?,
+            login: read_login(&options)?,
+            startup_parameters: startup_parameters(&variable),
+            is_in_order: hosts::is_in_order(&options)?,
             passfile: passfile
                 .map(|path| Passfile::read(&path))
                 .unwrap_or_default(),
             net: read_net(&options)?,
-            ssl: Ssl::read(&options, home.as_deref())?,
+            ssl: Ssl::read(&options, home.as_deref(), library)?,
             target: options
                 .choice("target_session_attrs", TARGETS)?
                 .unwrap_or(Target::Any),
             dial_timeout: options.positive("connect_timeout")?.map(seconds),
             max_replica_lag: None,
+            lag_query: None,
             check_interval: Duration::from_secs(1),
             max_cached_statements: 256,
             credentials: None,
             setup: None,
+            rotation: Default::default(),
+            poolers: Default::default(),
+            replication: Default::default(),
         };
         driver.validate()?;
         Ok(driver)
@@ -83,15 +98,22 @@ impl PostgresDriver {
     /// Requires TLS with these settings, whatever the string's `ssl*` options say. A Unix
     /// socket still has none.
     pub fn tls(mut self, tls: Tls) -> Self {
-        self.ssl.mode = SslMode::VerifyFull;
-        self.ssl.tls = Some(tls.alpn([ALPN]));
+        self.ssl.require(tls);
         self
     }
 
-    /// Leaves out a standby while the last commit that it replayed is older than this and it
-    /// has more to replay or is not streaming. By default there is no limit.
+    /// Leaves out a standby while the oldest change that it lacks may be older than this. By
+    /// default there is no limit.
     pub fn max_replica_lag(mut self, lag: Duration) -> Self {
         self.max_replica_lag = Some(lag);
+        self
+    }
+
+    /// Measures a standby's lag for [`max_replica_lag`](Self::max_replica_lag) with this query,
+    /// on servers that lack PostgreSQL's own functions for it. The first column of its first row
+    /// is the lag in seconds. No row, or `NULL`, leaves the standby out.
+    pub fn lag_query(mut self, query: impl Into<String>) -> Self {
+        self.lag_query = Some(query.into());
         self
     }
 
@@ -153,40 +175,35 @@ impl PostgresDriver {
     }
 }
 
+fn environment(name: &str) -> Option<String> {
+    match name {
+        // Asks the system when the variable is not set, as in a daemon.
+        "HOME" => std::env::home_dir()?.into_os_string().into_string().ok(),
+        _ => std::env::var(name).ok(),
+    }
+}
+
 fn seconds(count: u32) -> Duration {
     Duration::from_secs(count.into())
 }
 
-/// `options`, then the variables that set a session's parameters, for which tokio-postgres has
-/// no place of their own in the start-up message.
-fn server_flags(options: &Options, variable: impl Fn(&str) -> Option<String>) -> Option<String> {
+/// The session parameters that variables set, as the names and values of a start-up packet.
+/// libpq sends each by itself, and PgBouncer would refuse them inside `options`.
+fn startup_parameters(variable: impl Fn(&str) -> Option<String>) -> Vec<u8> {
     let parameters = [
         ("PGDATESTYLE", "datestyle"),
         ("PGTZ", "timezone"),
         ("PGGEQO", "geqo"),
     ];
-    let mut flags = Vec::from_iter(options.get("options").map(str::to_owned));
-    for (name, parameter) in parameters {
-        let is_set = |value: &String| !value.is_empty() && !value.eq_ignore_ascii_case("default");
-        let Some(value) = variable(name).filter(is_set) else {
-            continue;
-        };
-        let mut flag = format!("-c {parameter}=");
-        for character in value.chars() {
-            if character == '\\' || character.is_ascii_whitespace() {
-                flag.push('\\');
-            }
-            flag.push(character);
-        }
-        flags.push(flag);
-    }
-    (!flags.is_empty()).then(|| flags.join(" "))
+    let is_set = |value: &String| !value.is_empty() && !value.eq_ignore_ascii_case("default");
+    let pairs = parameters.iter().filter_map(|(name, parameter)| {
+        let value = variable(name).filter(is_set)?;
+        Some(format!("{parameter}\0{value}\0"))
+    });
+    pairs.collect::<String>().into_bytes()
 }
 
-fn read_login(
-    options: &Options,
-    variable: impl Fn(&str) -> Option<String>,
-) -> Result<Config, ConfigError> {
+fn read_login(options: &Options) -> Result<Config, ConfigError> {
     let mut login = Config::new();
     let user = options.get("user").map(str::to_owned);
     user.or_else(|| whoami::username().ok())
@@ -195,7 +212,7 @@ fn read_login(
         .get("password")
         .map(|password| login.password(password));
     options.get("dbname").map(|name| login.dbname(name));
-    server_flags(options, variable).map(|flags| login.options(flags));
+    options.get("options").map(|flags| login.options(flags));
     let application = options.get("application_name");
     if let Some(name) = application.or(options.get("fallback_application_name")) {
         login.application_name(name);
@@ -231,47 +248,20 @@ fn read_net(options: &Options) -> Result<NetDriver, ConfigError> {
     Ok(net)
 }
 
-/// What [`PostgresDriver::credentials`] gives for one dial. `Debug` hides the password.
-#[derive(Clone)]
-pub struct Credentials {
-    pub(super) user: Option<String>,
-    pub(super) password: String,
-}
-
-impl Credentials {
-    /// A password for the connection string's user.
-    pub fn new(password: impl Into<String>) -> Self {
-        Self {
-            user: None,
-            password: password.into(),
-        }
-    }
-
-    /// Logs in as this user instead.
-    #[must_use]
-    pub fn user(mut self, user: impl Into<String>) -> Self {
-        self.user = Some(user.into());
-        self
-    }
-}
-
-impl std::fmt::Debug for Credentials {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Credentials")
-            .field("user", &self.user)
-            .finish_non_exhaustive()
-    }
-}
-
 #[cfg(test)]
 mod tests {
+    use super::super::ssl::SslMode;
     use super::*;
 
     fn read(text: &str, environment: &[(&str, &str)]) -> Result<PostgresDriver, ConfigError> {
-        PostgresDriver::read(text, |name| {
-            let found = environment.iter().find(|(variable, _)| *variable == name);
-            found.map(|(_, value)| (*value).to_owned())
-        })
+        PostgresDriver::read(
+            text,
+            |name| {
+                let found = environment.iter().find(|(variable, _)| *variable == name);
+                found.map(|(_, value)| (*value).to_owned())
+            },
+            Library::Rustls,
+        )
     }
 
     #[test]
@@ -301,16 +291,16 @@ mod tests {
     }
 
     #[test]
-    fn session_variables_follow_the_options_and_so_override_them() {
+    fn session_variables_are_sent_apart_from_the_options() {
         let environment = [
             ("PGTZ", "Asia/Tokyo"),
             ("PGDATESTYLE", "SQL, DMY"),
             ("PGGEQO", "Default"),
         ];
-        let login = read("options=-ctimezone=UTC", &environment).unwrap().login;
-        let sent = r"-ctimezone=UTC -c datestyle=SQL,\ DMY -c timezone=Asia/Tokyo";
-        assert_eq!(login.get_options(), Some(sent));
-        assert_eq!(read("", &[]).unwrap().login.get_options(), None);
+        let driver = read("options=-cwork_mem=1MB", &environment).unwrap();
+        let sent = b"datestyle\0SQL, DMY\0timezone\0Asia/Tokyo\0";
+        assert_eq!(driver.startup_parameters, sent);
+        assert_eq!(driver.login.get_options(), Some("-cwork_mem=1MB"));
     }
 
     #[test]
@@ -352,5 +342,29 @@ mod tests {
     fn an_unsupported_variable_is_refused_by_name() {
         let error = read("host=h", &[("PGREQUIREAUTH", "scram-sha-256")]).unwrap_err();
         assert!(error.to_string().contains("PGREQUIREAUTH"), "{error}");
+    }
+
+    #[test]
+    fn a_service_file_comes_between_the_string_and_the_environment() {
+        let path = std::env::temp_dir().join(format!("banditpool-service-{}", std::process::id()));
+        let text = "# ours\r\n[other]\nbad line\n[shop]\n host=a,b\nport=7\nport=8\nuser=ann\n\
+                    password=x=y\n[broken]\nmarker\n[nested]\nservice=shop\n";
+        std::fs::write(&path, text).unwrap();
+        let environment = [("PGSERVICEFILE", path.to_str().unwrap()), ("PGPORT", "9")];
+        let [shop, broken, nested, missing] = ["shop", "broken", "nested", "missing"]
+            .map(|name| read(&format!("service={name} user=bob"), &environment));
+        std::fs::remove_file(&path).unwrap();
+        let shop = shop.unwrap();
+        assert_eq!(shop.hosts[1].address().as_str(), "b:7");
+        assert_eq!(shop.login.get_user(), Some("bob"));
+        assert_eq!(shop.login.get_password(), Some(&b"x=y"[..]));
+        for (result, told) in [
+            (broken, "line 11"),
+            (nested, "line 13"),
+            (missing, "missing"),
+        ] {
+            let error = result.unwrap_err().to_string();
+            assert!(error.contains(told) && !error.contains("marker"), "{error}");
+        }
     }
 }

@@ -69,7 +69,7 @@ impl Tls {
     }
 
     /// Shows this certificate to hosts that ask for one. Both arguments are PEM text, and
-    /// may be the same text; the chain starts with our own certificate.
+    /// may be the same text; the chain starts with our own certificate. The key may be DER.
     ///
     /// # Errors
     /// When either cannot be read, the key is encrypted, or it is not the certificate's key.
@@ -82,9 +82,25 @@ impl Tls {
         let chain = read_certificates(SETTING, chain.as_ref())?;
         // The parser's own error may quote the key.
         let key = PrivateKeyDer::from_pem_slice(key.as_ref())
+            .or_else(|_| PrivateKeyDer::try_from(key.as_ref().to_vec()))
             .map_err(|_| refuse(SETTING, "given an unencrypted PEM key", "none was found"))?;
-        let identity = CertifiedKey::from_der(chain, key, self.config.crypto_provider())
-            .map_err(|error| refuse(SETTING, "a certificate and its own key", error))?;
+        let mismatch = |error| refuse(SETTING, "a certificate and its own key", error);
+        let key = self
+            .config
+            .crypto_provider()
+            .key_provider
+            .load_private_key(key)
+            .map_err(mismatch)?;
+        let identity = CertifiedKey::new(chain, key);
+        // rustls will not read a certificate of X.509 version 1, though servers take one.
+        let holds_key = identity.key.public_key().is_none_or(|public| {
+            identity.cert[0]
+                .windows(public.len().max(1))
+                .any(|bytes| bytes == &*public)
+        });
+        if !holds_key {
+            identity.keys_match().map_err(mismatch)?;
+        }
         Arc::make_mut(&mut self.config).client_auth_cert_resolver =
             Arc::new(SingleCertAndKey::from(identity));
         Ok(self)
@@ -184,7 +200,7 @@ pub(crate) fn refuse(setting: &'static str, valid: &str, cause: impl fmt::Displa
     ConfigError::setting(setting, valid, format_args!("what was given: {cause}"))
 }
 
-fn read_certificates(
+pub(crate) fn read_certificates(
     setting: &'static str,
     pem: &[u8],
 ) -> Result<Vec<CertificateDer<'static>>, ConfigError> {
@@ -205,18 +221,24 @@ pub(crate) fn read_roots(setting: &'static str, pem: &[u8]) -> Result<RootCertSt
     Ok(roots)
 }
 
-pub(crate) fn system_roots() -> Result<RootCertStore, ConfigError> {
+fn no_system_roots(cause: impl fmt::Display) -> ConfigError {
+    refuse("the system's roots", "one or more certificates", cause)
+}
+
+pub(crate) fn system_certificates() -> Result<Vec<CertificateDer<'static>>, ConfigError> {
     let found = rustls_native_certs::load_native_certs();
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(found.certs);
-    if roots.is_empty() {
-        let cause = found.errors.first();
-        let cause = cause.map_or("none is installed".to_owned(), ToString::to_string);
-        return Err(refuse(
-            "the system's roots",
-            "one or more certificates",
-            cause,
-        ));
+    match (found.certs.is_empty(), found.errors.first()) {
+        (false, _) => Ok(found.certs),
+        (true, Some(error)) => Err(no_system_roots(error)),
+        (true, None) => Err(no_system_roots("none is installed")),
     }
-    Ok(roots)
+}
+
+pub(crate) fn system_roots() -> Result<RootCertStore, ConfigError> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(system_certificates()?);
+    match roots.is_empty() {
+        true => Err(no_system_roots("none can be read")),
+        false => Ok(roots),
+    }
 }

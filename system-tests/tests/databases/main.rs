@@ -1,8 +1,13 @@
 //! The database drivers against real PostgreSQL and Redis servers.
 
+mod postgres_addresses;
+mod postgres_evidence;
 mod postgres_failover;
 mod postgres_login;
+mod postgres_pooler;
 mod postgres_session;
+mod postgres_standby;
+mod postgres_tls;
 mod redis_failover;
 mod redis_multiplexed;
 mod redis_primary;

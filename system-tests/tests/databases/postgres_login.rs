@@ -99,14 +99,6 @@ async fn options_a_password_file_and_a_unix_socket_work(server: &Postgres) {
         "anntillshop"
     );
 
-    // What PGDATESTYLE and PGTZ are turned into.
-    let options = r"options='-ctimezone=UTC -c datestyle=SQL,\\ DMY -c timezone=Asia/Tokyo'";
-    let settings = "current_setting('datestyle') || current_setting('timezone')";
-    assert_eq!(
-        ask(driver(server, options), settings).await,
-        "SQL, DMYAsia/Tokyo"
-    );
-
     let mut passfile = tempfile::NamedTempFile::new().unwrap();
     writeln!(passfile, "127.0.0.1:{port}:*:ann:p@ss word").unwrap();
     let options = format!("user=ann passfile={}", passfile.path().display());
