@@ -9,7 +9,7 @@ use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 use hyper::body::Incoming;
 
-use super::client::Ticket;
+use super::client::InFlight;
 use super::headers::strip_hop_by_hop;
 use super::idle::Idle;
 use super::origin::Origin;
@@ -30,7 +30,7 @@ struct Relay {
     origin: Option<Origin>,
     /// Where the connection goes afterwards, unless it must not be shared.
     idle: Option<Arc<Idle>>,
-    _ticket: Ticket,
+    _in_flight: InFlight,
 }
 
 impl ProxyBody {
@@ -42,14 +42,14 @@ impl ProxyBody {
         body: Incoming,
         origin: Origin,
         idle: Option<Arc<Idle>>,
-        ticket: Ticket,
+        in_flight: InFlight,
     ) -> Self {
         Self(Kind::Relay(Relay {
             body,
             has_ended: false,
             origin: Some(origin),
             idle,
-            _ticket: ticket,
+            _in_flight: in_flight,
         }))
     }
 }

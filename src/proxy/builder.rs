@@ -1,13 +1,12 @@
 //! Setting a proxy up.
 
 use std::net::IpAddr;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io};
 
-use tokio_rustls::TlsAcceptor;
-
-use super::caddyfile::{self, CaddyfileError};
+use super::caddyfile::{self, CaddyfileError, Certificate};
 use super::handler::Handler;
 use super::lookup::Lookup;
 use super::policy::{Policies, Policy};
@@ -39,7 +38,10 @@ pub struct ProxyBuilder {
     ejection: Option<Ejection>,
     seed: Option<u64>,
     lookup: Lookup,
-    tls: Option<TlsAcceptor>,
+    certificate: Option<Certificate>,
+    caddyfile_certificate: Option<Result<Certificate, CaddyfileError>>,
+    caddyfile_dir: PathBuf,
+    caddyfile_notes: Vec<String>,
     ignored_lines: Vec<usize>,
     first_error: Option<ConfigError>,
 }
@@ -53,7 +55,10 @@ impl ProxyBuilder {
             ejection: None,
             seed: None,
             lookup: Lookup::system(),
-            tls: None,
+            certificate: None,
+            caddyfile_certificate: None,
+            caddyfile_dir: PathBuf::new(),
+            caddyfile_notes: Vec::new(),
             ignored_lines: Vec::new(),
             first_error: None,
         }
@@ -66,8 +71,12 @@ impl ProxyBuilder {
         self
     }
 
-    /// Applies the `forwardproxy` block of a Caddyfile, given as text or as the file's
-    /// bytes in UTF-8, UTF-16 or UTF-32. `{$NAME}` is read from the environment.
+    /// Applies a Caddyfile that has a `forwardproxy` block, given as text or as the file's
+    /// bytes in UTF-8, UTF-16 or UTF-32. It reads `{$NAME}` from the environment, and the
+    /// files that `import`, `tls` and `acl` name from the disk.
+    ///
+    /// Whatever the file says to limit the proxy's clients is enforced, or is an error. What it
+    /// says of the listener is enforced by [`Proxy::check_listen`] and [`Proxy::serve`].
     ///
     /// ```
     /// use banditpool::proxy::Proxy;
@@ -80,15 +89,36 @@ impl ProxyBuilder {
     /// At the first mistake, with its line and cause.
     pub fn caddyfile(mut self, file: impl AsRef<[u8]>) -> Result<Self, CaddyfileError> {
         let environment = |name: &str| std::env::var(name).ok();
-        let read = caddyfile::parse(file.as_ref(), self.settings, &self.policies, &environment)?;
+        let context = caddyfile::Context {
+            policies: &self.policies,
+            environment: &environment,
+            folder: &self.caddyfile_dir,
+        };
+        let read = caddyfile::parse(file.as_ref(), self.settings, &context)?;
         self.settings = read.settings;
         self.policy = read.policy.or(self.policy);
-        self.ignored_lines = read.ignored_lines;
+        self.caddyfile_certificate = read.certificate.or(self.caddyfile_certificate);
+        self.caddyfile_notes = read.notes.sentences();
+        self.ignored_lines = read.notes.ignored_lines();
         Ok(self)
     }
 
-    /// The lines of the [`caddyfile`](Self::caddyfile), counted from 1, that hold Caddy's
-    /// other directives, such as `tls` and `log`. They have no effect here.
+    /// The directory of the Caddyfile, where its relative paths start. Call it before
+    /// [`caddyfile`](Self::caddyfile). Default: the working directory.
+    pub fn caddyfile_dir(mut self, dir: impl Into<PathBuf>) -> Self {
+        self.caddyfile_dir = dir.into();
+        self
+    }
+
+    /// A sentence for each directive that the [`caddyfile`](Self::caddyfile) has outside the
+    /// `forwardproxy` block. It gives the line, and whether the directive was applied or
+    /// ignored. The wording is for people, and may change.
+    pub fn caddyfile_notes(&self) -> &[String] {
+        &self.caddyfile_notes
+    }
+
+    /// The lines of the [`caddyfile`](Self::caddyfile), counted from 1, that hold directives
+    /// with no effect here, such as `log` and `file_server`.
     pub fn ignored_lines(&self) -> &[usize] {
         &self.ignored_lines
     }
@@ -211,12 +241,12 @@ impl ProxyBuilder {
     }
 
     /// Makes the listener speak TLS, offering HTTP/2 and HTTP/1.1. Both values are PEM;
-    /// the chain starts with the proxy's own certificate. Default: off.
-    pub fn tls(self, cert_chain: impl AsRef<[u8]>, key: impl AsRef<[u8]>) -> Self {
-        self.checked(|this| {
-            this.tls = Some(tls::acceptor(cert_chain.as_ref(), key.as_ref())?);
-            Ok(())
-        })
+    /// the chain starts with the proxy's own certificate. Default: the Caddyfile's
+    /// certificate, or else off.
+    pub fn tls(mut self, cert_chain: impl AsRef<[u8]>, key: impl AsRef<[u8]>) -> Self {
+        let (chain, key) = (cert_chain.as_ref().to_vec(), key.as_ref().to_vec());
+        self.certificate = Some(Certificate { chain, key });
+        self
     }
 
     /// Whether a proxy with no credentials may serve clients beyond loopback, which lets
@@ -256,9 +286,18 @@ impl ProxyBuilder {
     /// Makes the proxy. It opens no socket and needs no runtime.
     ///
     /// # Errors
-    /// When a setting makes no sense, or a policy or an ejection has no source addresses.
+    /// When a setting makes no sense, the certificate cannot be used, or a policy or an
+    /// ejection has no source addresses.
     pub fn build(self) -> Result<Proxy, ConfigError> {
         self.first_error.map_or(Ok(()), Err)?;
+        let certificate = self.certificate.map(Ok).or(self.caddyfile_certificate);
+        let certificate = certificate.transpose().map_err(|error| {
+            let given = format!("the Caddyfile's: {error}");
+            refused("the TLS certificate", "one that can be used", &given)
+        })?;
+        let only_tls13 = self.settings.listen.needs_tls13;
+        let tls = certificate.map(|pem| tls::acceptor(&pem.chain, &pem.key, only_tls13));
+        let tls = tls.transpose()?;
         self.settings.validate()?;
         let mut sources = None;
         if !self.settings.source_addresses.is_empty() {
@@ -277,7 +316,7 @@ impl ProxyBuilder {
         } else if self.ejection.is_some() {
             return Err(refused("ejection", "used with source_addresses", "alone"));
         }
-        let handler = Handler::new(self.settings, sources, self.lookup, self.tls);
+        let handler = Handler::new(self.settings, sources, self.lookup, tls);
         Ok(Proxy(Arc::new(handler)))
     }
 }

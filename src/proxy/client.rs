@@ -17,13 +17,13 @@ pub(super) struct Client {
     pub(super) address: SocketAddr,
     pub(super) forwarded: HeaderValue,
     /// `None` when the connection belongs to an embedder's server.
-    pub(super) seat: Option<Seat>,
-    tickets: AtomicUsize,
-    last_ticket: Activity,
+    pub(super) accepted: Option<Accepted>,
+    requests: AtomicUsize,
+    last_request: Activity,
 }
 
 /// A connection's place at one of the proxy's own listeners.
-pub(super) struct Seat {
+pub(super) struct Accepted {
     pub(super) local: Option<SocketAddr>,
     /// Changes when the listener drains, and closes when it stops.
     pub(super) stop: watch::Receiver<()>,
@@ -31,32 +31,32 @@ pub(super) struct Seat {
 }
 
 impl Client {
-    pub(super) fn new(address: SocketAddr, seat: Option<Seat>) -> Self {
+    pub(super) fn new(address: SocketAddr, accepted: Option<Accepted>) -> Self {
         let address = SocketAddr::new(address.ip().to_canonical(), address.port());
         Self {
             address,
             forwarded: headers::forwarded_for(address),
-            seat,
-            tickets: AtomicUsize::new(0),
-            last_ticket: Activity::new(),
+            accepted,
+            requests: AtomicUsize::new(0),
+            last_request: Activity::new(),
         }
     }
 
     /// Completes when the listener has stopped, and whatever remains must close.
     pub(super) async fn cut_off(&self) {
-        let Some(seat) = &self.seat else {
+        let Some(accepted) = &self.accepted else {
             return std::future::pending().await;
         };
-        let mut stop = seat.stop.clone();
+        let mut stop = accepted.stop.clone();
         while stop.changed().await.is_ok() {}
     }
 
     /// Completes once no request or tunnel has been under way for `limit`, and starts counting anew.
     pub(super) async fn unused_for(&self, limit: Duration) {
         loop {
-            self.last_ticket.silent_for(limit).await;
-            let is_unused = self.tickets.load(Acquire) == 0;
-            self.last_ticket.touch();
+            self.last_request.silent_for(limit).await;
+            let is_unused = self.requests.load(Acquire) == 0;
+            self.last_request.touch();
             if is_unused {
                 return;
             }
@@ -65,14 +65,14 @@ impl Client {
 }
 
 /// Held by a request or a tunnel while it is under way.
-pub(super) struct Ticket {
+pub(super) struct InFlight {
     client: Arc<Client>,
     _permit: OwnedSemaphorePermit,
 }
 
-impl Ticket {
+impl InFlight {
     pub(super) fn new(client: &Arc<Client>, permit: OwnedSemaphorePermit) -> Self {
-        client.tickets.fetch_add(1, Relaxed);
+        client.requests.fetch_add(1, Relaxed);
         Self {
             client: Arc::clone(client),
             _permit: permit,
@@ -84,9 +84,9 @@ impl Ticket {
     }
 }
 
-impl Drop for Ticket {
+impl Drop for InFlight {
     fn drop(&mut self) {
-        self.client.last_ticket.touch();
-        self.client.tickets.fetch_sub(1, Release);
+        self.client.last_request.touch();
+        self.client.requests.fetch_sub(1, Release);
     }
 }

@@ -3,15 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::{FORWARDED, HOST, TRANSFER_ENCODING};
+use http::header::{CONNECTION, CONTENT_LENGTH, FORWARDED, HOST, TE, TRAILER, TRANSFER_ENCODING};
 use http::request::Parts;
 use http::{HeaderValue, Request, Response, StatusCode, Uri, Version};
 use http_body::Body;
 use hyper::body::Incoming;
+use hyper::upgrade::OnUpgrade;
 use tokio::time::{sleep, timeout};
 
 use super::body::ProxyBody;
-use super::client::{Client, Ticket};
+use super::client::{Client, InFlight};
 use super::dial::Route;
 use super::handler::Handler;
 use super::origin::{Key, Origin, Upload};
@@ -27,10 +28,10 @@ pub(super) async fn forward(
     (head, body): (Parts, Upload),
     route: Route<'_>,
     dial_time: Duration,
-    ticket: Ticket,
+    in_flight: InFlight,
 ) -> Result<Response<ProxyBody>, Refusal> {
     let settings = &handler.settings;
-    let mut request = outgoing(head, body, settings, ticket.client())?;
+    let mut request = outgoing(head, body, settings, in_flight.client())?;
     let idle = (!headers::binds_connection(request.headers())).then(|| Arc::clone(&handler.idle));
 
     // The kernel would also count the time for which a slow reader holds a large body up.
@@ -45,7 +46,7 @@ pub(super) async fn forward(
         request = match exchange(&mut origin, request, settings).await {
             Ok(response) => {
                 return incoming(response, settings, |body| {
-                    ProxyBody::relay(body, origin, idle, ticket)
+                    ProxyBody::relay(body, origin, idle, in_flight)
                 });
             }
             Err(Failure::Unsent(request, _)) => *request,
@@ -66,7 +67,7 @@ pub(super) async fn forward(
         .map_err(Refusal::Exchange)?;
     match exchange(&mut origin, request, settings).await {
         Ok(response) => incoming(response, settings, |body| {
-            ProxyBody::relay(body, origin, idle, ticket)
+            ProxyBody::relay(body, origin, idle, in_flight)
         }),
         Err(Failure::Unsent(_, error) | Failure::Lost(error)) => Err(Refusal::Exchange(error)),
         Err(Failure::Final(refusal)) => Err(refusal),
@@ -117,6 +118,7 @@ fn copy_if_repeatable(request: &Request<Upload>) -> Option<Request<Upload>> {
         *copy.method_mut() = request.method().clone();
         *copy.uri_mut() = request.uri().clone();
         *copy.headers_mut() = request.headers().clone();
+        *copy.extensions_mut() = request.extensions().clone();
         copy
     })
 }
@@ -132,7 +134,12 @@ fn outgoing(
     if headers::has_unknown_coding(headers) {
         return Err(Refusal::Coding);
     }
+    let accepts_trailers = headers::accepts_trailers(headers);
     headers::strip_hop_by_hop(headers);
+    if accepts_trailers {
+        headers.insert(TE, HeaderValue::from_static("trailers"));
+        headers.insert(CONNECTION, HeaderValue::from_static("TE"));
+    }
     if head.version >= Version::HTTP_2 {
         headers::join_cookies(headers);
     }
@@ -145,9 +152,15 @@ fn outgoing(
             host.map_err(|_| Refusal::BadRequest("the URL's host is not valid"))?,
         );
     }
-    // Left to itself, hyper would drop such a body from a GET.
-    if body.size_hint().exact().is_none() {
+    // HTTP/2 can send trailers after a body of known length, and HTTP/1.1 only after chunks.
+    let has_trailers =
+        head.version >= Version::HTTP_2 && headers.contains_key(TRAILER) && !body.is_end_stream();
+    // Left to itself, hyper would drop a body of unknown length from a GET.
+    if has_trailers || body.size_hint().exact().is_none() {
+        headers.remove(CONTENT_LENGTH);
         headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+    } else {
+        headers.remove(TRAILER);
     }
     if !settings.hide_ip {
         headers.append(FORWARDED, client.forwarded.clone());
@@ -162,7 +175,8 @@ fn outgoing(
         .map(Uri::from)
         .unwrap_or_default();
     head.version = Version::HTTP_11;
-    head.extensions.clear();
+    // The others stay, as hyper keeps the letter case of the headers' names in one of them.
+    head.extensions.remove::<OnUpgrade>();
     Ok(Request::from_parts(head, body))
 }
 
@@ -179,6 +193,9 @@ fn incoming(
         return Err(Refusal::BadResponse(
             "used a transfer coding other than chunked",
         ));
+    }
+    if !response.headers().contains_key(TRANSFER_ENCODING) {
+        response.headers_mut().remove(TRAILER);
     }
     headers::strip_hop_by_hop(response.headers_mut());
     let received_as = std::mem::replace(response.version_mut(), Version::HTTP_11);

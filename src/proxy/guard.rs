@@ -56,13 +56,22 @@ fn is_public_v4(ip: Ipv4Addr) -> bool {
 }
 
 fn is_public_v6(ip: Ipv6Addr) -> bool {
-    // A gateway delivers these two kinds to the IPv4 address inside them.
-    if NAT64.contains(&ip) {
-        is_public_v4(Ipv4Addr::from_bits(ip.to_bits() as u32))
-    } else if SIX_TO_FOUR.contains(&ip) {
-        is_public_v4(Ipv4Addr::from_bits((ip.to_bits() >> 80) as u32))
-    } else {
-        GLOBAL_V6.contains(&ip) && !CLOSED_V6.iter().any(|range| range.contains(&ip))
+    match leads_to(ip.into()) {
+        Some(IpAddr::V4(inside)) => is_public_v4(inside),
+        _ => GLOBAL_V6.contains(&ip) && !CLOSED_V6.iter().any(|range| range.contains(&ip)),
+    }
+}
+
+/// The other address at which a connection to `ip` arrives, if there is one.
+pub(super) fn leads_to(ip: IpAddr) -> Option<IpAddr> {
+    let inside = |bits: u128| Some(Ipv4Addr::from_bits(bits as u32).into());
+    match ip {
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Some(Ipv4Addr::LOCALHOST.into()),
+        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Some(Ipv6Addr::LOCALHOST.into()),
+        // A gateway delivers these two kinds to the IPv4 address inside them.
+        IpAddr::V6(ip) if NAT64.contains(&ip) => inside(ip.to_bits()),
+        IpAddr::V6(ip) if SIX_TO_FOUR.contains(&ip) => inside(ip.to_bits() >> 80),
+        _ => None,
     }
 }
 

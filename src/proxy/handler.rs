@@ -14,9 +14,10 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout_at};
 use tokio_rustls::TlsAcceptor;
 
+use super::acl::Verdict;
 use super::auth::Secrets;
 use super::body::ProxyBody;
-use super::client::{Client, Ticket};
+use super::client::{Client, InFlight};
 use super::dial::Route;
 use super::idle::Idle;
 use super::lookup::Lookup;
@@ -93,6 +94,10 @@ impl Handler {
     /// The answer to a request that goes no further than the proxy.
     fn answer_here(&self, head: &Parts, client: &Client) -> Option<Answer> {
         let settings = &self.settings;
+        if !self.serves(client) {
+            let not_found = settings.probe_resistance.then(reply::not_found);
+            return Some(not_found.ok_or(Refusal::Client));
+        }
         let target_size = head
             .uri
             .path_and_query()
@@ -111,14 +116,29 @@ impl Handler {
                 true => Ok(reply::signed_in()),
             });
         }
-        if is_for_the_proxy(head, client) {
+        if is_for_the_proxy(head, client) || self.is_for_own_host(head) {
             return Some(Ok(self.pac(head, client).unwrap_or_else(reply::not_found)));
         }
         if !is_admitted {
-            let disguise = settings.probe_resistance.then(reply::not_found);
-            return Some(disguise.ok_or(Refusal::Unauthenticated));
+            let not_found = settings.probe_resistance.then(reply::not_found);
+            return Some(not_found.ok_or(Refusal::Unauthenticated));
         }
         (!settings.is_reachable_from(client.address.ip())).then_some(Err(Refusal::NotLocal))
+    }
+
+    /// Whether the Caddyfile lets this client's address use the proxy.
+    fn serves(&self, client: &Client) -> bool {
+        let ip = client.address.ip();
+        // An embedder's listener was never checked against the file's `bind`.
+        let is_beyond_bind =
+            client.accepted.is_none() && self.settings.listen.is_local() && !ip.is_loopback();
+        self.settings.clients.contains(ip) && !is_beyond_bind
+    }
+
+    fn is_for_own_host(&self, head: &Parts) -> bool {
+        !self.settings.own_hosts.is_empty()
+            && head.method != Method::CONNECT
+            && Target::site(head, 80).is_some_and(|site| self.settings.is_own_host(&site.host()))
     }
 
     fn is_for_secret_name(&self, head: &Parts) -> bool {
@@ -136,7 +156,7 @@ impl Handler {
         let is_tls = self.tls.is_some() || head.uri.scheme() == Some(&Scheme::HTTPS);
         let proxy = match Target::site(head, if is_tls { 443 } else { 80 }) {
             Some(site) => site.to_string(),
-            None => client.seat.as_ref()?.local?.to_string(),
+            None => client.accepted.as_ref()?.local?.to_string(),
         };
         Some(reply::pac(&proxy, is_tls))
     }
@@ -162,7 +182,7 @@ impl Handler {
                 freed.await.ok().and_then(Result::ok).ok_or(Refusal::Full)?
             }
         };
-        let ticket = Ticket::new(client, permit);
+        let in_flight = InFlight::new(client, permit);
         let destinations = self.resolve(&target, deadline).await?;
         let sources = self.sources.as_ref();
         let sources = sources.map(|sources| (sources, sources.options(&head, client.address)));
@@ -170,7 +190,7 @@ impl Handler {
 
         if head.method != Method::CONNECT {
             let dial_time = deadline.saturating_duration_since(Instant::now());
-            return forward::forward(self, (head, body), route, dial_time, ticket).await;
+            return forward::forward(self, (head, body), route, dial_time, in_flight).await;
         }
         let upgrade = head
             .extensions
@@ -178,35 +198,48 @@ impl Handler {
             .ok_or(Refusal::NoUpgrade)?;
         let dialled = Box::pin(timeout_at(deadline, route.dial())).await;
         let (stream, _) = dialled.map_err(|_| Refusal::DialTimeout)??;
-        tokio::spawn(tunnel::run(upgrade, stream, settings.idle_timeout, ticket));
+        tokio::spawn(tunnel::run(
+            upgrade,
+            stream,
+            settings.idle_timeout,
+            in_flight,
+        ));
         Ok(Response::new(ProxyBody::text(Bytes::new())))
     }
 
-    /// The target's addresses that the guard permits; at least one.
+    /// The target's addresses that the acl and the guard permit; at least one.
     async fn resolve(
         &self,
         target: &Target<'_>,
         deadline: Instant,
     ) -> Result<Vec<SocketAddr>, Refusal> {
+        let acl = &self.settings.acl;
         let found;
-        let ips = match &target.place {
-            Place::Ip(ip) => std::slice::from_ref(ip),
+        let (name, ips) = match &target.place {
+            Place::Ip(ip) => (None, std::slice::from_ref(ip)),
+            Place::Name(name) if acl.denies_name(name) => return Err(Refusal::Denied),
             Place::Name(name) => {
                 let looked_up = timeout_at(deadline, self.lookup.resolve(name)).await;
                 found = looked_up
                     .map_err(|_| Refusal::DialTimeout)?
                     .map_err(Refusal::Lookup)?;
-                &*found
+                (Some(&**name), &*found)
             }
         };
-        let permitted = ips
-            .iter()
-            .filter(|&&ip| guard::permits(ip, &self.settings.allowed));
+        let mut refusal = Refusal::NotPublic;
+        let permitted = ips.iter().filter(|&&ip| match acl.judge(name, ip) {
+            Verdict::Exempt => true,
+            Verdict::NotDenied => guard::permits(ip, &self.settings.allowed),
+            Verdict::Denied => {
+                refusal = Refusal::Denied;
+                false
+            }
+        });
         let destinations: Vec<_> = permitted
             .map(|&ip| SocketAddr::new(ip, target.port))
             .collect();
         if destinations.is_empty() {
-            return Err(Refusal::NotPublic);
+            return Err(refusal);
         }
         Ok(destinations)
     }
@@ -221,7 +254,7 @@ fn is_for_the_proxy(head: &Parts, client: &Client) -> bool {
         return head.uri.scheme().is_none();
     }
     // In HTTP/2 every request has a whole URL.
-    let local = client.seat.as_ref().and_then(|seat| seat.local);
+    let local = client.accepted.as_ref().and_then(|accepted| accepted.local);
     head.uri.scheme() != Some(&Scheme::HTTP)
         || local.is_some_and(|local| Target::site(head, 80).is_some_and(|site| site.is(local)))
 }

@@ -4,17 +4,16 @@ use std::net::SocketAddr;
 
 use http::header::{
     AUTHORIZATION, CONNECTION, CONTENT_LENGTH, COOKIE, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION, TE,
-    TRAILER, TRANSFER_ENCODING, UPGRADE, VIA,
+    TRANSFER_ENCODING, UPGRADE, VIA,
 };
 use http::{HeaderMap, HeaderName, HeaderValue, Version};
 
 fn is_hop_by_hop(name: &HeaderName) -> bool {
-    static STANDARD: [HeaderName; 7] = [
+    static STANDARD: [HeaderName; 6] = [
         CONNECTION,
         PROXY_AUTHENTICATE,
         PROXY_AUTHORIZATION,
         TE,
-        TRAILER,
         TRANSFER_ENCODING,
         UPGRADE,
     ];
@@ -35,23 +34,30 @@ fn members(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]>
 
 /// Removes the headers that concern one connection, and those that `Connection` names.
 pub(super) fn strip_hop_by_hop(headers: &mut HeaderMap) {
-    let mut doomed: Vec<_> = headers
+    let mut to_remove: Vec<_> = headers
         .keys()
         .filter(|n| is_hop_by_hop(n))
         .cloned()
         .collect();
-    if doomed.is_empty() {
+    if to_remove.is_empty() {
         return;
     }
     let named = members(headers, CONNECTION).filter(|n| !n.eq_ignore_ascii_case(b"keep-alive"));
-    doomed.extend(named.filter_map(|name| HeaderName::from_bytes(name).ok()));
+    to_remove.extend(named.filter_map(|name| HeaderName::from_bytes(name).ok()));
     // A length beside a transfer coding is void, and the next hop must not trust it.
-    if doomed.contains(&TRANSFER_ENCODING) {
-        doomed.push(CONTENT_LENGTH);
+    if to_remove.contains(&TRANSFER_ENCODING) {
+        to_remove.push(CONTENT_LENGTH);
     }
-    for name in doomed {
+    for name in to_remove {
         headers.remove(name);
     }
+}
+
+/// Whether the client offers to take trailers. A `Connection` header that does not name `TE`
+/// voids the offer, which an older proxy may have passed on without understanding it.
+pub(super) fn accepts_trailers(headers: &HeaderMap) -> bool {
+    let has = |name, wanted: &[u8]| members(headers, name).any(|m| m.eq_ignore_ascii_case(wanted));
+    has(TE, b"trailers") && (!headers.contains_key(CONNECTION) || has(CONNECTION, b"te"))
 }
 
 /// Whether the body would still be encoded once its chunks are undone.
@@ -73,13 +79,13 @@ pub(super) fn binds_connection(headers: &HeaderMap) -> bool {
 
 /// HTTP/2 may split `Cookie` into several fields; HTTP/1.1 allows only one.
 pub(super) fn join_cookies(headers: &mut HeaderMap) {
-    let crumbs: Vec<_> = headers
+    let cookies: Vec<_> = headers
         .get_all(COOKIE)
         .iter()
         .map(HeaderValue::as_bytes)
         .collect();
-    if crumbs.len() > 1
-        && let Ok(joined) = HeaderValue::try_from(crumbs.join(&b"; "[..]))
+    if cookies.len() > 1
+        && let Ok(joined) = HeaderValue::try_from(cookies.join(&b"; "[..]))
     {
         headers.insert(COOKIE, joined);
     }

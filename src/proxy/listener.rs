@@ -19,7 +19,7 @@ use tokio::sync::{Semaphore, watch};
 use tokio::time::{sleep, timeout};
 
 use super::activity::Activity;
-use super::client::{Client, Seat};
+use super::client::{Accepted, Client};
 use super::handler::{Handler, LARGEST_HEAD};
 use super::settings::Settings;
 
@@ -50,9 +50,9 @@ pub(super) async fn serve(
 }
 
 async fn accept(handler: &Arc<Handler>, listener: TcpListener, stop: &watch::Sender<()>) {
-    let seats = Arc::new(Semaphore::new(handler.settings.max_conns));
+    let permits = Arc::new(Semaphore::new(handler.settings.max_conns));
     let protocols = Arc::new(protocols(&handler.settings));
-    while let Ok(permit) = Arc::clone(&seats).acquire_owned().await {
+    while let Ok(permit) = Arc::clone(&permits).acquire_owned().await {
         let (stream, address) = match listener.accept().await {
             Ok(accepted) => accepted,
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => continue,
@@ -65,18 +65,18 @@ async fn accept(handler: &Arc<Handler>, listener: TcpListener, stop: &watch::Sen
         };
         // It fails only on a connection that has already ended.
         let _ = stream.set_nodelay(true);
-        let seat = Seat {
+        let accepted = Accepted {
             local: stream.local_addr().ok(),
             stop: stop.subscribe(),
             _permit: permit,
         };
-        let session = Session {
+        let conn = ClientConn {
             handler: Arc::clone(handler),
             protocols: Arc::clone(&protocols),
-            client: Arc::new(Client::new(address, Some(seat))),
+            client: Arc::new(Client::new(address, Some(accepted))),
             stop: stop.subscribe(),
         };
-        tokio::spawn(session.run(stream));
+        tokio::spawn(conn.run(stream));
     }
 }
 
@@ -87,6 +87,7 @@ fn protocols(settings: &Settings) -> Builder<TokioExecutor> {
         .timer(TokioTimer::new())
         .header_read_timeout(settings.header_timeout)
         .max_buf_size(LARGEST_HEAD)
+        .preserve_header_case(true)
         .title_case_headers(true);
     builder
         .http2()
@@ -98,14 +99,14 @@ fn protocols(settings: &Settings) -> Builder<TokioExecutor> {
 }
 
 /// One client's connection, until it ends or becomes a tunnel.
-struct Session {
+struct ClientConn {
     handler: Arc<Handler>,
     protocols: Arc<Builder<TokioExecutor>>,
     client: Arc<Client>,
     stop: watch::Receiver<()>,
 }
 
-impl Session {
+impl ClientConn {
     async fn run(mut self, stream: TcpStream) {
         let traffic = Arc::new(Activity::new());
         let stream = Watched {

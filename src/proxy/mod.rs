@@ -16,18 +16,21 @@
 //! # }
 //! ```
 
+mod acl;
 mod activity;
 mod auth;
 mod body;
 mod builder;
 mod caddyfile;
 mod client;
+mod clients;
 mod dial;
 mod forward;
 mod guard;
 mod handler;
 mod headers;
 mod idle;
+mod listen;
 mod listener;
 mod lookup;
 mod origin;
@@ -71,17 +74,33 @@ impl Proxy {
         ProxyBuilder::new()
     }
 
+    /// Where the Caddyfile's site listens, by its addresses and its `bind`. It is empty if
+    /// there is no site. "Every interface" is given as both `0.0.0.0` and `::`.
+    pub fn listen_addresses(&self) -> &[SocketAddr] {
+        &self.0.settings.listen.addresses
+    }
+
+    /// Whether [`serve`](Self::serve) speaks TLS, with a certificate from the builder or from
+    /// the Caddyfile.
+    pub fn has_tls(&self) -> bool {
+        self.0.tls.is_some()
+    }
+
     /// Checks, without opening a socket, that [`serve`](Self::serve) would accept a
     /// listener on `address`.
     ///
     /// # Errors
-    /// When `address` is beyond loopback, there are no credentials, and
-    /// [`allow_anyone`](ProxyBuilder::allow_anyone) is off.
+    /// When `address` is beyond loopback, and either the Caddyfile binds its site elsewhere, or
+    /// there are no credentials and [`allow_anyone`](ProxyBuilder::allow_anyone) is off. Also
+    /// when the Caddyfile describes an HTTPS site, and the proxy has no certificate.
     pub fn check_listen(&self, address: SocketAddr) -> Result<(), ConfigError> {
-        if self.0.settings.is_reachable_from(address.ip()) {
+        let settings = &self.0.settings;
+        settings.listen.check(address.ip(), self.has_tls())?;
+        if settings.is_reachable_from(address.ip()) {
             return Ok(());
         }
-        let valid = "on loopback while the proxy has no credentials";
+        let valid = "on loopback while the proxy has no credentials (add basicauth to the \
+            configuration, or pass --allow-anyone)";
         Err(ConfigError::setting("listen", valid, address))
     }
 
@@ -108,10 +127,11 @@ impl Proxy {
 
     /// Answers one request from `client`, for use inside your own hyper or axum server.
     ///
-    /// Serve that connection with upgrades, or `CONNECT` cannot work. TLS, draining and the
-    /// limits on clients' connections are then your server's. Every failure becomes a
-    /// response. Dropping the future, or the response's body, closes the connection to the
-    /// destination and blames no source address.
+    /// Serve that connection with upgrades, or `CONNECT` cannot work. TLS, the address to
+    /// listen on, draining and the limits on clients' connections are then your server's;
+    /// [`check_listen`](Self::check_listen) tells what a Caddyfile asks of the first two. Every
+    /// failure becomes a response. Dropping the future, or the response's body, closes the
+    /// connection to the destination and blames no source address.
     pub async fn handle<B>(&self, request: Request<B>, client: SocketAddr) -> Response<ProxyBody>
     where
         B: Body<Data = Bytes> + Send + 'static,

@@ -23,6 +23,7 @@ use tokio::net::TcpStream;
 use super::BoxError;
 use super::activity::Activity;
 use super::dial::Ends;
+use super::headers::strip_hop_by_hop;
 
 /// Bounds a response's headers, and each piece of its body.
 const LARGEST_BUFFER: usize = 256 * 1024;
@@ -53,6 +54,7 @@ impl Origin {
             let _ = socket2::SockRef::from(&stream).set_tcp_user_timeout(key.ack_timeout);
         }
         let (sender, conn) = Builder::new()
+            .preserve_header_case(true)
             .title_case_headers(true)
             .allow_obsolete_multiline_headers_in_responses(true)
             .allow_spaces_after_header_name_in_responses(true)
@@ -130,8 +132,13 @@ impl Body for Upload {
         let Some((body, progress)) = &mut self.0 else {
             return Poll::Ready(None);
         };
-        let frame = std::task::ready!(Pin::new(body).poll_frame(cx));
+        let mut frame = std::task::ready!(Pin::new(body).poll_frame(cx));
         progress.touch();
+        if let Some(Ok(frame)) = &mut frame
+            && let Some(trailers) = frame.trailers_mut()
+        {
+            strip_hop_by_hop(trailers);
+        }
         Poll::Ready(frame)
     }
 

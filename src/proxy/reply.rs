@@ -19,6 +19,10 @@ pub(super) enum Refusal {
     Unauthenticated,
     #[error("the proxy has no credentials set, so it serves only its own machine")]
     NotLocal,
+    #[error("the proxy does not serve this client's address")]
+    Client,
+    #[error("the proxy's access control list denies this destination")]
+    Denied,
     #[error("the proxy does not allow this destination port")]
     Port,
     #[error("the destination is not a public address, and the proxy does not allow it")]
@@ -55,9 +59,12 @@ impl Refusal {
             Self::BadRequest(_) => StatusCode::BAD_REQUEST,
             Self::HeadTooLarge => StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
             Self::Unauthenticated => StatusCode::PROXY_AUTHENTICATION_REQUIRED,
-            Self::NotLocal | Self::Port | Self::NotPublic | Self::SecretName => {
-                StatusCode::FORBIDDEN
-            }
+            Self::NotLocal
+            | Self::Client
+            | Self::Denied
+            | Self::Port
+            | Self::NotPublic
+            | Self::SecretName => StatusCode::FORBIDDEN,
             Self::Coding | Self::NoUpgrade => StatusCode::NOT_IMPLEMENTED,
             Self::Full => StatusCode::SERVICE_UNAVAILABLE,
             Self::Lookup(_)

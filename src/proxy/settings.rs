@@ -7,6 +7,9 @@ use std::time::Duration;
 use http::uri::PathAndQuery;
 use ipnet::IpNet;
 
+use super::acl::{Acl, is_name};
+use super::clients::Clients;
+use super::listen::Listen;
 use crate::{Address, ConfigError};
 
 pub(super) const LONGEST_WAIT: Duration = Duration::from_secs(365 * 24 * 60 * 60);
@@ -36,6 +39,11 @@ pub(super) struct Settings {
     pub(super) response_timeout: Option<Duration>,
     pub(super) dial_timeout: Duration,
     pub(super) allowed: Vec<IpNet>,
+    pub(super) acl: Acl,
+    /// Names that plain requests are not passed on to, in lower case. `*` stands for one label.
+    pub(super) own_hosts: Vec<String>,
+    pub(super) clients: Clients,
+    pub(super) listen: Listen,
     pub(super) source_addresses: Vec<IpAddr>,
     pub(super) policy_name: String,
     pub(super) allow_anyone: bool,
@@ -58,6 +66,10 @@ impl Default for Settings {
             response_timeout: None,
             dial_timeout: Duration::from_secs(20),
             allowed: Vec::new(),
+            acl: Acl::default(),
+            own_hosts: Vec::new(),
+            clients: Clients::everyone(),
+            listen: Listen::default(),
             source_addresses: Vec::new(),
             policy_name: "random".to_owned(),
             allow_anyone: false,
@@ -125,6 +137,24 @@ impl Settings {
         self.allowed
             .push(net.ok_or_else(|| ConfigError::setting("allow", valid, range))?);
         Ok(())
+    }
+
+    pub(super) fn add_own_host(&mut self, name: &str) -> Result<(), ConfigError> {
+        let host = match name.parse::<IpAddr>() {
+            Ok(ip) => ip.to_canonical().to_string(),
+            Err(_) if is_name(&name.replace('*', "x")) => name.to_ascii_lowercase(),
+            Err(_) => return Err(ConfigError::setting("hosts", "host names", name)),
+        };
+        self.own_hosts.push(host);
+        Ok(())
+    }
+
+    pub(super) fn is_own_host(&self, host: &str) -> bool {
+        self.own_hosts.iter().any(|pattern| {
+            let mut labels = pattern.split('.').zip(host.split('.'));
+            pattern.split('.').count() == host.split('.').count()
+                && labels.all(|(wanted, label)| wanted == "*" || wanted == label)
+        })
     }
 
     pub(super) fn add_source_address(&mut self, ip: IpAddr) -> Result<(), ConfigError> {
@@ -201,6 +231,8 @@ impl fmt::Display for Settings {
             Some(path) if !self.probe_resistance => path.0.clone(),
             path => switch(path.is_some()),
         };
+        // Most files have none of these, and a row with no value is left out.
+        let unless = |is_unset, value| if is_unset { String::new() } else { value };
         let rows = [
             ("users", self.credentials.len().to_string()),
             ("ports", list(self.ports.as_deref().unwrap_or(&[]), "all")),
@@ -211,6 +243,20 @@ impl fmt::Display for Settings {
             ("response_timeout", wait(self.response_timeout)),
             ("dial_timeout", wait(Some(self.dial_timeout))),
             ("allow", list(&self.allowed, "public destinations only")),
+            (
+                "acl",
+                unless(self.acl.len() == 0, format!("{:?}", self.acl)),
+            ),
+            ("hosts", list(&self.own_hosts, "")),
+            (
+                "clients",
+                unless(self.clients.is_everyone(), self.clients.to_string()),
+            ),
+            ("listen", list(&self.listen.addresses, "")),
+            (
+                "tls",
+                unless(self.listen.https_line.is_none(), "required".to_owned()),
+            ),
             ("ips", list(&self.source_addresses, "the system's choice")),
             ("policy", self.policy_name.clone()),
             ("idle_timeout", wait(Some(self.idle_timeout))),
@@ -218,6 +264,7 @@ impl fmt::Display for Settings {
             ("max_conns", self.max_conns.to_string()),
         ];
         rows.iter()
+            .filter(|(_, value)| !value.is_empty())
             .try_for_each(|(name, value)| writeln!(f, "{name:<17}{value}"))
     }
 }

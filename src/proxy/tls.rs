@@ -5,12 +5,17 @@ use std::sync::Arc;
 use rustls::ServerConfig;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::version::TLS13;
 use tokio_rustls::TlsAcceptor;
 
 use super::settings::refused;
 use crate::ConfigError;
 
-pub(super) fn acceptor(cert_chain: &[u8], key: &[u8]) -> Result<TlsAcceptor, ConfigError> {
+pub(super) fn acceptor(
+    cert_chain: &[u8],
+    key: &[u8],
+    only_tls13: bool,
+) -> Result<TlsAcceptor, ConfigError> {
     // The PEM reader's own errors quote the input, which may be the key.
     let chain = CertificateDer::pem_slice_iter(&as_utf8(cert_chain))
         .collect::<Result<Vec<_>, _>>()
@@ -32,8 +37,12 @@ pub(super) fn acceptor(cert_chain: &[u8], key: &[u8]) -> Result<TlsAcceptor, Con
         Some(installed) => Arc::clone(installed),
         None => Arc::new(rustls::crypto::ring::default_provider()),
     };
+    let versions = match only_tls13 {
+        true => &[&TLS13][..],
+        false => rustls::DEFAULT_VERSIONS,
+    };
     let mut config = ServerConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()
+        .with_protocol_versions(versions)
         .and_then(|config| config.with_no_client_auth().with_single_cert(chain, key))
         .map_err(|error| {
             let valid = "the certificate's own RSA, ECDSA or Ed25519 key";

@@ -9,7 +9,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::activity::Activity;
-use super::client::Ticket;
+use super::client::InFlight;
 
 /// A buffer follows its traffic: most tunnels are quiet, and a busy one needs few, large reads.
 const SMALLEST_BUFFER: usize = 4 * 1024;
@@ -20,7 +20,7 @@ pub(super) async fn run(
     upgrade: OnUpgrade,
     mut destination: TcpStream,
     idle_timeout: Duration,
-    ticket: Ticket,
+    in_flight: InFlight,
 ) {
     let activity = Activity::new();
     let both_ways = async {
@@ -38,7 +38,7 @@ pub(super) async fn run(
             tracing::debug!(%error, "a tunnel broke");
         },
         () = activity.silent_for(idle_timeout) => tracing::debug!("closed an idle tunnel"),
-        () = ticket.client().cut_off() => {}
+        () = in_flight.client().cut_off() => {}
     }
 }
 

@@ -10,7 +10,7 @@ use tokio::process::{Child, Command};
 use crate::support::*;
 
 const DRAINING: &str = "banditpool: draining; a second signal stops at once\n";
-const PROGRAM: &str = env!("CARGO_BIN_EXE_banditpool");
+pub const PROGRAM: &str = env!("CARGO_BIN_EXE_banditpool");
 const WITH_PASSWORD: &str = "forwardproxy {\nbasicauth a {$PROXY_PASSWORD}\nallow 127.0.0.1\n}";
 
 async fn spawn(arguments: &str, config: impl AsRef<[u8]>) -> Child {
@@ -39,7 +39,7 @@ async fn spawn_by(mut command: Command, arguments: &str, config: impl AsRef<[u8]
 }
 
 /// The exit code, stdout and stderr.
-async fn finish(child: Child) -> (Option<i32>, String, String) {
+pub async fn finish(child: Child) -> (Option<i32>, String, String) {
     let output = soon(child.wait_with_output()).await.unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
     (
@@ -70,7 +70,7 @@ async fn next_note(child: &mut Child) -> String {
     soon(lines.next_line()).await.unwrap().unwrap()
 }
 
-async fn terminate(child: &Child) {
+pub async fn terminate(child: &Child) {
     let script = format!("kill -s TERM {}", child.id().unwrap());
     assert!(
         Command::new("sh")

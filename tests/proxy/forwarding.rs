@@ -271,3 +271,58 @@ async fn a_names_next_address_is_tried() {
         200
     );
 }
+
+/// Reads until `end`, with no change to what was sent.
+async fn raw(peer: &mut Peer, end: &str) -> String {
+    let mut text = String::new();
+    while !text.ends_with(end) {
+        text += &peer.take(1).await;
+    }
+    text
+}
+
+#[tokio::test]
+async fn the_names_of_headers_keep_their_letter_case_both_ways() {
+    const HEADERS: [&str; 3] = ["SOAPAction: a\r\n", "x-lower: b\r\n", "X-LOWER: c\r\n"];
+    let (proxy, origin) = (Running::with("").await, Origin::new().await);
+    let (mut client, headers) = (proxy.client().await, HEADERS.concat());
+    let request = format!("GET http://{}/", origin.address);
+    let response = format!("HTTP/1.1 200 OK\r\n{headers}Content-Length: 0\r\n\r\n");
+    // The second request is sent on the first's connection, which closes, and then sent again.
+    let mut reused: Option<Peer> = None;
+    for _ in 0..2 {
+        client.request(&request, &headers).await;
+        if let Some(mut closing) = reused.take() {
+            closing.read().await;
+        }
+        let mut server = origin.accept().await;
+        let sent = raw(&mut server, "\r\n\r\n").await;
+        server.send(&response).await;
+        for got in [sent, raw(&mut client, "\r\n\r\n").await] {
+            assert!(HEADERS.iter().all(|header| got.contains(header)), "{got}");
+            assert!(got.contains("Via: "), "{got}");
+        }
+        reused = Some(server);
+    }
+}
+
+#[tokio::test]
+async fn trailers_pass_both_ways_without_credentials() {
+    let (proxy, origin) = (Running::with("").await, Origin::new().await);
+    let message = format!(
+        "Transfer-Encoding: chunked\r\nTrailer: X-Sum, Proxy-Authorization\r\n\r\n\
+         2\r\nhi\r\n0\r\nX-Sum: 7\r\n{}\r\n",
+        basic("a:b")
+    );
+    let mut client = proxy.client().await;
+    let line = format!("POST http://{}/ HTTP/1.1", origin.address);
+    let offer = "TE: gzip, trailers\r\nConnection: TE";
+    client.send(format!("{line}\r\n{offer}\r\n{message}")).await;
+    let mut server = origin.accept().await;
+    assert_eq!(server.head().await.header("te"), Some("trailers"));
+    let body = "2\r\nhi\r\n0\r\nX-Sum: 7\r\n\r\n";
+    assert_eq!(raw(&mut server, "\r\n\r\n").await, body);
+    server.send(format!("HTTP/1.1 200 OK\r\n{message}")).await;
+    assert!(client.head().await.header("trailer").is_some());
+    assert_eq!(raw(&mut client, "\r\n\r\n").await, body);
+}

@@ -253,3 +253,32 @@ async fn a_connection_takes_256_streams_and_headers_within_the_limits() {
     }
     assert_eq!(conn.current_max_send_streams(), 256);
 }
+
+#[tokio::test]
+async fn trailers_cross_between_http_2_and_chunks() {
+    let (proxy, origin) = (Running::with("").await, Origin::new().await);
+    let stream = TokioIo::new(proxy.client().await.0);
+    let (mut sender, conn) = handshake(TokioExecutor::new(), stream).await.unwrap();
+    tokio::spawn(conn);
+    let sum = http::HeaderMap::from_iter([("x-sum".parse().unwrap(), 7.into())]);
+    let body =
+        Full::new(Bytes::from("hi")).with_trailers(std::future::ready(Some(Ok(sum.clone()))));
+    let request = Request::post(format!("http://{}/", origin.address))
+        .header("content-length", "2")
+        .header("te", "trailers")
+        .header("trailer", "x-sum");
+    let answer = async {
+        let chunks = "2\r\nhi\r\n0\r\nX-Sum: 7\r\n\r\n";
+        let mut server = origin.accept().await;
+        let head = server.head().await;
+        assert_eq!(head.header("te"), Some("trailers"));
+        assert_eq!(head.header("content-length"), None);
+        assert_eq!(server.take(chunks.len()).await, chunks);
+        let head = "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n";
+        server.send(format!("{head}{chunks}")).await;
+    };
+    let sent = soon(sender.send_request(request.body(body).unwrap()));
+    let (response, ()) = tokio::join!(sent, answer);
+    let response = soon(response.unwrap().collect()).await.unwrap();
+    assert_eq!(response.trailers(), Some(&sum));
+}

@@ -6,8 +6,11 @@
 #![cfg(all(feature = "proxy", target_os = "linux"))]
 
 mod access;
+mod caddyfile;
 #[cfg(feature = "cli")]
 mod command;
+#[cfg(feature = "cli")]
+mod command_site;
 mod forwarding;
 mod http2;
 mod limits;

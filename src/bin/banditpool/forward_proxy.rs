@@ -3,13 +3,16 @@
 use std::error::Error;
 use std::fs::File;
 use std::io::{self, Read, Write};
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use banditpool::Events;
 use banditpool::proxy::Proxy;
+use socket2::SockRef;
 use tokio::net::{TcpListener, TcpSocket};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
 
 use crate::notes::{note, show_warnings};
 
@@ -19,8 +22,8 @@ const BACKLOG: u32 = 1024;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// Where to accept clients; port 0 takes a free one
-    #[arg(long, value_name = "IP:PORT", required_unless_present = "check", value_parser = listen_address)]
+    /// Where to accept clients; port 0 takes a free one [default: the address of the Caddyfile's site]
+    #[arg(long, value_name = "IP:PORT", required_unless_present_any = ["check", "config"], value_parser = listen_address)]
     listen: Option<SocketAddr>,
     /// A Caddyfile with a forwardproxy block
     #[arg(long, value_name = "FILE")]
@@ -28,7 +31,7 @@ pub(crate) struct Args {
     /// Check the configuration and print the settings, without serving
     #[arg(long)]
     check: bool,
-    /// Speak TLS to clients, with this PEM certificate chain
+    /// Speak TLS to clients, with this PEM certificate chain [default: the Caddyfile's]
     #[arg(long, value_name = "FILE", requires = "tls_key")]
     tls_cert: Option<PathBuf>,
     /// The certificate's PEM private key
@@ -56,33 +59,48 @@ fn listen_address(text: &str) -> Result<SocketAddr, &'static str> {
 pub(crate) async fn run(args: Args) -> Result<(), Box<dyn Error>> {
     show_warnings()?;
     let proxy = configure(&args)?;
-    if let Some(address) = args.listen {
-        proxy.check_listen(address).map_err(|error| {
-            format!("{error}; add basicauth to the configuration, or pass --allow-anyone")
-        })?;
-    }
-    let Some(address) = args.listen.filter(|_| !args.check) else {
-        return Ok(write!(io::stdout(), "{proxy}")?);
+    let addresses = match &args.listen {
+        Some(address) => std::slice::from_ref(address),
+        None => proxy.listen_addresses(),
     };
+    // This finds what no --listen could mend.
+    proxy.check_listen((Ipv4Addr::LOCALHOST, 0).into())?;
+    let checked = addresses.iter().try_for_each(|&a| proxy.check_listen(a));
+    match checked {
+        Err(error) if args.check && args.listen.is_none() => {
+            note(format_args!("without --listen, it will not start: {error}"));
+        }
+        checked => checked?,
+    }
+    if args.check {
+        return Ok(write!(io::stdout(), "{proxy}")?);
+    }
+    if addresses.is_empty() {
+        return Err("the configuration gives no IP address to listen on; pass --listen".into());
+    }
+    serve(&proxy, addresses).await
+}
 
+async fn serve(proxy: &Proxy, addresses: &[SocketAddr]) -> Result<(), Box<dyn Error>> {
     let mut signals = Signals::new()?;
-    let listener = bind(address).map_err(|error| format!("cannot listen on {address}: {error}"))?;
+    let listeners = bind_all(addresses)?;
     if let Some(events) = proxy.subscribe() {
         tokio::spawn(report(events));
     }
-    let scheme = if args.tls_cert.is_some() {
-        "https"
-    } else {
-        "http"
-    };
-    // A closed stdout is no reason not to serve.
-    let _ = writeln!(
-        io::stdout(),
-        "listening on {scheme}://{}",
-        listener.local_addr()?
-    );
+    let scheme = if proxy.has_tls() { "https" } else { "http" };
+    let drain = watch::Sender::new(());
+    let mut servers = JoinSet::new();
+    for listener in listeners {
+        let address = listener.local_addr()?;
+        // A closed stdout is no reason not to serve.
+        let _ = writeln!(io::stdout(), "listening on {scheme}://{address}");
+        let (proxy, mut draining) = (proxy.clone(), drain.subscribe());
+        servers.spawn(async move {
+            let shutdown = async { draining.changed().await.unwrap_or_default() };
+            proxy.serve(listener, shutdown).await
+        });
+    }
 
-    let (drain, draining) = tokio::sync::oneshot::channel::<()>();
     let second_signal = async {
         signals.next().await;
         note("draining; a second signal stops at once");
@@ -90,7 +108,7 @@ pub(crate) async fn run(args: Args) -> Result<(), Box<dyn Error>> {
         signals.next().await;
     };
     tokio::select! {
-        served = proxy.serve(listener, async { drop(draining.await) }) => Ok(served?),
+        served = servers.join_all() => Ok(served.into_iter().collect::<io::Result<()>>()?),
         () = second_signal => Err("stopped before the drain had finished".into()),
     }
 }
@@ -100,12 +118,11 @@ fn configure(args: &Args) -> Result<Proxy, Box<dyn Error>> {
     if let Some(path) = &args.config {
         let name = path.display();
         builder = builder
+            .caddyfile_dir(path.parent().unwrap_or(path))
             .caddyfile(read(path)?)
             .map_err(|error| format!("{name}: {error}"))?;
-        for line in builder.ignored_lines() {
-            note(format_args!(
-                "{name}: line {line}: ignored, as it is outside the forwardproxy block"
-            ));
+        for sentence in builder.caddyfile_notes() {
+            note(format_args!("{name}: {sentence}"));
         }
     }
     if let (Some(cert), Some(key)) = (&args.tls_cert, &args.tls_key) {
@@ -131,11 +148,32 @@ fn read(path: &Path) -> Result<Vec<u8>, String> {
     Ok(bytes)
 }
 
-fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+/// Listens on all of `addresses`, but for IPv6's wildcard on a machine without IPv6.
+fn bind_all(addresses: &[SocketAddr]) -> Result<Vec<TcpListener>, String> {
+    let mut listeners = Vec::new();
+    for &address in addresses {
+        let is_beside_ipv4 = |other: &SocketAddr| other.is_ipv4() && other.port() == address.port();
+        let only_ipv6 = address.is_ipv6() && addresses.iter().any(is_beside_ipv4);
+        let is_optional = only_ipv6 && address.ip().is_unspecified();
+        match bind(address, only_ipv6) {
+            Ok(listener) => listeners.push(listener),
+            Err(error) if is_optional && error.kind() != io::ErrorKind::AddrInUse => {
+                note(format_args!("not listening on {address}: {error}"));
+            }
+            Err(error) => return Err(format!("cannot listen on {address}: {error}")),
+        }
+    }
+    Ok(listeners)
+}
+
+fn bind(address: SocketAddr, only_ipv6: bool) -> io::Result<TcpListener> {
     let socket = match address {
         SocketAddr::V4(_) => TcpSocket::new_v4(),
         SocketAddr::V6(_) => TcpSocket::new_v6(),
     }?;
+    if only_ipv6 {
+        SockRef::from(&socket).set_only_v6(true)?;
+    }
     // On Windows the option would let another program take the port.
     socket.set_reuseaddr(cfg!(unix))?;
     socket.bind(address)?;

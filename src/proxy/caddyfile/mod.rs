@@ -1,151 +1,136 @@
-//! Reads the `forwardproxy` block of a Caddyfile: bytes, then tokens, a tree, and settings.
+//! Reads a Caddyfile that has a `forwardproxy` block.
+//!
+//! The rule is that nothing which limits who can use the proxy, or how, is dropped: it is
+//! enforced, or the file is refused. So a directive around the block is ignored only when it
+//! is known to be harmless, or when Caddy would run it after the proxy.
+//!
+//! Bytes become text ([`encoding`]), [`tokens`] and a [`tree`], and [`imports`] are replaced.
+//! [`directives`] then reads the block itself, [`options`] the global options, [`site`] the
+//! listener, and [`routes`] the handlers that decide which clients get as far as the block.
 
+mod address;
+mod catalog;
 mod directives;
 mod encoding;
+mod error;
+mod files;
+mod imports;
+mod matchers;
+mod notes;
+mod options;
+mod routes;
+mod site;
 #[cfg(test)]
 mod tests;
+mod tls;
 mod tokens;
 mod tree;
+mod values;
+
+use std::path::Path;
 
 pub(super) use encoding::decode;
+pub use error::CaddyfileError;
+pub(super) use notes::Notes;
+pub(super) use tls::Certificate;
 
 use super::policy::{Policies, Policy};
 use super::settings::Settings;
-use crate::ConfigError;
+use error::{Line, Mistake};
+use options::Options;
+use site::Site;
 use tree::Directive;
 
 const LARGEST_FILE: usize = 1 << 20;
 
-/// A mistake in a Caddyfile. The message gives its line and cause, and never a password.
-#[derive(Clone, Debug, PartialEq, thiserror::Error)]
-#[error("line {line}: {mistake}")]
-pub struct CaddyfileError {
-    line: usize,
-    mistake: Mistake,
-}
-
-impl CaddyfileError {
-    /// The line of the mistake, counted from 1.
-    pub fn line(&self) -> usize {
-        self.line
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, thiserror::Error)]
-enum Mistake {
-    #[error("the file is larger than 1 MiB")]
-    TooLarge,
-    #[error("this is not Unicode text; save the file as UTF-8")]
-    Encoding,
-    #[error("the quote opened here is never closed")]
-    OpenQuote,
-    #[error("a closing quote must be followed by a space; write \\\" for a quote inside a value")]
-    AfterQuote,
-    #[error("a value starts with a curly quote; use straight quotes (\") around it")]
-    CurlyQuote,
-    #[error("the environment variable {0} is not set, or is empty or not Unicode")]
-    Unset(String),
-    #[error("the {{ opened here is never closed")]
-    OpenBlock,
-    #[error("this }} closes no block")]
-    StrayClose,
-    #[error("blocks are nested too deeply")]
-    TooDeep,
-    #[error("the file has no forwardproxy directive")]
-    Missing,
-    #[error("{name} is already given on line {first}")]
-    Repeated { name: &'static str, first: usize },
-    #[error("{0} belongs inside the braces of {1} {{ ... }}")]
-    Misplaced(&'static str, &'static str),
-    #[error("unknown directive{shown} in {block}; it takes {known}")]
-    Unknown {
-        shown: String,
-        block: &'static str,
-        known: String,
-    },
-    #[error("{name} takes {takes}")]
-    Usage {
-        name: &'static str,
-        takes: &'static str,
-    },
-    #[error("outgoing needs an ips line, with the local addresses to dial from")]
-    NoIps,
-    #[error(transparent)]
-    Value(#[from] ConfigError),
-}
-
-impl Mistake {
-    fn at(self, line: usize) -> CaddyfileError {
-        CaddyfileError {
-            line,
-            mistake: self,
-        }
-    }
-}
-
 /// Gives the value of an environment variable.
 type Environment<'a> = &'a dyn Fn(&str) -> Option<String>;
+
+/// What a file's meaning depends on.
+pub(super) struct Context<'a> {
+    pub(super) policies: &'a Policies,
+    pub(super) environment: Environment<'a>,
+    /// The folder of the main file.
+    pub(super) folder: &'a Path,
+}
+
+impl Context<'_> {
+    /// The words after a directive's name. Only a directive that is read needs its variables.
+    fn arguments(&self, directive: &Directive) -> Result<Vec<String>, CaddyfileError> {
+        self.expand(directive.arguments(), &directive.line)
+    }
+
+    /// As [`arguments`](Self::arguments), where one variable may hold several.
+    fn list(&self, directive: &Directive) -> Result<Vec<String>, CaddyfileError> {
+        let arguments = self.arguments(directive)?;
+        let words = arguments.iter().flat_map(|value| value.split_whitespace());
+        Ok(words.map(str::to_owned).collect())
+    }
+
+    fn expand(&self, words: &[String], line: &Line) -> Result<Vec<String>, CaddyfileError> {
+        let expand = |word: &String| values::expand(word, self.environment);
+        let expanded: Result<_, _> = words.iter().map(expand).collect();
+        expanded.map_err(|mistake| mistake.at(line))
+    }
+}
 
 /// What a file said.
 #[derive(Debug)]
 pub(super) struct Parsed {
     pub(super) settings: Settings,
     pub(super) policy: Option<Policy>,
-    pub(super) ignored_lines: Vec<usize>,
+    /// An error here matters only if no other certificate is given.
+    pub(super) certificate: Option<Result<Certificate, CaddyfileError>>,
+    pub(super) notes: Notes,
 }
 
 /// Reads `file` on top of `settings`.
 pub(super) fn parse(
     file: &[u8],
-    settings: Settings,
-    policies: &Policies,
-    environment: Environment<'_>,
+    mut settings: Settings,
+    context: &Context<'_>,
 ) -> Result<Parsed, CaddyfileError> {
     if file.len() > LARGEST_FILE {
-        return Err(Mistake::TooLarge.at(1));
+        return Err(Mistake::TooLarge.at(&Line::main(1)));
     }
-    let top = tree::build(tokens::split(&decode(file))?)?;
-    let (mut blocks, mut others) = (Vec::new(), Vec::new());
-    sort(&top, &mut blocks, &mut others);
-    let block = match blocks.as_slice() {
-        [] => return Err(Mistake::Missing.at(top.first().map_or(1, |first| first.line))),
-        [block] => block,
-        [first, second, ..] => {
-            let (name, first) = ("forwardproxy", first.line);
-            return Err(Mistake::Repeated { name, first }.at(second.line));
-        }
-    };
-    let (settings, policy) = directives::apply(block, settings, policies, environment)?;
-    for other in &others {
-        // A site may have a basicauth of its own. With none inside, the proxy's was meant.
-        let is_the_sites = |name| name == "basicauth" && !settings.credentials.is_empty();
-        if let Some(name) = directives::proxy_name(other).filter(|&name| !is_the_sites(name)) {
-            return Err(Mistake::Misplaced(name, "forwardproxy").at(other.line));
-        }
-    }
+    let mut notes = Notes::default();
+    let top = imports::expand(tree::build(&decode(file), Line::main)?, context, &mut notes)?;
+    let block = only_block(&top)?.clone();
+    let policy = directives::apply(&block, &mut settings, context, &mut notes)?;
+
+    let (options, rest) = Options::take_from(top, context, &mut notes)?;
+    let is_caddy1 = !block.name().contains('_');
+    let site = Site::find(rest, is_caddy1, &options, &settings, context, &mut notes)?;
+    site.apply_listener(&mut settings.listen, &options, context, &mut notes)?;
+    let certificate = tls::apply(&site, &mut settings.listen, context, &mut notes)?;
+    let clients = routes::clients(&site, &options, &settings, context, &mut notes)?;
+    settings.clients = settings.clients.and(&clients);
     Ok(Parsed {
         settings,
         policy,
-        ignored_lines: others.iter().map(|other| other.line).collect(),
+        certificate,
+        notes,
     })
 }
 
-/// Finds the `forwardproxy` directives at any depth, and the directives beside them.
-fn sort<'a>(
-    level: &'a [Directive],
-    blocks: &mut Vec<&'a Directive>,
-    others: &mut Vec<&'a Directive>,
-) {
-    for directive in level {
-        if directive.is("forwardproxy") {
-            blocks.push(directive);
-            continue;
+/// The one `forwardproxy` directive, at whatever depth.
+fn only_block(top: &[Directive]) -> Result<&Directive, CaddyfileError> {
+    fn collect<'a>(level: &'a [Directive], blocks: &mut Vec<&'a Directive>) {
+        for directive in level {
+            match directive.is("forwardproxy") {
+                true => blocks.push(directive),
+                false => collect(directive.children(), blocks),
+            }
         }
-        let (blocks_before, others_before) = (blocks.len(), others.len());
-        sort(directive.children(), blocks, others);
-        if blocks.len() == blocks_before {
-            others.truncate(others_before);
-            others.push(directive);
+    }
+    let mut blocks = Vec::new();
+    collect(top, &mut blocks);
+    match blocks[..] {
+        [] => Err(Mistake::Missing.at(top.first().map_or(&Line::main(1), |first| &first.line))),
+        [block] => Ok(block),
+        [first, second, ..] => {
+            let (name, first) = ("forwardproxy", first.line.clone());
+            Err(Mistake::Repeated { name, first }.at(&second.line))
         }
     }
 }

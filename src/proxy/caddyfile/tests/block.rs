@@ -1,3 +1,5 @@
+//! The block itself, and how its words are written and saved.
+
 use std::time::Duration;
 
 use proptest::prelude::*;
@@ -23,23 +25,12 @@ const FULL: &str = r#"forwardproxy {
 }
 "#;
 
-fn read(file: impl AsRef<[u8]>) -> Result<Parsed, CaddyfileError> {
-    let environment = |name: &str| match name {
-        "PASSWORD" => Some("two {$WORDS}".to_owned()),
-        "EMPTY" => Some(String::new()),
-        "PORTS" => Some("80 443".to_owned()),
-        _ => None,
-    };
-    parse(
-        file.as_ref(),
-        Settings::default(),
-        &Policies::default(),
-        &environment,
-    )
-}
-
-fn settings(file: impl AsRef<[u8]>) -> Settings {
-    read(file).unwrap().settings
+fn without_listener(file: impl AsRef<[u8]>) -> Settings {
+    let listen = Default::default();
+    Settings {
+        listen,
+        ..settings(file)
+    }
 }
 
 fn inside(lines: &str) -> String {
@@ -84,16 +75,16 @@ fn the_bare_word_and_an_empty_block_give_the_defaults() {
         "a.example, b.example {\n forwardproxy\n}",
         "{\n order forward_proxy first\n}\n:443 {\n route {\n forward_proxy\n }\n}",
     ] {
-        assert_eq!(settings(file), Settings::default(), "{file}");
+        assert_eq!(without_listener(file), Settings::default(), "{file}");
     }
 }
 
 #[test]
 fn a_sites_other_directives_are_listed_as_ignored() {
     let site = "tls self_signed\nlog / {$UNSET} \"{remote}\" {\n allow x\n}\nbasicauth /x a b";
-    let parsed = read(format!("example.com {{\n{site}\n{FULL}}}\n")).unwrap();
-    assert_eq!(parsed.settings, settings(FULL));
-    assert_eq!(parsed.ignored_lines, [2, 3, 6]);
+    let file = format!("example.com {{\n{site}\n{FULL}}}\n");
+    assert_eq!(without_listener(&file), settings(FULL));
+    assert_eq!(read(&file).unwrap().notes.ignored_lines(), [3, 6]);
 }
 
 #[test]
@@ -117,6 +108,78 @@ fn passwords_are_kept_whole() {
         "h:{plain}",
     ];
     assert_eq!(credentials(lines), expected);
+}
+
+#[test]
+fn backticks_heredocs_and_continued_lines_are_read_as_caddy_reads_them() {
+    let lines = "basicauth a `p \"q\" \\ #r}`
+        basicauth b ``
+        basicauth c mid`dle`
+        basicauth d \\
+            next
+        basicauth e <<END
+            two words
+            END
+        basicauth f <<";
+    let expected = [
+        "a:p \"q\" \\ #r}",
+        "b:",
+        "c:mid`dle`",
+        "d:next",
+        "e:two words",
+        "f:<<",
+    ];
+    assert_eq!(credentials(lines), expected);
+    let page = "respond /page <<HTML\n } `\n abort\n HTML 200\nhide_ip";
+    assert_refused(&format!(":80 {{\nforward_proxy\n{page}\n}}"), 7, "belongs");
+}
+
+#[test]
+fn durations_are_read_as_go_writes_them() {
+    for (text, millis) in [
+        ("1m30s", 90_000),
+        ("1h1m1.5s", 3_661_500),
+        ("1.5m", 90_000),
+        ("2d", 172_800_000),
+        ("2000us", 2),
+        ("1s1000µs", 1_001),
+        ("5000000ns", 5),
+    ] {
+        let read = settings(inside(&format!("dial_timeout {text}"))).dial_timeout;
+        assert_eq!((read.as_micros() + 500) / 1_000, millis, "{text}");
+    }
+    for text in ["1m30", "m", "1m-30s", "1w", "1..5s", "1us", "nan", "infs"] {
+        assert_refused(&inside(&format!("dial_timeout {text}")), 2, "1m30s");
+    }
+}
+
+#[test]
+fn the_plugins_other_directives_are_read_or_explained() {
+    let lines = "acl { allow *.a.test\ndeny all }\nmax_idle_conns 50\nacl {\ndeny ::1 b.test\n}";
+    let parsed = read(inside(lines)).unwrap();
+    assert_eq!(parsed.settings.acl.len(), 4);
+    assert_eq!(parsed.notes.ignored_lines(), [4]);
+    for (lines, line, cause) in [
+        (
+            "upstream https://a:hunter2@b.test",
+            2,
+            "upstream is not supported",
+        ),
+        ("acl", 2, "block"),
+        (
+            "acl {\npermit all\n}",
+            3,
+            "allow, deny, allow_file, deny_file",
+        ),
+        ("acl {\ndeny\n}", 3, "one or more"),
+        ("acl {\ndeny 10.0.0\n}", 3, "not \"10.0.0\""),
+        ("acl {\ndeny_file a b\n}", 3, "one file"),
+        ("acl {\n}\ndeny all", 4, "inside the braces of acl"),
+        ("basicauth a `hunter2", 2, "never closed"),
+        ("basicauth a <<END\nhunter2", 2, "heredoc"),
+    ] {
+        assert_refused(&inside(lines), line, cause);
+    }
 }
 
 #[test]
@@ -219,7 +282,7 @@ fn a_mistake_gets_its_line_and_cause() {
 
 #[test]
 fn a_file_that_is_no_configuration_is_refused() {
-    let cause = |file: &[u8]| read(file).unwrap_err().mistake;
+    let cause = |file: &[u8]| *read(file).unwrap_err().mistake;
     assert_eq!(cause(b""), Mistake::Missing);
     assert_eq!(cause(b"# forwardproxy"), Mistake::Missing);
     assert_eq!(cause(&b"{ ".repeat(100_000)), Mistake::TooDeep);
@@ -231,7 +294,7 @@ fn a_file_that_is_no_configuration_is_refused() {
 fn a_legacy_code_page_is_refused_in_a_value_but_not_in_a_comment() {
     assert_eq!(settings(b"forwardproxy # caf\xe9"), Settings::default());
     let error = read(b"forwardproxy {\r\nbasicauth a caf\xe9\r\n}").unwrap_err();
-    assert_eq!(error, Mistake::Encoding.at(2));
+    assert_eq!(error, Mistake::Encoding.at(&Line::main(2)));
 }
 
 fn encode(text: &str, encoding: u8) -> Vec<u8> {
@@ -274,7 +337,7 @@ proptest! {
         if site {
             text = format!(":8080 {{{line_end}{text}}}");
         }
-        prop_assert_eq!(settings(encode(&(mark + &text), encoding)), settings(FULL));
+        prop_assert_eq!(without_listener(encode(&(mark + &text), encoding)), settings(FULL));
     }
 
     #[test]
