@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::scenario::{ALWAYS, MS, Scenario, Sizes, Trouble};
+use crate::scenario::{ALWAYS, Kind, MS, Scenario, Sizes, Trouble};
 
 const EQUAL: [f64; 10] = [10.0; 10];
 const MIXED: [f64; 10] = [5.0, 5.0, 5.0, 10.0, 10.0, 10.0, 20.0, 20.0, 40.0, 40.0];
@@ -71,13 +71,107 @@ pub fn standard() -> Vec<Scenario> {
     ]
 }
 
+/// Short requests beside reports, transactions and listeners, and hosts that are bad but needed.
+pub fn mixed_workloads() -> Vec<Scenario> {
+    let two_minutes =
+        |scenario: &mut Scenario| (scenario.duration, scenario.warm_up) = (120.0, 10.0);
+    let database = |name, summary, distances: &[f64], workers, rate| {
+        let mut scenario = Scenario::new(name, summary, &vec![2.0; distances.len()], rate);
+        for (host, distance) in scenario.hosts.iter_mut().zip(distances) {
+            (host.distance, host.workers) = (distance * MS, workers);
+        }
+        scenario.with(two_minutes)
+    };
+    let cold = Trouble::Cold {
+        factor: 6.0,
+        requests: 1000.0,
+    };
+    let slower = Trouble::Slow {
+        share: 1.0,
+        factor: 4.0,
+    };
+    let quiet = Scenario::new(
+        "quiet-clients",
+        "200 clients; every 3 s, another fifth of 20 hosts is 4 times slower",
+        &[10.0; 20],
+        4000.0,
+    );
+    vec![
+        database(
+            "reports",
+            "three hosts of 2 ms; 1% of requests take 1 s",
+            &[0.0; 3],
+            8,
+            1000.0,
+        )
+        .with(|scenario| scenario.long = Some((0.01, Kind::Long(1.0)))),
+        database(
+            "reports-near-far",
+            "two hosts near, two 30 ms away; 0.5% take 2 s",
+            &[0.0, 0.0, 30.0, 30.0],
+            16,
+            400.0,
+        )
+        .with(|scenario| scenario.long = Some((0.005, Kind::Long(2.0)))),
+        database(
+            "transactions-near-far",
+            "one host near, two far; 10% are held for 200 ms",
+            &[0.0, 30.0, 30.0],
+            16,
+            200.0,
+        )
+        .with(|scenario| scenario.long = Some((0.1, Kind::Held(0.2)))),
+        database(
+            "listener-near-far",
+            "one host near, one far; each client holds a connection for good",
+            &[0.0, 30.0],
+            16,
+            20.0,
+        )
+        .with(|scenario| (scenario.clients, scenario.listens_from) = (2, Some(6.0))),
+        database(
+            "reports-brownout",
+            "1% take 500 ms; one host of three is 10 times slower for 40 s",
+            &[0.0; 3],
+            16,
+            400.0,
+        )
+        .with(|scenario| scenario.long = Some((0.01, Kind::Long(0.5))))
+        .trouble(0..1, 40.0..80.0, TEN_TIMES_SLOWER),
+        Scenario::new(
+            "cold-then-needed",
+            "one host of three restarts with a cold cache; 75 s later all are needed",
+            &[10.0; 3],
+            300.0,
+        )
+        .trouble(0..1, 13.0..15.0, Trouble::Refuses(1.0))
+        .trouble(0..1, 15.0..f64::INFINITY, cold)
+        .with(two_minutes)
+        .with(|scenario| (scenario.surge, scenario.warm_up) = (Some((90.0, 1000.0 / 300.0)), 90.0)),
+        Scenario::new(
+            "needed-flaky",
+            "half the hosts refuse 20%, and the rest cannot cope alone",
+            &EQUAL,
+            2800.0,
+        )
+        .trouble(0..5, ALWAYS, Trouble::Refuses(0.2))
+        .with(|scenario| scenario.warm_up = 10.0),
+        (0..20)
+            .fold(quiet, |scenario, turn| {
+                let (first, from) = (turn % 5 * 4, turn as f64 * 3.0);
+                scenario.trouble(first..first + 4, from..from + 3.0, slower)
+            })
+            .with(|scenario| (scenario.clients, scenario.warm_up) = (200, 10.0)),
+    ]
+}
+
 /// Other time scales, rates, fleet sizes, latency shapes and faults.
 pub fn varied() -> Vec<Scenario> {
     [scales(), shapes(), faults()].concat()
 }
 
 pub fn all() -> Vec<Scenario> {
-    [standard(), varied()].concat()
+    [standard(), mixed_workloads(), varied()].concat()
 }
 
 pub fn find(name: &str) -> Option<Scenario> {
@@ -247,13 +341,6 @@ fn faults() -> Vec<Scenario> {
             ALWAYS,
             Trouble::Refuses(0.03),
         ),
-        Scenario::new(
-            "needed-flaky",
-            "half the hosts refuse 20%, and the rest cannot cope alone",
-            &EQUAL,
-            2800.0,
-        )
-        .trouble(0..5, ALWAYS, Trouble::Refuses(0.2)),
         Scenario::new(
             "rejecting",
             "one host calls every request wrong, at once",

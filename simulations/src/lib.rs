@@ -2,10 +2,12 @@
 
 pub mod catalogue;
 pub mod contender;
+pub mod generator;
 pub mod monte_carlo;
 pub mod plot;
 pub mod report;
 pub mod scenario;
+pub mod servers;
 pub mod subsets;
 pub mod timeline;
 pub mod traffic;

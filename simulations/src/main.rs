@@ -3,20 +3,26 @@
 use std::error::Error;
 use std::fs::{self, File};
 use std::io::Write;
+use std::ops::Range;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use simulations::contender::{self, ADAPTIVE, Contender, PEERS, ROUND_ROBIN, SUBSET};
+use simulations::contender::{self, ADAPTIVE, Contender, LIMIT, RIVALS, SUBSET};
 use simulations::monte_carlo::{self, PARAMETERS, Player};
 use simulations::scenario::Scenario;
-use simulations::{catalogue, plot, subsets, traffic};
+use simulations::{catalogue, generator, plot, subsets, traffic};
 
 const USAGE: &str = "\
 usage: simulations [STUDY ...] [--only CONTENDER,...] [--seeds N,...] [--out FOLDER]
 
-A study is monte-carlo, subsets, standard, varied, or the name of one scenario. The
+A study is monte-carlo, subsets, standard, workloads, varied, random, or the name of one
+scenario. random-7 is one generated workload, and random-0..100 a search among many. The
 defaults are every study, seeds 1,2,3, and the folder target/simulations. A standard
-scenario runs every contender, and a varied one adaptive, round-robin and tower.";
+scenario runs every contender; any other runs adaptive, its rivals and the limit.";
+/// The generated workloads that `random` searches.
+const RANDOM_WORKLOADS: Range<u64> = 0..100;
+/// A search lists the workloads on which the default is behind by more than this ratio.
+const TOLERANCE: f64 = 1.1;
 const MONTE_CARLO_RUNS: u64 = 1000;
 
 type Outcome<T = ()> = Result<T, Box<dyn Error>>;
@@ -24,6 +30,7 @@ type Outcome<T = ()> = Result<T, Box<dyn Error>>;
 enum Study {
     MonteCarlo,
     Subsets,
+    Search(Range<u64>),
     Scenario(Box<Scenario>),
 }
 
@@ -35,7 +42,19 @@ struct Plan {
 }
 
 fn studies_named(name: &str) -> Outcome<Vec<Study>> {
+    if let Some(numbers) = name.strip_prefix("random-") {
+        let number = |text: &str| {
+            text.parse()
+                .map_err(|_| format!("{text:?} is not a workload's number"))
+        };
+        return Ok(vec![match numbers.split_once("..") {
+            Some((first, end)) => Study::Search(number(first)?..number(end)?),
+            None => Study::Scenario(Box::new(generator::workload(number(numbers)?))),
+        }]);
+    }
     let scenarios = match name {
+        "random" => return Ok(vec![Study::Search(RANDOM_WORKLOADS)]),
+        "workloads" => catalogue::mixed_workloads(),
         "monte-carlo" => return Ok(vec![Study::MonteCarlo]),
         "subsets" => return Ok(vec![Study::Subsets]),
         "standard" => catalogue::standard(),
@@ -92,7 +111,14 @@ impl Plan {
             }
         }
         if plan.studies.is_empty() {
-            for name in ["monte-carlo", "standard", "varied", "subsets"] {
+            for name in [
+                "monte-carlo",
+                "standard",
+                "workloads",
+                "varied",
+                "random",
+                "subsets",
+            ] {
                 plan.studies.extend(studies_named(name)?);
             }
         }
@@ -108,6 +134,7 @@ impl Plan {
             match study {
                 Study::MonteCarlo => self.monte_carlo(&mut tables)?,
                 Study::Subsets => self.subsets(&mut tables)?,
+                Study::Search(numbers) => self.search(numbers.clone(), &mut tables)?,
                 Study::Scenario(scenario) => self.scenario(scenario, &mut tables)?,
             }
         }
@@ -122,13 +149,13 @@ impl Plan {
         match &self.only {
             Some(only) => only.clone(),
             None if is_standard => contender::all(),
-            None => vec![ADAPTIVE, ROUND_ROBIN, PEERS[0]],
+            None => [&[ADAPTIVE][..], &RIVALS, &[LIMIT]].concat(),
         }
     }
 
     fn scenario(&self, scenario: &Scenario, tables: &mut Tables) -> Outcome {
         let columns = [
-            "p50 ms", "p99 ms", "p99.9 ms", "% failed", "% extra", "score",
+            "mean ms", "p50 ms", "p99 ms", "p99.9 ms", "% failed", "% extra", "score",
         ];
         tables.begin(
             &format!("{}: {}", scenario.name, scenario.summary),
@@ -138,6 +165,7 @@ impl Plan {
         for contender in &self.contenders(scenario) {
             let (got, report) = traffic::average(scenario, contender, &self.seeds);
             let cells = [
+                got.mean,
                 got.p50,
                 got.p99,
                 got.p999,
@@ -154,6 +182,25 @@ impl Plan {
             scenario,
             &runs,
         )
+    }
+
+    /// Lists the generated workloads on which the default is behind the best of its rivals.
+    fn search(&self, numbers: Range<u64>, tables: &mut Tables) -> Outcome {
+        let title =
+            format!("random-{numbers:?}: adaptive over the best rival, where above {TOLERANCE}");
+        tables.begin(&title, &["mean", "p99", "failures"])?;
+        let mut worst = Vec::new();
+        for scenario in numbers.map(generator::workload) {
+            let run = |contender| traffic::average(&scenario, &contender, &self.seeds).0;
+            let ratios = generator::behind(run(ADAPTIVE), &RIVALS.map(run));
+            let ratio = ratios.into_iter().fold(0.0, f64::max);
+            if ratio > TOLERANCE {
+                tables.row(&format!("{}: {}", scenario.name, scenario.summary), &ratios)?;
+            }
+            worst.push(ratio);
+        }
+        let within = worst.iter().filter(|&&ratio| ratio <= TOLERANCE).count();
+        tables.write(&format!("\n{within} of {} are within it.", worst.len()))
     }
 
     fn monte_carlo(&self, tables: &mut Tables) -> Outcome {

@@ -1,7 +1,7 @@
 //! What a run measured.
 
-use crate::scenario::Scenario;
-use crate::world::Reply;
+use crate::scenario::{Kind, Request, Scenario};
+use crate::servers::Reply;
 
 /// A run is cut into this many slices of time.
 pub const SLICES: usize = 60;
@@ -12,7 +12,9 @@ pub struct Report {
     warm_up: f64,
     /// Of requests that were served or timed out, in seconds.
     latencies: Vec<f64>,
+    /// Short requests, which the figures are about, and the others.
     requests: u64,
+    long_requests: u64,
     attempts: u64,
     failures: u64,
     score_sum: f64,
@@ -25,6 +27,7 @@ pub struct Report {
 /// Latencies are in milliseconds, shares in percent.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Figures {
+    pub mean: f64,
     pub p50: f64,
     pub p99: f64,
     pub p999: f64,
@@ -51,8 +54,12 @@ impl Report {
         self.slices[slice.min(SLICES - 1)][host] += 1;
     }
 
-    pub fn count_reply(&mut self, arrived_at: f64, now: f64, reply: Reply) {
-        if arrived_at < self.warm_up {
+    pub fn count_reply(&mut self, request: Request, now: f64, reply: Reply) {
+        if request.arrived_at < self.warm_up {
+            return;
+        }
+        if request.kind != Kind::Short {
+            self.long_requests += 1;
             return;
         }
         self.requests += 1;
@@ -61,7 +68,7 @@ impl Report {
             _ => self.failures += 1,
         }
         if matches!(reply, Reply::Served { .. } | Reply::TimedOut) {
-            self.latencies.push(now - arrived_at);
+            self.latencies.push(now - request.arrived_at);
         }
     }
 
@@ -76,11 +83,12 @@ impl Report {
         };
         let requests = self.requests as f64;
         Figures {
+            mean: self.latencies.iter().sum::<f64>() / self.latencies.len() as f64 * 1e3,
             p50: quantile(0.5),
             p99: quantile(0.99),
             p999: quantile(0.999),
             failed: self.failures as f64 / requests * 100.0,
-            extra: (self.attempts as f64 / requests - 1.0) * 100.0,
+            extra: (self.attempts as f64 / (requests + self.long_requests as f64) - 1.0) * 100.0,
             score: self.score_sum / requests,
         }
     }
@@ -105,6 +113,7 @@ impl Figures {
     pub fn mean(runs: &[Self]) -> Self {
         let mean = |of: fn(&Self) -> f64| runs.iter().map(of).sum::<f64>() / runs.len() as f64;
         Self {
+            mean: mean(|run| run.mean),
             p50: mean(|run| run.p50),
             p99: mean(|run| run.p99),
             p999: mean(|run| run.p999),

@@ -2,15 +2,11 @@
 
 use std::sync::Arc;
 
-use rand::rngs::StdRng;
-use rand::{RngExt, SeedableRng};
-use rand_distr::Exp1;
-
 use crate::contender::Contender;
 use crate::report::{Figures, Report};
 use crate::scenario::Scenario;
 use crate::timeline::in_virtual_time;
-use crate::world::{Request, World};
+use crate::world::World;
 
 /// One run. Arrivals and request sizes depend only on the scenario and the seed.
 pub fn run(scenario: &Scenario, contender: &Contender, seed: u64) -> Report {
@@ -19,18 +15,9 @@ pub fn run(scenario: &Scenario, contender: &Contender, seed: u64) -> Report {
         let clients: Vec<_> = (0..scenario.clients as u64)
             .map(|client| (contender.connect)(world.clone(), seed << 32 | client))
             .collect();
-        let mut rng = StdRng::seed_from_u64(seed);
-        let mut arrived_at = 0.0;
-        while arrived_at < scenario.duration {
-            world.timeline.run_until(arrived_at).await;
-            let request = Request {
-                arrived_at,
-                size: scenario.sizes.draw(&mut rng),
-                luck: rng.random(),
-            };
-            let reply = clients[rng.random_range(0..clients.len())]
-                .clone()
-                .send(request);
+        for request in scenario.requests(seed) {
+            world.timeline.run_until(request.arrived_at).await;
+            let reply = clients[request.client].clone().send(request);
             let world = world.clone();
             tokio::spawn(async move {
                 let reply = reply.await;
@@ -39,13 +26,12 @@ pub fn run(scenario: &Scenario, contender: &Contender, seed: u64) -> Report {
                     .report
                     .lock()
                     .unwrap()
-                    .count_reply(arrived_at, now, reply);
+                    .count_reply(request, now, reply);
             });
-            arrived_at += rng.sample::<f64, _>(Exp1) / scenario.rate;
         }
         world
             .timeline
-            .run_until(arrived_at + 2.0 * scenario.timeout)
+            .run_until(scenario.duration + 2.0 * scenario.timeout)
             .await;
         std::mem::take(&mut *world.report.lock().unwrap())
     })

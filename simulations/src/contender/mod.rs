@@ -2,6 +2,7 @@
 
 mod envoy;
 mod finagle;
+mod limit;
 mod ours;
 mod plain_pool;
 mod qorb;
@@ -44,6 +45,16 @@ macro_rules! strategy {
 pub const ADAPTIVE: Contender = strategy!("adaptive", Adaptive::new());
 pub const ROUND_ROBIN: Contender = strategy!("round-robin", RoundRobin::new());
 
+pub const LEAST_IN_FLIGHT: Contender = strategy!("least-in-flight", LeastInFlight::new());
+
+/// The simpler strategies that the default should never be far behind.
+pub const RIVALS: [Contender; 3] = [ROUND_ROBIN, LEAST_IN_FLIGHT, PEERS[0]];
+
+pub const LIMIT: Contender = Contender {
+    name: "limit",
+    connect: limit::connect,
+};
+
 pub const HEDGED: Contender = Contender {
     name: "adaptive-hedged",
     connect: ours::connect_hedged,
@@ -82,7 +93,7 @@ pub const PEERS: [Contender; 4] = [
 /// Our strategies other than [`ADAPTIVE`] and [`ROUND_ROBIN`].
 pub const OTHER_STRATEGIES: [Contender; 11] = [
     strategy!("random", Random::new()),
-    strategy!("least-in-flight", LeastInFlight::new()),
+    LEAST_IN_FLIGHT,
     strategy!("peak-ewma", PeakEwma::new()),
     strategy!("epsilon-greedy", EpsilonGreedy::new(0.1)),
     strategy!("soft-max", SoftMax::new(0.1)),
@@ -96,7 +107,7 @@ pub const OTHER_STRATEGIES: [Contender; 11] = [
 
 pub fn all() -> Vec<Contender> {
     [
-        &[ADAPTIVE, HEDGED, ROUND_ROBIN][..],
+        &[ADAPTIVE, HEDGED, LIMIT, ROUND_ROBIN][..],
         &PEERS,
         &OTHER_STRATEGIES,
     ]
