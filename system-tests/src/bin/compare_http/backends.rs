@@ -13,13 +13,22 @@ use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Runtime};
+use tokio::sync::Semaphore;
 
 pub const HEALTH_PATH: &str = "/health";
+/// A request for this path takes a worker for [`LONG_WORK`].
+pub const LONG_PATH: &str = "/long";
+const LONG_WORK: Duration = Duration::from_secs(1);
 const BODY_BYTES: usize = 256;
 
 #[derive(Clone, Copy, Default)]
 pub struct Backend {
+    /// How long a request takes a worker.
     pub delay: Duration,
+    /// `None` for as many as there are requests.
+    pub workers: Option<usize>,
+    /// Added to each reply.
+    pub distance: Duration,
     /// The share of requests that get a 503, after the usual delay. Health checks never do.
     pub failure_share: f64,
 }
@@ -65,11 +74,13 @@ impl Running {
 
 impl Backend {
     async fn serve(self, listener: TcpListener, count: Arc<AtomicU64>) {
+        let workers = self.workers.map(|count| Arc::new(Semaphore::new(count)));
         loop {
             let (stream, _) = listener.accept().await.expect("a backend can accept");
             let _ = stream.set_nodelay(true);
-            let count = count.clone();
-            let answer = move |request| self.answer(request, count.fetch_add(1, Relaxed));
+            let (count, workers) = (count.clone(), workers.clone());
+            let answer =
+                move |request| self.answer(request, count.fetch_add(1, Relaxed), workers.clone());
             let io = TokioIo::new(stream);
             tokio::spawn(http1::Builder::new().serve_connection(io, service_fn(answer)));
         }
@@ -79,10 +90,20 @@ impl Backend {
         self,
         request: Request<Incoming>,
         serial: u64,
+        workers: Option<Arc<Semaphore>>,
     ) -> Result<Response<String>, Infallible> {
-        if !self.delay.is_zero() {
-            tokio::time::sleep(self.delay).await;
-        }
+        let worker = match &workers {
+            Some(workers) if request.uri() != HEALTH_PATH => workers.acquire().await.ok(),
+            _ => None,
+        };
+        pause(if request.uri() == LONG_PATH {
+            LONG_WORK
+        } else {
+            self.delay
+        })
+        .await;
+        drop(worker);
+        pause(self.distance).await;
         let mut response = Response::new("x".repeat(BODY_BYTES));
         if chance(serial) < self.failure_share && request.uri() != HEALTH_PATH {
             *response.status_mut() = StatusCode::SERVICE_UNAVAILABLE;
@@ -91,8 +112,14 @@ impl Backend {
     }
 }
 
+async fn pause(time: Duration) {
+    if !time.is_zero() {
+        tokio::time::sleep(time).await;
+    }
+}
+
 /// A number from 0 to 1 that looks random (SplitMix64), so that failures come in runs too.
-fn chance(serial: u64) -> f64 {
+pub fn chance(serial: u64) -> f64 {
     let mut bits = (serial + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     bits = (bits ^ (bits >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     bits = (bits ^ (bits >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);

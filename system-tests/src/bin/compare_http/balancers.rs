@@ -1,9 +1,11 @@
-//! The three balancers. Each keeps connections to the backends alive and shares them, adds
+//! The balancers. Each keeps connections to the backends alive and shares them, adds
 //! `X-Forwarded-For`, logs no requests and retries nothing.
 
 use std::any::Any;
+use std::net::SocketAddr;
 use std::process::Command;
 
+use serde_json::json;
 use system_tests::haproxy::Haproxy;
 use system_tests::nginx::Nginx;
 use system_tests::process::{Process, free_port};
@@ -64,6 +66,50 @@ impl Balancer {
                  {servers}"
         );
         Self::new("HAProxy", port, Haproxy::start(port, &configuration))
+    }
+
+    /// Least request, with Envoy's default outlier detection.
+    pub fn envoy(backends: &[String], threads: usize) -> Self {
+        let port = free_port();
+        let at =
+            |port: u16| json!({"socket_address": {"address": "127.0.0.1", "port_value": port}});
+        let endpoint = |backend: &String| {
+            let address: SocketAddr = backend.parse().expect("a backend has an address");
+            json!({"endpoint": {"address": at(address.port())}})
+        };
+        let filter = |name: &str| format!("type.googleapis.com/envoy.extensions.filters.{name}");
+        let route = json!({"match": {"prefix": "/"}, "route": {"cluster": "backends"}});
+        let manager = json!({
+            "@type": filter("network.http_connection_manager.v3.HttpConnectionManager"),
+            "stat_prefix": "balancer",
+            "use_remote_address": true,
+            "route_config": {"virtual_hosts": [{"name": "all", "domains": ["*"], "routes": [route]}]},
+            "http_filters": [{"name": "router", "typed_config": {"@type": filter("http.router.v3.Router")}}],
+        });
+        let endpoints: Vec<_> = backends.iter().map(endpoint).collect();
+        let configuration = json!({"static_resources": {
+            "listeners": [{
+                "address": at(port),
+                "filter_chains": [{"filters": [{"name": "http", "typed_config": manager}]}],
+            }],
+            "clusters": [{
+                "name": "backends",
+                "lb_policy": "LEAST_REQUEST",
+                "outlier_detection": {},
+                "load_assignment": {"cluster_name": "backends", "endpoints": [{"lb_endpoints": endpoints}]},
+            }],
+        }});
+        let log = tempfile::NamedTempFile::new().expect("a file can be made");
+        let mut command = Command::new("envoy");
+        command.args([
+            "--disable-hot-restart",
+            "--concurrency",
+            &threads.to_string(),
+        ]);
+        command.args(["--config-yaml", &configuration.to_string()]);
+        let mut process = Process::start(&mut command, log.path());
+        process.wait_for_port(port);
+        Self::new("Envoy", port, (process, log))
     }
 
     pub fn nginx(backends: &[String], threads: usize) -> Self {

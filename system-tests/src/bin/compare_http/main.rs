@@ -6,11 +6,14 @@
 //!
 //! The balancers take turns within each round, and each figure is the median of its rounds.
 //! Rounds are short and many, because a shared machine changes speed within seconds.
+//!
+//! With `tails` as its first argument, it [compares latencies](tails) at a steady rate instead.
 
 mod backends;
 mod balancers;
 #[path = "../../../../examples/http_balancer.rs"]
 mod http_balancer;
+mod tails;
 mod wrk;
 
 use std::process::ExitCode;
@@ -35,10 +38,17 @@ fn main() -> ExitCode {
     if std::env::var_os(BE_THE_EXAMPLE).is_some() {
         return http_balancer::main();
     }
-    let Some(options) = parse(std::env::args().skip(1)) else {
-        eprintln!("usage: compare_http [--seconds N] [--rounds N] [--threads N]");
+    let mut arguments = std::env::args().skip(1).peekable();
+    let wants_tails = arguments.next_if_eq("tails").is_some();
+    let (seconds, rounds) = if wants_tails { (15, 3) } else { (1, 31) };
+    let Some(options) = parse(arguments, seconds, rounds) else {
+        eprintln!("usage: compare_http [tails] [--seconds N] [--rounds N] [--threads N]");
         return ExitCode::FAILURE;
     };
+    if wants_tails {
+        tails::run(&options);
+        return ExitCode::SUCCESS;
+    }
     let Options {
         seconds,
         rounds,
@@ -55,6 +65,7 @@ fn main() -> ExitCode {
     let backend = |millis, failure_share| Backend {
         delay: Duration::from_millis(millis),
         failure_share,
+        ..Backend::default()
     };
     let uneven = [
         backend(5, 0.0),
@@ -70,10 +81,14 @@ fn main() -> ExitCode {
     ExitCode::SUCCESS
 }
 
-fn parse(mut arguments: impl Iterator<Item = String>) -> Option<Options> {
+fn parse(
+    mut arguments: impl Iterator<Item = String>,
+    seconds: usize,
+    rounds: usize,
+) -> Option<Options> {
     let mut options = Options {
-        seconds: 1,
-        rounds: 31,
+        seconds,
+        rounds,
         threads: std::thread::available_parallelism().map_or(1, usize::from),
     };
     while let Some(name) = arguments.next() {
