@@ -14,6 +14,7 @@ pub struct GetOptions {
     pub(crate) timeout: Option<Duration>,
     pub(crate) key: Option<u64>,
     pub(crate) avoid: Vec<Address>,
+    pub(crate) is_long: bool,
 }
 
 impl GetOptions {
@@ -23,6 +24,7 @@ impl GetOptions {
             timeout: None,
             key: None,
             avoid: Vec::new(),
+            is_long: false,
         }
     }
 
@@ -41,6 +43,15 @@ impl GetOptions {
     /// Rules out a host, even if it is the only one. Call it once for each.
     pub fn avoid(mut self, address: Address) -> Self {
         self.avoid.push(address);
+        self
+    }
+
+    /// Says that the use is long, or unlike most, as a report, a transaction or a listener is.
+    ///
+    /// Its time is then kept out of the host's latency. It still counts as load, and as a success
+    /// or a failure. The default strategy copes without this, but judges hosts sooner with it.
+    pub fn long(mut self) -> Self {
+        self.is_long = true;
         self
     }
 

@@ -41,6 +41,8 @@ pub struct HostStatus {
     pub state: HostState,
     /// Why it is out of rotation, for people to read.
     pub reason: Option<String>,
+    /// Why it gets less traffic than others although it is in rotation, for people to read.
+    pub traffic_note: Option<String>,
     /// The decaying average of its scores; `None` with no feedback in the decay window.
     pub score: Option<Score>,
     /// Its typical latency; `None` until one is known.

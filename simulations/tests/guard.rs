@@ -4,7 +4,7 @@ use simulations::contender::{ADAPTIVE, Contender, HEDGED, PEERS, ROUND_ROBIN, SU
 use simulations::monte_carlo::{self, PARAMETERS, Player};
 use simulations::report::{Figures, Report};
 use simulations::scenario::Scenario;
-use simulations::{catalogue, subsets, traffic};
+use simulations::{catalogue, generator, subsets, traffic};
 
 fn scenario(name: &str) -> Scenario {
     catalogue::find(name).expect("a scenario of the catalogue")
@@ -61,6 +61,45 @@ fn pauses_stay_out_of_the_tail() {
     assert_meets(briefly("pauses", 20.0, &ADAPTIVE), 35.0, 0.0);
     let hedged = briefly("pauses", 20.0, &HEDGED);
     assert!(hedged.p999 <= 70.0 && hedged.extra <= 5.0, "{hedged:?}");
+}
+
+#[test]
+fn long_requests_and_held_connections_do_not_mislead() {
+    for (name, seconds, p99) in [
+        ("reports", 30.0, 7.0),
+        ("reports-near-far", 60.0, 7.0),
+        ("transactions-near-far", 120.0, 8.0),
+        ("listener-near-far", 120.0, 7.0),
+        ("reports-brownout", 90.0, 7.0),
+    ] {
+        assert_meets(briefly(name, seconds, &ADAPTIVE), p99, 0.0);
+    }
+}
+
+#[test]
+fn bad_hosts_that_are_needed_are_used() {
+    assert_meets(run("cold-then-needed", &ADAPTIVE).figures(), 37.0, 0.0);
+    assert_meets(briefly("needed-flaky", 30.0, &ADAPTIVE), 55.0, 6.5);
+}
+
+#[test]
+fn the_search_sees_a_strategy_that_is_behind() {
+    let scenario = scenario("mixed").with(|scenario| scenario.duration = 7.0);
+    let [ours, plain] =
+        [ADAPTIVE, ROUND_ROBIN].map(|one| traffic::run(&scenario, &one, 1).figures());
+    assert!(
+        generator::behind(ours, &[plain])
+            .iter()
+            .all(|&ratio| ratio <= 1.0)
+    );
+    assert!(generator::behind(plain, &[ours])[1] > 2.0);
+}
+
+#[test]
+fn a_number_names_one_workload() {
+    let [first, again, other] =
+        [7, 7, 8].map(|number| format!("{:?}", generator::workload(number).hosts));
+    assert!(first == again && first != other);
 }
 
 #[test]

@@ -91,8 +91,11 @@ impl Chooser {
         // Each further turn means that another thread took the host out in between.
         loop {
             if let Some(Picked { seat, anyway, .. }) = picked
-                && let Some(ticket) = seat.begin(now, anyway)
+                && let Some(mut ticket) = seat.begin(now, anyway)
             {
+                if options.is_long {
+                    seat.mark_long(&mut ticket);
+                }
                 return Ok(Pick::new(self.shared.clone(), seat, ticket));
             }
             picked = match roster.search(options, now, |_| Room::Open) {

@@ -38,16 +38,6 @@ impl Average {
         self.count += 1;
     }
 
-    /// Adds scores of 1 that came before the bucket being filled [ends](Self::ends_at).
-    pub(crate) fn add_perfect(&mut self, count: u32) {
-        self.sum += f64::from(count);
-        self.count += u64::from(count);
-    }
-
-    pub(crate) fn ends_at(&self) -> Nanos {
-        self.ends_at
-    }
-
     #[cold]
     fn advance(&mut self, now: Nanos, width: Nanos) {
         let next = now / width;

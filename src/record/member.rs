@@ -7,7 +7,8 @@ use std::sync::atomic::{
 use std::time::Duration;
 
 use super::average::{Average, BUCKETS};
-use super::estimate::{Estimate, Published};
+use super::estimate::{Baseline, Estimate, Sample, Summary};
+use super::load::Load;
 use super::outcome::{Outcome, Verdict};
 use super::standing::Standing;
 use crate::address::Address;
@@ -16,7 +17,7 @@ use crate::contain::contain;
 use crate::host::{Host, Origin};
 use crate::random::stable_hash;
 use crate::score::{Computer, Score};
-use crate::sync::{AtomicF32, Mutex, MutexGuard};
+use crate::sync::{Apart, AtomicF32, Mutex, MutexGuard};
 
 /// What a weight of 0 counts as: RFC 2782 gives such a host a very small share.
 pub(crate) const LEAST_WEIGHT: f64 = 0.01;
@@ -24,8 +25,6 @@ pub(crate) const LEAST_WEIGHT: f64 = 0.01;
 const BACKUP_RANK: u32 = 1 << 17;
 /// Added to the priority of a fallback, which comes after even those.
 const FALLBACK_RANK: u32 = 1 << 18;
-/// In place of a time of progress: no use in flight can show a stall.
-const OVERTAKEN: Nanos = Nanos::MAX;
 
 /// Tells a service's hosts apart. A host added later has a greater id, and an address
 /// that is removed and added again gets a new one.
@@ -37,7 +36,8 @@ pub(crate) struct ScoreRules {
     pub(crate) window: Nanos,
     bucket: Nanos,
     memo: Nanos,
-    pub(crate) computer: Option<Box<dyn Computer>>,
+    computer: Option<Box<dyn Computer>>,
+    pub(crate) baseline: Apart<Baseline>,
 }
 
 impl ScoreRules {
@@ -48,6 +48,7 @@ impl ScoreRules {
             bucket,
             memo,
             computer,
+            baseline: Apart::default(),
         }
     }
 }
@@ -58,11 +59,20 @@ pub(crate) struct Ticket {
     pub(crate) began_at: Nanos,
     /// When the reply came, if the caller said so before the use ended.
     answered_at: Option<Nanos>,
+    /// Its place among the host's uses, and how many others awaited a reply as it began.
+    number: u32,
     pub(crate) queued: u32,
     pub(crate) is_trial: bool,
+    /// Whether the caller said that its time is not to be compared with others'.
+    pub(crate) is_long: bool,
 }
 
 impl Ticket {
+    #[inline]
+    fn awaits_reply(&self) -> bool {
+        self.answered_at.is_none() && !self.is_long
+    }
+
     #[inline]
     pub(crate) fn latency(&self, now: Nanos) -> Nanos {
         self.answered_at
@@ -71,17 +81,14 @@ impl Ticket {
     }
 }
 
-/// All that a pick reads of a host, on one cache line.
+/// All that a pick reads of a host, on two cache lines.
 #[derive(Debug, Default)]
 #[repr(align(64))]
 pub(crate) struct Gauges {
-    pub(crate) estimate: Published,
-    /// When a reply last came, or when the host last went from idle to busy.
-    pub(crate) progress_at: AtomicU64,
-    /// Uses that have begun and have no reply yet.
-    pub(crate) in_flight: AtomicU32,
-    /// Uses that have their reply and still go on, such as downloads.
-    pub(crate) streaming: AtomicU32,
+    pub(crate) estimate: Summary,
+    pub(crate) load: Load,
+    /// The total weight in the host's tier divided by its own.
+    pub(crate) turn_length: AtomicF32,
     /// The mean weight in the host's tier divided by its own.
     pub(crate) lightness: AtomicF32,
     /// The nanoseconds that a caller would wait for a dial; 0 while a connection is idle.
@@ -89,12 +96,14 @@ pub(crate) struct Gauges {
     pub(crate) standing: Standing,
 }
 
-const _: () = assert!(size_of::<Gauges>() == 64);
+const _: () = assert!(size_of::<Gauges>() == 128);
 
 #[derive(Debug, Default)]
 pub(crate) struct History {
     estimate: Estimate,
     average: Average,
+    /// The latest time measured without a caller's request.
+    check_latency: Option<Nanos>,
     /// Finished uses, whatever their verdict.
     pub(crate) requests: u64,
     pub(crate) successes: u64,
@@ -135,6 +144,7 @@ impl Member {
     pub(crate) fn new(id: HostId, host: &Host, rules: Arc<ScoreRules>) -> Self {
         Self {
             gauges: Gauges {
+                turn_length: AtomicF32::new(1.0),
                 lightness: AtomicF32::new(1.0),
                 ..Gauges::default()
             },
@@ -161,14 +171,9 @@ impl Member {
         &self.gauges.standing
     }
 
-    /// The history, locked and up to date.
+    #[inline]
     pub(crate) fn history(&self) -> MutexGuard<'_, History> {
-        let mut history = self.history.lock();
-        let uses = history.estimate.catch_up(&self.gauges.estimate);
-        history.requests += u64::from(uses);
-        history.successes += u64::from(uses);
-        history.average.add_perfect(uses);
-        history
+        self.history.lock()
     }
 
     pub(crate) fn priority(&self) -> u16 {
@@ -235,11 +240,11 @@ impl Member {
 
     #[inline]
     pub(crate) fn in_flight(&self) -> usize {
-        self.gauges.in_flight.load(Relaxed) as usize + self.gauges.streaming.load(Relaxed) as usize
+        self.gauges.load.in_flight() as usize
     }
 
     pub(crate) fn latency(&self) -> Option<Duration> {
-        let latency = self.gauges.estimate.latency.get();
+        let latency = self.gauges.estimate.mean_latency.get();
         (latency > 0.0).then(|| Duration::from_nanos(latency as u64))
     }
 
@@ -285,46 +290,39 @@ impl Member {
                 return None;
             }
         }
-        let queued = self.gauges.in_flight.fetch_add(1, Relaxed);
-        if queued == 0 || self.gauges.progress_at.load(Relaxed) == OVERTAKEN {
-            self.gauges.progress_at.store(now, Relaxed);
-        }
+        let (number, queued) = self.gauges.load.begin(now);
         Some(Ticket {
             began_at: now,
             answered_at: None,
+            number,
             queued,
             is_trial,
+            is_long: false,
         })
     }
 
     /// Stops a use's latency clock, so that the rest of it does not look like a stall.
     pub(crate) fn answer(&self, ticket: &mut Ticket, now: Nanos) {
-        if ticket.answered_at.is_none() {
-            ticket.answered_at = Some(now);
-            self.gauges.streaming.fetch_add(1, Relaxed);
-            self.note_reply(ticket, now);
-            self.gauges.in_flight.fetch_sub(1, Relaxed);
+        if ticket.awaits_reply() {
+            self.gauges.load.note_answer(ticket.number, now);
+            self.gauges.load.linger();
         }
+        ticket.answered_at.get_or_insert(now);
     }
 
-    /// Restarts the stall clock, or stops it if all uses still in flight began before this
-    /// one: then they are long ones, such as transactions, and the host is not stuck.
-    #[inline]
-    fn note_reply(&self, ticket: &Ticket, now: Nanos) {
-        let gauges = &self.gauges;
-        let is_newest = (gauges.progress_at.load(Relaxed) <= ticket.began_at)
-            & (gauges.in_flight.load(Relaxed) <= ticket.queued + 1);
-        let progress_at = if is_newest { OVERTAKEN } else { now };
-        gauges.progress_at.store(progress_at, Relaxed);
+    /// Keeps a use's time out of the host's latency. It still counts as load, and as a success
+    /// or a failure.
+    pub(crate) fn mark_long(&self, ticket: &mut Ticket) {
+        if ticket.awaits_reply() {
+            self.gauges.load.linger();
+        }
+        ticket.is_long = true;
     }
 
     /// Ends a use that tells nothing, because the host was never put to work.
     #[inline]
     pub(crate) fn cancel(&self, ticket: &Ticket) {
-        match ticket.answered_at {
-            None => self.gauges.in_flight.fetch_sub(1, Relaxed),
-            Some(_) => self.gauges.streaming.fetch_sub(1, Relaxed),
-        };
+        self.gauges.load.end(!ticket.awaits_reply());
         if ticket.is_trial {
             self.standing().put(Standing::TRIAL_TAKEN, false);
         }
@@ -334,16 +332,20 @@ impl Member {
     #[inline]
     pub(crate) fn finish(&self, ticket: &Ticket, outcome: &Outcome) -> u32 {
         let is_reply = !matches!(outcome.verdict, Verdict::Void | Verdict::Abandoned);
-        if is_reply && ticket.answered_at.is_none() {
-            self.note_reply(ticket, outcome.now);
+        if is_reply && ticket.awaits_reply() {
+            self.gauges.load.note_answer(ticket.number, outcome.now);
         }
-        match self.gauges.estimate.defer(outcome) {
-            true => 0,
-            false => self.revise(outcome),
-        }
-    }
-
-    fn revise(&self, outcome: &Outcome) -> u32 {
+        // What scores are worth is for the computer to say, which must not run under the lock.
+        let score = match self.rules.computer {
+            None => outcome.score,
+            Some(_) => self.score(outcome.now),
+        };
+        let sample = Sample {
+            outcome,
+            began_at: ticket.began_at,
+            score: score.map_or(1.0, |score| score.value() as f32),
+            turn_length: self.gauges.turn_length.get(),
+        };
         let mut history = self.history();
         history.requests += 1;
         match outcome.verdict {
@@ -365,8 +367,7 @@ impl Member {
             };
             history.recent_failure_rate += (failed - history.recent_failure_rate) / 8.0;
         }
-        let (published, bucket_end) = (&self.gauges.estimate, history.average.ends_at());
-        (history.estimate).add(outcome, bucket_end, &self.rules, published);
+        (history.estimate).add(&sample, &self.rules, &self.gauges.estimate);
         history.streak
     }
 
@@ -380,14 +381,22 @@ impl Member {
 
     /// Gives a host with no traffic yet a first estimate of its latency.
     pub(crate) fn suggest_latency(&self, latency: Nanos) {
-        self.history()
-            .estimate
-            .suggest_latency(latency, &self.gauges.estimate);
+        let mut history = self.history();
+        history.check_latency = Some(latency);
+        // A check is no request, so only the latency that is shown takes it, and only for now.
+        if !self.gauges.estimate.is_measured() {
+            self.gauges.estimate.mean_latency.set(latency.max(1) as f32);
+        }
     }
 
     /// The latency last given to [`suggest_latency`](Self::suggest_latency).
     pub(crate) fn check_latency(&self) -> Option<Nanos> {
-        self.history().estimate.suggested
+        self.history().check_latency
+    }
+
+    /// Notes that an outage is over, after which the host may need warming.
+    pub(crate) fn revive(&self, now: Nanos) {
+        (self.history().estimate).revive(now, self.rules.window, &self.gauges.estimate);
     }
 
     /// Forgets the host's failures and scores. Its latency and its totals stay.

@@ -2,9 +2,11 @@
 
 mod average;
 pub(crate) mod estimate;
+mod load;
 mod member;
 mod outcome;
 mod standing;
+pub(crate) mod tuning;
 
 pub(crate) use average::{Average, BUCKETS};
 pub use member::HostId;

@@ -31,6 +31,7 @@ pub struct Outcome {
     pub(crate) now: Nanos,
     /// How many other uses of the host were in flight when it began.
     pub(crate) queued: u32,
+    pub(crate) is_long: bool,
 }
 
 impl Outcome {
@@ -57,6 +58,7 @@ impl Outcome {
             latency,
             now,
             queued: 0,
+            is_long: false,
         }
     }
 
@@ -73,6 +75,12 @@ impl Outcome {
     /// The time from borrowing to the reply.
     pub fn latency(&self) -> Duration {
         Duration::from_nanos(self.latency)
+    }
+
+    /// Whether the caller [said](crate::GetOptions::long) that the use is a long one. Its
+    /// latency then says nothing of the host's speed.
+    pub fn is_long(&self) -> bool {
+        self.is_long
     }
 
     /// When the use ended, on the clock of [`Choice::now`](crate::select::Choice::now).

@@ -167,7 +167,9 @@ impl<T: Clone> Roster<T> {
         match (was_out, is_out) {
             (false, true) => self.announce(member, EventKind::Down, reason),
             (true, false) => {
-                self.begin_ramp(member, self.clock.now());
+                let now = self.clock.now();
+                member.revive(now);
+                self.begin_ramp(member, now);
                 self.announce(member, EventKind::Up, None);
             }
             _ => {}
@@ -224,10 +226,12 @@ impl<T: Clone> Roster<T> {
             .collect();
         // Scores run the user's computer, which must not happen under the lock.
         drop(table);
+        let view = self.fresh_view();
         let hosts = entries
             .into_iter()
             .map(|(member, seat, reason, ejections)| {
                 let score = member.score(now);
+                let traffic_note = self.traffic_note(&view, &member, now);
                 let history = member.history();
                 let mut host = HostStatus {
                     id: member.id,
@@ -236,6 +240,7 @@ impl<T: Clone> Roster<T> {
                     weight: member.weight(),
                     state: member.standing().state(),
                     reason,
+                    traffic_note,
                     score,
                     latency: member.latency(),
                     in_flight: member.in_flight(),

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::Roster;
 use super::view::{Tier, View};
 use crate::clock::Nanos;
+use crate::contain::contain;
 use crate::options::GetOptions;
 use crate::random::Dice;
 use crate::record::Member;
@@ -163,6 +164,31 @@ impl<T: Clone> Roster<T> {
         match self.selecter.select(choice) {
             index if index < choice.count() => index,
             index => index % choice.count(),
+        }
+    }
+
+    /// Why a host in rotation gets less traffic than others, if it does.
+    pub(super) fn traffic_note(
+        &self,
+        view: &View<T>,
+        member: &Member,
+        now: Nanos,
+    ) -> Option<String> {
+        let place = view
+            .tiers
+            .binary_search_by_key(&member.rank(), |tier| tier.rank)
+            .ok()?;
+        let choice = Choice::new(&view.tiers[place].lineup, None, now, Dice::new(0));
+        let index = choice.position(member.id).ok()?;
+        let is_reached = place == 0 || view.tiers[place - 1].keep < 1.0;
+        if member.is_unchecked() && !is_reached {
+            Some("new: waits for its first health check".into())
+        } else if !is_reached {
+            Some("a backup: hosts that come before it are in rotation".into())
+        } else if now < member.ramp_until.load(Relaxed) {
+            Some("in slow start: its share is rising".into())
+        } else {
+            contain(|| self.selecter.explain(&choice, index)).flatten()
         }
     }
 

@@ -91,10 +91,9 @@ impl<T: Clone> View<T> {
             let total = weight(whole);
             let mean = total / whole.seats.len() as f64;
             for member in &whole.lineup.members {
-                member
-                    .gauges
-                    .lightness
-                    .set((mean / member.effective_weight()) as f32);
+                let (gauges, weight) = (&member.gauges, member.effective_weight());
+                gauges.lightness.set((mean / weight) as f32);
+                gauges.turn_length.set((total / weight) as f32);
             }
             let mut tier = whole.filter(|member, _| !member.standing().has(Standing::OUT));
             if !tier.seats.is_empty() {

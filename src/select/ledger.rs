@@ -107,6 +107,7 @@ impl Stopwatch {
     pub(super) fn read(&mut self, outcome: &Outcome, known: Option<f64>) -> Option<f64> {
         let latency = outcome.latency.max(1) as f64;
         match outcome.verdict {
+            _ if outcome.is_long => None,
             Verdict::Success => {
                 self.last_success = Some(outcome.latency);
                 Some(latency)

@@ -16,7 +16,6 @@
 //! | [`Sticky`] | one host, the fastest, for a set time |
 
 mod adaptive;
-mod aperture;
 mod choice;
 mod consistent_hash;
 mod decaying_epsilon;
@@ -30,7 +29,6 @@ mod peak_ewma;
 mod random;
 mod round_robin;
 mod selecter;
-mod shortcut;
 mod soft_max;
 mod sticky;
 mod until_failure;

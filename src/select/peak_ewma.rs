@@ -103,6 +103,7 @@ impl Selecter for PeakEwma {
         let known = peak.map(|peak| peak.latency);
         let sample = match outcome.verdict {
             Verdict::Failure => {
+                let latency = if outcome.is_long { 0.0 } else { latency };
                 Some(latency.max(FAILURE_COST * self.update(&mut state.overall, 0.0, now)))
             }
             // Left to sink, a host whose uses are never timed would soon look the fastest.
@@ -114,7 +115,7 @@ impl Selecter for PeakEwma {
         if let Some(sample) = sample {
             self.update(peak, sample, now);
         }
-        if outcome.verdict == Verdict::Success {
+        if outcome.verdict == Verdict::Success && !outcome.is_long {
             let load = (host.in_flight() + 1) as f64;
             self.update(&mut state.overall, latency * load, now);
         }

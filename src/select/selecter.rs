@@ -41,6 +41,13 @@ pub trait Selecter: Send + Sync + 'static {
         let _ = host;
     }
 
+    /// Says why the host at `index` gets less traffic than others, for people to read in
+    /// [`HostStatus::traffic_note`](crate::HostStatus::traffic_note). A panic is contained.
+    fn explain(&self, choice: &Choice<'_>, index: usize) -> Option<String> {
+        let _ = (choice, index);
+        None
+    }
+
     /// Whether a caller waits for a dial to the picked host (for up to 250 ms) even when
     /// another host finishes one first. The default is `true`. A connection that another
     /// borrower returns is taken either way.
@@ -68,6 +75,10 @@ impl<S: Selecter + ?Sized> Selecter for Box<S> {
 
     fn forget(&self, host: HostId) {
         (**self).forget(host);
+    }
+
+    fn explain(&self, choice: &Choice<'_>, index: usize) -> Option<String> {
+        (**self).explain(choice, index)
     }
 
     fn is_strict(&self) -> bool {

@@ -1,338 +1,342 @@
-//! What `Adaptive` knows of a host: its pace, the harm that it does, and when it is owed
-//! another try. The work is done as uses end, so that a pick only reads and adds.
+//! What the default strategy learns of a host as its uses end.
+//!
+//! Each use is *ordinary* or a *mishap*: slow for this host, failed, or both. A mishap may be the
+//! request's doing or the host's, and one alone cannot tell which. So there are three memories:
+//! - the [typical latency](latency), which only ordinary replies move;
+//! - the *run* of mishaps since the last ordinary reply. It shows a sudden change, once it is too
+//!   long to be chance in this [service](baseline). A run of slow replies that is believed becomes
+//!   the new typical latency;
+//! - the host's [rates](rate) of harm and of slow replies, which show a lasting fault that
+//!   strikes only some requests. A failure does harm 1, and a success the square of what its
+//!   score lacks.
+//!
+//! Runs go by the order in which uses began, so a long request that others overtook is in none.
+//! All is published in a [`Summary`] after each use.
 
-mod backlog;
-mod harm;
-mod level;
-mod pace;
+mod baseline;
+mod latency;
+mod rate;
+mod summary;
+mod warm_up;
 
-use std::sync::atomic::{AtomicI32, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
-pub(crate) use harm::harm_of;
-pub(crate) use level::{DOUBLING, Level, level};
+pub(crate) use baseline::{Baseline, Mishaps};
+pub(crate) use latency::slow_limit;
+pub(crate) use summary::{Summary, TRY_SOON};
 
-use self::backlog::{Backlog, DEFERRAL};
-use self::harm::Harm;
-use self::pace::Pace;
-use super::member::ScoreRules;
+use self::latency::TypicalLatency;
+use self::rate::Rate;
+use self::warm_up::WarmUp;
 use super::outcome::{Outcome, Verdict};
+use super::{ScoreRules, tuning};
 use crate::clock::Nanos;
-use crate::score::Score;
-use crate::sync::AtomicF32;
 
-/// The share of a latency that each request already in flight is taken to have added.
-const QUEUE_DISCOUNT: f32 = 0.1;
-/// Harm is compared as a ratio after adding this, so that rates near 0 are alike.
-const HARM_FLOOR: f32 = 0.02;
-/// An unused host is first owed a try after this many times its own latency.
-const RETRY_LATENCIES: Nanos = 256;
-/// The same for a host that does harm, where a try costs more than time.
-const RETRY_LATENCIES_IF_HARMFUL: Nanos = 1024;
-/// The decay window over these bounds the first wait, which doubles with each try.
-const SHORTEST_RETRY: Nanos = 1 << 16;
-const FIRST_RETRY: Nanos = 8;
-const LONGEST_RETRY: Nanos = 2;
-/// A silence under the decay window over this fades too little to work out.
-const BRIEF_SILENCE: Nanos = 1024;
-/// Evidence of latency fades over the decay window, or this many latencies if that is longer.
-const FADE_LATENCIES: f32 = 1024.0;
+/// How far one reply moves the latency that is shown. No pick by `Adaptive` depends on it.
+const SHOWN_SHARE: f32 = 0.1;
 
-/// How far one use moves the latency that is shown: as a rule, after a long time unused, and
-/// among deferred uses, where a slow one must count no more than each of them.
-const USUAL_SHARE: f32 = 0.1;
-const RETRY_SHARE: f32 = 0.5;
-const BUSY_SHARE: f32 = 1.0 / 128.0;
-
-/// So many rejections in a row are more likely the host's doing than the callers'.
-const MANY_REJECTIONS: u8 = 16;
-
-/// The level of a mean harm, from 0 for none to that of 1.
-#[inline]
-pub(crate) const fn harm_level(harm: f32) -> Level {
-    level(1.0 + harm * (1.0 / HARM_FLOOR))
+/// One finished use, with what the estimate needs to know of its setting.
+pub(super) struct Sample<'a> {
+    pub(super) outcome: &'a Outcome,
+    pub(super) began_at: Nanos,
+    /// The score that counts for a success.
+    pub(super) score: f32,
+    /// How many of the service's requests make one turn of this host.
+    pub(super) turn_length: f32,
 }
 
-/// What a pick reads, without a lock.
-#[derive(Debug, Default)]
-pub(crate) struct Published {
-    /// Typical latency in nanoseconds, for people and other strategies; 0 while unknown.
-    pub(crate) latency: AtomicF32,
-    /// The nanoseconds that a request should take with none ahead of it.
-    pub(crate) pace: AtomicF32,
-    concerns: AtomicU32,
-    pub(crate) greatest_harm: AtomicI32,
-    /// When the host is owed a request, whatever its cost.
-    pub(crate) retry_at: AtomicU64,
-    backlog: Backlog,
-}
-
-/// All that sets a host apart from a measured, healthy one. It is in one word so that a
-/// pick can rule it all out at once.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Concerns(u32);
-
-impl Concerns {
-    const UNMEASURED: u32 = 1 << 31;
-    const REJECTING: u32 = 1 << 30;
-    const STREAK_SHIFT: u32 = 20;
-
+impl Sample<'_> {
     #[inline]
-    fn new(is_measured: bool, is_rejecting: bool, streak: u8, least_harm: Level) -> Self {
-        let streak = if streak > 1 { u32::from(streak) } else { 0 };
-        let unmeasured = if is_measured { 0 } else { Self::UNMEASURED };
-        let rejecting = if is_rejecting { Self::REJECTING } else { 0 };
-        Self(unmeasured | rejecting | streak << Self::STREAK_SHIFT | least_harm as u32)
-    }
-
-    #[inline]
-    pub(crate) fn union(self, other: Self) -> Self {
-        Self(self.0 | other.0)
-    }
-
-    /// Until a success is timed, the pace is only a lower bound.
-    #[inline]
-    pub(crate) fn is_measured(self) -> bool {
-        self.0 & Self::UNMEASURED == 0
-    }
-
-    /// Whether the host has lately called every request wrong.
-    #[inline]
-    pub(crate) fn is_rejecting(self) -> bool {
-        self.0 & Self::REJECTING != 0
-    }
-
-    /// Failures in a row, if more than one.
-    #[inline]
-    pub(crate) fn streak(self) -> u8 {
-        (self.0 >> Self::STREAK_SHIFT) as u8
-    }
-
-    #[inline]
-    pub(crate) fn least_harm(self) -> Level {
-        (self.0 % (1 << Self::STREAK_SHIFT)) as Level
-    }
-}
-
-impl Published {
-    /// Leaves an ordinary use for the next revision to take in, if it can, and says so.
-    #[inline]
-    pub(crate) fn defer(&self, outcome: &Outcome) -> bool {
-        let paces = float(outcome.latency.max(1)) / (crowding(outcome) * self.pace.get());
-        is_perfect(outcome) && (self.backlog).add(paces, outcome.now)
-    }
-
-    #[inline]
-    pub(crate) fn concerns(&self) -> Concerns {
-        // Stored with the flag flipped, so that a new record's zeros read as unmeasured.
-        Concerns(self.concerns.load(Relaxed) ^ Concerns::UNMEASURED)
-    }
-
-    #[inline]
-    fn set_concerns(&self, concerns: Concerns) {
-        self.concerns
-            .store(concerns.0 ^ Concerns::UNMEASURED, Relaxed);
+    fn is_perfect(&self) -> bool {
+        self.outcome.verdict == Verdict::Success && self.score == 1.0 && !self.outcome.is_long
     }
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Estimate {
-    pace: Pace,
-    harm: Harm,
+pub(super) struct Estimate {
+    latency: TypicalLatency,
     is_measured: bool,
-    /// Rejections in a row.
-    rejections: u8,
-    /// Whether one more perfect use would change nothing but the pace.
-    is_settled: bool,
-    /// How many first waits are added to the wait for a retry. Ordinary uses wear it down.
-    backoff: u16,
-    updated_at: Nanos,
-    /// That of the last use revised, which the deferred ones are taken to share.
-    crowding: f32,
-    /// Whether uses have been deferred since the last revision.
-    is_busy: bool,
-    /// A use that begins after this finds the evidence stale.
-    stale_at: Nanos,
-    /// Whether a harmful host is being given one request after another, as they go well.
-    is_proving: bool,
-    /// The latest time measured without a caller's request.
-    pub(crate) suggested: Option<Nanos>,
+    run: Option<Run>,
+    /// When the newest use that had an ordinary reply began.
+    ordinary_began_at: Nanos,
+    harm: Rate,
+    slow_rate: Rate,
+    slow_time: f32,
+    rejections_in_a_row: u32,
+    warm_up: Option<WarmUp>,
+    /// When the last use ended; `None` before the first.
+    ended_at: Option<Nanos>,
+    /// The baseline's count of uses at the last revision.
+    service_uses: u64,
+    /// Until when perfect uses are only counted, and their count.
+    settled_until: Nanos,
+    deferred_uses: u32,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Run {
+    began_at: Nanos,
+    length: u16,
+    mishaps: Mishaps,
+    fastest: f32,
 }
 
 impl Estimate {
-    /// Takes in a use. Perfect ones may then be [deferred](Published::defer), until `limit`
-    /// at the latest.
+    /// Takes in a use, and publishes the result.
+    ///
+    /// A perfect use that comes a moment after another would change nothing that a pick can tell.
+    /// So it is only counted, and the next revision takes the count in.
     #[inline]
-    pub(crate) fn add(
-        &mut self,
-        outcome: &Outcome,
-        limit: Nanos,
-        rules: &ScoreRules,
-        out: &Published,
-    ) {
-        let is_retry = outcome.now.saturating_sub(outcome.latency) > self.stale_at;
-        if is_perfect(outcome) && self.is_settled && !is_retry {
-            self.time(outcome, false, rules.window, out);
-            self.schedule(outcome.now, RETRY_LATENCIES, rules.window);
-            out.retry_at.store(self.stale_at, Relaxed);
-            self.crowding = crowding(outcome);
-            let end = (outcome.now + DEFERRAL).min(self.stale_at).min(limit);
-            out.backlog.open_until(end);
-        } else {
-            self.reconsider(outcome, is_retry && self.stale_at > 0, rules, out);
+    pub(super) fn add(&mut self, sample: &Sample<'_>, rules: &ScoreRules, out: &Summary) {
+        let outcome = sample.outcome;
+        let latency = outcome.latency as f32;
+        if outcome.now < self.settled_until
+            && sample.is_perfect()
+            && latency + tuning::RESOLUTION <= slow_limit(self.latency.value())
+        {
+            self.deferred_uses = self.deferred_uses.saturating_add(1);
+            return self.show(latency, out);
         }
-    }
-
-    /// Takes in the uses that were deferred, and counts them.
-    #[inline]
-    pub(crate) fn catch_up(&mut self, out: &Published) -> u32 {
-        let (uses, paces) = out.backlog.take();
-        if uses > 0 {
-            let total = paces * self.pace.mean() * self.crowding;
-            let shown = out.latency.get();
-            (out.latency).set(shown + (total - uses as f32 * shown) * BUSY_SHARE);
-            self.is_busy = true;
-        }
-        self.pace.add_ordinary(uses, paces);
-        uses
+        self.revise(sample, rules, out);
     }
 
     #[inline(never)]
-    fn reconsider(
-        &mut self,
-        outcome: &Outcome,
-        is_retry: bool,
-        rules: &ScoreRules,
-        out: &Published,
-    ) {
-        // A first use, or a first success, may have been a cold start.
-        let is_first =
-            self.stale_at == 0 || (!self.is_measured && outcome.verdict == Verdict::Success);
-        self.time(outcome, is_retry, rules.window, out);
-
-        self.rejections = self
-            .rejections
-            .saturating_add(u8::from(outcome.verdict == Verdict::Rejected));
-        let mut is_improvement = self.is_proving;
-        if let Some(score) = outcome.score {
-            self.rejections = 0;
-            let harm = match outcome.verdict {
-                Verdict::Failure => 1.0,
-                // What scores are worth is then for the computer to say, at each pick.
-                _ if rules.computer.is_some() => 0.0,
-                _ => harm_of(score.value()),
-            };
-            self.harm.add(harm);
-            is_improvement = (is_retry || self.is_proving) && self.harm.is_improvement(harm);
-        }
-        let concerns = self.publish_harm(out);
-        self.is_proving = is_improvement && concerns.least_harm() > 0;
-
-        self.backoff = match is_retry {
-            true => self.backoff.saturating_mul(2) | 1,
-            false => self.backoff - self.backoff.div_ceil(8),
-        };
-        let latencies = match concerns.streak() > 0 || concerns.least_harm() > 0 {
-            true => RETRY_LATENCIES_IF_HARMFUL,
-            false => RETRY_LATENCIES,
-        };
-        self.schedule(outcome.now, latencies, rules.window);
-        self.is_settled =
-            concerns == Concerns::default() && self.backoff == 0 && self.harm.is_spotless();
-        let is_owed = is_first || (self.is_proving && outcome.verdict == Verdict::Success);
-        out.retry_at
-            .store(if is_owed { 0 } else { self.stale_at }, Relaxed);
-    }
-
-    /// Sets when the evidence goes stale: after so many `latencies`, with the back-off.
-    #[inline]
-    fn schedule(&mut self, now: Nanos, latencies: Nanos, window: Nanos) {
-        let first = (self.pace.mean() as i64 as Nanos).saturating_mul(latencies);
-        let first = first.max(window / SHORTEST_RETRY).min(window / FIRST_RETRY);
-        let wait = first
-            .saturating_mul(1 + Nanos::from(self.backoff))
-            .min(window / LONGEST_RETRY);
-        (self.updated_at, self.stale_at) = (now, now + wait.max(1));
-    }
-
-    #[inline(always)]
-    fn time(&mut self, outcome: &Outcome, is_retry: bool, window: Nanos, out: &Published) {
-        let latency = float(outcome.latency.max(1));
-        let mut sample = latency / crowding(outcome);
-        match outcome.verdict {
-            Verdict::Success if !self.is_measured => {
-                (self.is_measured, self.pace) = (true, Pace::default());
-                out.latency.set(latency);
+    fn revise(&mut self, sample: &Sample<'_>, rules: &ScoreRules, out: &Summary) {
+        self.settled_until = 0;
+        let outcome = sample.outcome;
+        let (verdict, now) = (outcome.verdict, outcome.now);
+        match verdict {
+            Verdict::Void => return,
+            Verdict::Rejected => {
+                self.rejections_in_a_row = self.rejections_in_a_row.saturating_add(1);
+                return self.publish(out);
             }
-            Verdict::Success => sample = self.pace.clip(sample),
-            // A failure or a caller who left shows that a host is slow, never that it is fast.
-            Verdict::Failure | Verdict::Abandoned if sample > self.pace.mean() => {}
-            _ => return,
+            Verdict::Success | Verdict::Failure => self.rejections_in_a_row = 0,
+            Verdict::Abandoned => {}
         }
-        if is_retry {
-            self.pace.doubt(sample);
+        let time = (outcome.latency as f32 + tuning::RESOLUTION)
+            / (1.0 + tuning::QUEUE_DISCOUNT * outcome.queued as f32);
+        let mut is_surprise = !outcome.is_long && !self.is_measured && self.measure(time, verdict);
+        let is_slow = !outcome.is_long && time > slow_limit(self.latency.value());
+        let is_failure = verdict == Verdict::Failure;
+        // While nothing succeeds anywhere, a failure is no reason to keep the host waiting.
+        is_surprise |= is_failure && rules.baseline.last_failed();
+        self.catch_up(sample, is_slow, &rules.baseline);
+
+        if verdict == Verdict::Success {
+            self.end_outage(sample, rules);
         }
-        let silence = outcome.now.saturating_sub(self.updated_at);
-        let faded = match silence < window / BRIEF_SILENCE {
-            true => 0.0,
-            false => float(silence) / float(window).max(FADE_LATENCIES * self.pace.mean()),
+        if (is_slow || is_failure) && sample.began_at >= self.ordinary_began_at {
+            self.extend_run(sample, time, is_slow);
+            // A run that is believed, but may yet be chance, would else leave the host unused.
+            let odds = self.run_odds(&rules.baseline);
+            let is_lone = self.run.is_some_and(|run| run.length == 1);
+            is_surprise |= odds > 1.0 && (is_lone || odds < 1.0 / tuning::FAULT_ODDS);
+        }
+        let mut went_well = false;
+        if verdict == Verdict::Success {
+            is_surprise |= self.add_reply(sample, time, is_slow, rules);
+            went_well = self.harm.add((1.0 - sample.score).powi(2)) && !is_slow;
+        } else if is_failure {
+            self.harm.add(1.0);
+        }
+        if self.is_measured && !outcome.is_long && (verdict == Verdict::Success || is_slow) {
+            self.show(outcome.latency as f32, out);
+        }
+
+        let was_tried = out.is_being_tried.load(Relaxed);
+        out.is_being_tried.store(false, Relaxed);
+        out.passed_try.store(was_tried && went_well, Relaxed);
+        let try_at = now + self.wait_for_try(sample.began_at, rules.window);
+        out.try_at
+            .store(if is_surprise { TRY_SOON } else { try_at }, Relaxed);
+        self.ended_at = Some(now);
+        if sample.is_perfect()
+            && self.run.is_none()
+            && !is_surprise
+            && !was_tried
+            && outcome.latency > 0
+        {
+            self.settled_until = now + tuning::MOMENT;
+        }
+        self.publish(out);
+    }
+
+    /// Takes the time of a host that has had no success, and tells whether it needs checking, as
+    /// it may have been a cold start or a long request.
+    #[cold]
+    fn measure(&mut self, time: f32, verdict: Verdict) -> bool {
+        self.is_measured = verdict == Verdict::Success;
+        let is_surprise = self.is_measured || time > slow_limit(self.latency.value());
+        self.latency.restart(time);
+        // The sample is still to be added.
+        self.latency.fade(f32::INFINITY);
+        is_surprise
+    }
+
+    /// Counts this use and the deferred ones in the service's baseline, and fades the latency by
+    /// the uses of all hosts.
+    fn catch_up(&mut self, sample: &Sample<'_>, is_slow: bool, baseline: &Baseline) {
+        let deferred = std::mem::take(&mut self.deferred_uses);
+        self.harm.add_good(deferred);
+        self.slow_rate.add_good(deferred);
+        let is_failure = sample.outcome.verdict == Verdict::Failure;
+        let service_uses = baseline.add(
+            deferred.saturating_add(1),
+            is_slow && !is_failure,
+            is_failure,
+        );
+        self.latency
+            .fade((service_uses - self.service_uses) as f32 / sample.turn_length);
+        self.service_uses = service_uses;
+    }
+
+    /// Moves the mean latency that is shown, the further the less is known.
+    #[inline]
+    fn show(&self, latency: f32, out: &Summary) {
+        let share = if self.latency.weight() < tuning::THIN_EVIDENCE && self.deferred_uses == 0 {
+            1.0 / self.latency.weight().max(1.0)
+        } else {
+            SHOWN_SHARE
         };
-        self.pace.add(sample, faded);
-        out.pace.set(self.pace.mean());
-        if self.is_measured {
-            let share = match std::mem::take(&mut self.is_busy) {
-                _ if is_retry => RETRY_SHARE,
-                true => BUSY_SHARE,
-                false => USUAL_SHARE,
-            };
-            let shown = out.latency.get();
-            out.latency.set(shown + (latency - shown) * share);
+        let shown = out.mean_latency.get();
+        out.mean_latency
+            .set(shown + (latency.max(1.0) - shown) * share);
+    }
+
+    #[cold]
+    fn extend_run(&mut self, sample: &Sample<'_>, time: f32, is_slow: bool) {
+        let is_failure = sample.outcome.verdict == Verdict::Failure;
+        let run = self.run.get_or_insert(Run {
+            began_at: sample.began_at,
+            length: 0,
+            mishaps: Mishaps::default(),
+            fastest: f32::INFINITY,
+        });
+        run.length = run.length.saturating_add(1);
+        run.mishaps.slow = run.mishaps.slow.saturating_add(is_slow.into());
+        run.mishaps.failed = run.mishaps.failed.saturating_add(is_failure.into());
+        if !is_failure {
+            run.fastest = run.fastest.min(time);
         }
+    }
+
+    /// The odds that the run is the host's doing and not chance; 0 with no run.
+    fn run_odds(&self, baseline: &Baseline) -> f32 {
+        self.run.map_or(0.0, |run| {
+            baseline.odds(run.mishaps, self.slow_rate.range().0, self.harm.range().0)
+        })
+    }
+
+    /// Starts a warm-up if this success follows refusals. Timeouts show a slow host, not a restart.
+    #[inline]
+    fn end_outage(&mut self, sample: &Sample<'_>, rules: &ScoreRules) {
+        if let Some(run) = self.run
+            && run.mishaps.failed > 1
+            && run.mishaps.slow == 0
+            && sample.began_at >= run.began_at
+            && self.run_odds(&rules.baseline) > 1.0
+        {
+            self.begin_warm_up(sample.outcome.now, rules.window);
+        }
+    }
+
+    /// Learns from a success, and tells whether it overturned the typical latency.
+    #[inline]
+    fn add_reply(
+        &mut self,
+        sample: &Sample<'_>,
+        time: f32,
+        is_slow: bool,
+        rules: &ScoreRules,
+    ) -> bool {
+        if sample.outcome.is_long {
+            // It shows that the host works, and nothing of its speed.
+            self.run
+                .take_if(|run| run.fastest.is_infinite() && sample.began_at >= run.began_at);
+            return false;
+        }
+        self.slow_rate.add(is_slow.into());
+        let is_overturned = if is_slow {
+            self.slow_time += (time - self.slow_time) / self.slow_rate.sum().max(1.0);
+            // At these odds a pick takes the run at face value already.
+            let odds = self.run_odds(&rules.baseline);
+            let run = (self.run)
+                .filter(|run| run.length > 1 && odds > run.fastest / self.latency.value());
+            if let Some(run) = run {
+                self.latency.restart(run.fastest);
+                self.run = None;
+            }
+            run.is_some()
+        } else {
+            self.ordinary_began_at = self.ordinary_began_at.max(sample.began_at);
+            self.run.take_if(|run| sample.began_at >= run.began_at);
+            self.latency.add(time)
+        };
+        if let Some(warm_up) = self.warm_up {
+            self.warm_up = warm_up.review(&self.latency, sample.outcome.now, rules.window);
+        }
+        is_overturned
+    }
+
+    /// Twice as long as the host had gone unused, within the bounds.
+    #[inline]
+    fn wait_for_try(&self, began_at: Nanos, window: Nanos) -> Nanos {
+        let unused = began_at.saturating_sub(self.ended_at.unwrap_or(began_at));
+        let first = (window as f32 * tuning::FIRST_TRY_WAIT) as Nanos;
+        unused
+            .saturating_mul(2)
+            .max(first)
+            .min(longest_try_wait(window))
     }
 
     #[inline]
-    fn publish_harm(&self, out: &Published) -> Concerns {
-        let (least, greatest) = self.harm.range();
-        let concerns = Concerns::new(
-            self.is_measured,
-            self.rejections >= MANY_REJECTIONS,
-            self.harm.streak(),
-            harm_level(least),
-        );
-        out.set_concerns(concerns);
-        out.greatest_harm.store(harm_level(greatest), Relaxed);
-        concerns
+    fn publish(&self, out: &Summary) {
+        let typical = self.latency.value();
+        let former = self
+            .warm_up
+            .map_or(typical, |warm_up| warm_up.former_latency);
+        out.typical_latency.set(typical);
+        out.credited_latency.set(typical.min(former));
+        out.best_latency.set(self.latency.best());
+        out.harm.set(self.harm.range());
+        out.slow_rate.set(self.slow_rate.range());
+        out.slow_time.set(self.slow_time);
+        out.run_fastest
+            .set(self.run.map_or(f32::INFINITY, |run| run.fastest));
+        out.set_run(self.run.map(|run| run.mishaps).unwrap_or_default());
+        out.is_measured.store(self.is_measured, Relaxed);
+        out.is_rejecting
+            .store(self.rejections_in_a_row >= tuning::MANY_REJECTIONS, Relaxed);
     }
 
-    /// Notes the time of a health check. It is not a request's time, so it sets no pace.
-    pub(crate) fn suggest_latency(&mut self, latency: Nanos, out: &Published) {
-        self.suggested = Some(latency);
-        if !self.is_measured {
-            out.latency.set(float(latency.max(1)));
-        }
+    fn begin_warm_up(&mut self, now: Nanos, window: Nanos) {
+        let former = self
+            .warm_up
+            .map_or(self.latency.value(), |warm_up| warm_up.former_latency);
+        // With no success on record, the latency is only that of a refusal.
+        let had_success = self.slow_rate.range().1 < 1.0;
+        self.warm_up = had_success.then(|| WarmUp::begin(former, now, window));
+    }
+
+    /// Notes that the host can be reached again, or passes its health checks again.
+    pub(super) fn revive(&mut self, now: Nanos, window: Nanos, out: &Summary) {
+        self.settled_until = 0;
+        self.begin_warm_up(now, window);
+        self.publish(out);
+        out.try_at.store(TRY_SOON, Relaxed);
     }
 
     /// Forgets failures and scores, and has the host tried again soon.
-    pub(crate) fn forgive(&mut self, out: &Published) {
-        (self.harm, self.backoff, self.stale_at) = (Harm::default(), 0, 1);
-        self.is_settled = false;
-        self.publish_harm(out);
-        out.retry_at.store(0, Relaxed);
+    pub(super) fn forgive(&mut self, out: &Summary) {
+        (self.harm, self.run, self.rejections_in_a_row) = (Rate::default(), None, 0);
+        self.publish(out);
+        out.try_at.store(TRY_SOON, Relaxed);
     }
 }
 
+/// Half the decay window, which leaves a host that recovers the other half to win its share back.
 #[inline]
-fn is_perfect(outcome: &Outcome) -> bool {
-    outcome.verdict == Verdict::Success && outcome.score == Some(Score::UP)
-}
-
-/// How many times longer a use is taken to have lasted for the others in flight as it began.
-#[inline]
-fn crowding(outcome: &Outcome) -> f32 {
-    1.0 + QUEUE_DISCOUNT * outcome.queued as f32
-}
-
-/// Converts by way of a signed number, which takes one instruction.
-#[inline]
-pub(crate) fn float(span: Nanos) -> f32 {
-    span as i64 as f32
+pub(crate) fn longest_try_wait(window: Nanos) -> Nanos {
+    (window / 2).max(1)
 }

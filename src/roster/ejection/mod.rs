@@ -82,6 +82,7 @@ impl<T: Clone> Roster<T> {
         }
         let outcome = &Outcome {
             queued: ticket.queued,
+            is_long: ticket.is_long,
             ..*outcome
         };
         let streak = member.finish(ticket, outcome);

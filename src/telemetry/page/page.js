@@ -80,7 +80,7 @@ function checks(health) {
   return html("td", { class: "checks", title: words }, duration(health.mean_time_seconds), svg("svg", frame, passed.map(mark)));
 }
 
-function causes({ reason, health, last_error: error }) {
+function causes({ reason, traffic_note: note, health, last_error: error }) {
   const check = health?.last_error && !reason?.includes(health.last_error) && `health check: ${health.last_error}`;
   const age = error && error.age_seconds !== null && ago(error.age_seconds);
   const text = error && (error.text === reason ? age && `last seen ${age}` : [age && `${age}: `, error.text]);
@@ -88,6 +88,7 @@ function causes({ reason, health, last_error: error }) {
     "td",
     {},
     reason && html("div", { class: "reason" }, reason),
+    note ? html("div", { class: "note" }, note) : null,
     check ? html("div", { class: "check faint" }, check) : null,
     text && html("div", { class: "error faint" }, text),
   );

@@ -193,6 +193,7 @@ fn host(host: &HostStatus, ailment: Option<Ailment>, log: &Log, now: Instant) ->
         "weight": host.weight,
         "state": host.state.to_string(),
         "reason": ailment.map(Ailment::describe).or_else(|| host.reason.clone()),
+        "traffic_note": host.traffic_note,
         "share": log.share(host),
         "failure_share": log.traffic(host).failure_share(),
         "score": host.score.map(Score::value),

@@ -4,6 +4,7 @@ mod postgres_addresses;
 mod postgres_evidence;
 mod postgres_failover;
 mod postgres_login;
+mod postgres_near_far;
 mod postgres_pooler;
 mod postgres_session;
 mod postgres_standby;

@@ -1,0 +1,82 @@
+//! Every number that tunes the default strategy, with its reason.
+//!
+//! None assumes how long a request takes: each is a ratio, a count or a share of the decay
+//! window, apart from the two that describe our own process. `simulations/sensitivity.sh`
+//! halves and doubles each. It finds them by the form `tuning::NAME`, so always write that.
+
+// Typical latency.
+
+/// The evidence fades over this many turns, where a turn is the time in which an even spread
+/// would give the host one request. It puts the estimate within about 7% at a usual spread.
+pub(crate) const LATENCY_MEMORY: f32 = 32.0;
+/// Evidence worth fewer replies than this gives way to one reply that is clearly faster.
+pub(crate) const THIN_EVIDENCE: f32 = 3.0;
+/// A reply is slow if it exceeds the typical latency by this many times that latency. Requests
+/// of one kind seldom do, and a slowdown that is worth leaving a host for mostly does.
+pub(crate) const SLOW_MARGIN: f32 = 2.0;
+/// The share of a reply's time that is put down to each request already in flight. Without it,
+/// the best host would look worse for having been chosen.
+pub(crate) const QUEUE_DISCOUNT: f32 = 0.05;
+
+// Runs of slow or failed requests.
+
+/// The odds that a host goes wrong at any one request. A run is believed as it gets rarer.
+pub(crate) const FAULT_ODDS: f32 = 0.004;
+/// The rarest that a slow or failed request is taken to be. It lets one such request make a host
+/// cost 16 times as much, and no more.
+pub(crate) const RAREST_MISHAP: f32 = 0.000_25;
+/// The uses that the service's rates remember: enough to see a few of 1 request in 200.
+pub(crate) const BASELINE_MEMORY: f32 = 1024.0;
+
+// A host's rates of failure and of slow replies.
+
+/// The uses that a rate remembers: enough to tell 3% from none.
+pub(crate) const RATE_MEMORY: f32 = 256.0;
+/// The standard errors that a rate's range reaches to each side. Two ranges must not overlap, so
+/// about one pair of equal hosts in a hundred seems to differ.
+pub(crate) const CONFIDENCE: f32 = 1.3;
+/// The mishaps that a host may have escaped by luck, so that a short record sets no standard.
+pub(crate) const UNSEEN_MISHAPS: f32 = 0.75;
+/// A rate is set aside during a run of good uses that it would give less often than this.
+pub(crate) const RECOVERY_CHANCE: f32 = 0.05;
+
+// The cost.
+
+/// What each request in flight adds, in units of the best host's time. It is several times the
+/// error of a typical latency, so among like hosts the least busy wins.
+pub(crate) const LOAD_PRICE: f32 = 0.75;
+/// What failing more than another host adds to the cost, as a multiple of it. It keeps traffic
+/// off such a host until the others have queues, and no longer.
+pub(crate) const FAILURE_PRICE: f32 = 1.8;
+/// The lead in failures that costs half of that price. Less is weighed against speed.
+pub(crate) const SLIGHT_LEAD: f32 = 0.03;
+/// Of two idle hosts, the chances are as their speeds to this power: 6% slower gets half as much.
+pub(crate) const SHARPNESS: f32 = 12.0;
+/// So many rejections in a row are more likely the host's doing than the callers'.
+pub(crate) const MANY_REJECTIONS: u32 = 16;
+
+// Tries of hosts that lose.
+
+/// One pick in this many may be a try. Few are, so tries stay out of the 99th percentile. It is
+/// prime, so that a caller who takes turns in a steady pattern cannot miss them all.
+pub(crate) const TRY_EVERY: u64 = 31;
+/// The share of the decay window after which an unused host is first owed a try. The wait doubles
+/// up to half the window, so an outage of a third of the window costs two tries.
+pub(crate) const FIRST_TRY_WAIT: f32 = 0.125;
+/// That wait is longer by this many requests' time, which matters where a request takes seconds.
+pub(crate) const TRY_WAIT_LATENCIES: f32 = 128.0;
+
+// Warming a host that has restarted.
+
+/// The share of the decay window that it is given to get faster,
+pub(crate) const WARM_UP_PATIENCE: f32 = 0.25;
+/// and by how much, which is twice the error of a typical latency.
+pub(crate) const WARM_UP_PROGRESS: f32 = 0.13;
+
+// Our own process, in nanoseconds.
+
+/// Added to every latency. Differences below it come from our scheduler, not from the hosts.
+pub(crate) const RESOLUTION: f32 = 5_000.0;
+/// How long a thread may act on what it last saw, in place of touching memory that other cores
+/// use. It matters only at tens of thousands of requests a second.
+pub(crate) const MOMENT: u64 = 20_000;

@@ -1,0 +1,67 @@
+//! A pick that looks at one host.
+//!
+//! Comparing hosts reads memory that other cores write, which costs more than all the rest of a
+//! borrow. A host that has just replied, is about as fast as the best, and is no busier than when
+//! it last won, is as good as any that a comparison would find, and is in this core's cache. So
+//! for a moment after each comparison, a thread's picks go to the host that it last freed.
+
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+use crate::clock::Nanos;
+use crate::record::estimate::Mishaps;
+use crate::record::{Member, Outcome, Verdict, tuning};
+use crate::select::Choice;
+use crate::sync::AtomicF32;
+
+const NONE: usize = usize::MAX;
+
+/// One thread's. Two threads that share one may mislead each other, which costs a comparison.
+#[derive(Debug, Default)]
+pub(super) struct Reuse {
+    /// The latency that a host must beat, and until when.
+    latency_limit: AtomicF32,
+    until: AtomicU64,
+    freed_index: AtomicUsize,
+    freed_id: AtomicU64,
+}
+
+impl Reuse {
+    /// Notes the best time that a comparison found.
+    #[inline]
+    pub(super) fn note_comparison(&self, best_time: f32, now: Nanos) {
+        // Any slower, and it would lose to the best host even if that were the busier by one.
+        self.latency_limit
+            .set(best_time * (1.0 + tuning::LOAD_PRICE));
+        self.until.store(now + tuning::MOMENT, Relaxed);
+        self.freed_index.store(NONE, Relaxed);
+    }
+
+    #[inline]
+    pub(super) fn note_freed(&self, host: &Member, outcome: &Outcome) {
+        // With no latency the clock stands still, and then the moment would never pass.
+        let is_timed_success = outcome.verdict == Verdict::Success && outcome.latency > 0;
+        if is_timed_success && host.in_flight() <= outcome.queued as usize {
+            self.freed_index.store(host.index.load(Relaxed), Relaxed);
+            self.freed_id.store(host.id.0, Relaxed);
+        }
+    }
+
+    /// The host last freed, if it will do.
+    #[inline]
+    pub(super) fn take(&self, choice: &Choice<'_>) -> Option<usize> {
+        if choice.now >= self.until.load(Relaxed) {
+            return None;
+        }
+        let index = self.freed_index.load(Relaxed);
+        let host = choice.lineup.members.get(index)?;
+        self.freed_index.store(NONE, Relaxed);
+        let summary = &host.gauges.estimate;
+        let slow_excess = summary.slow_rate.least.get() * summary.slow_time.get();
+        let will_do = host.id.0 == self.freed_id.load(Relaxed)
+            && summary.typical_latency.get() + slow_excess < self.latency_limit.get()
+            && summary.run() == Mishaps::default()
+            && summary.harm.least.get() == 0.0
+            && host.gauges.dial_wait.get() == 0.0;
+        will_do.then_some(index)
+    }
+}
