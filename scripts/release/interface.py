@@ -28,6 +28,7 @@ def describe(build, scratch):
             *["-Zunstable-options", "--output-format=json", "--cap-lints=allow", "-o", output],
             *libraries,
             *feature_flags(builds[name]),
+            **build.variables,
             RUSTC_BOOTSTRAP=1,
         )
         return api.lines(json.loads((output / "banditpool.json").read_text()))

@@ -44,6 +44,12 @@ class Build:
         metadata = json.loads(run("cargo", "metadata", "--no-deps", "--format-version=1"))
         package = next(p for p in metadata["packages"] if p["name"] == "banditpool")
         self.features = package["features"]
+        # What cargo gives the crate for `env!`.
+        self.variables = {
+            "CARGO_MANIFEST_DIR": ROOT,
+            "CARGO_PKG_NAME": package["name"],
+            "CARGO_PKG_VERSION": package["version"],
+        }
         run(*cargo_test, "--no-run", "--test", "proxy")
         self.command = Path(metadata["target_directory"]) / "debug/banditpool"
 
