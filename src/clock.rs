@@ -1,8 +1,9 @@
 //! Time as a plain number, read from tokio's clock so that tests can pause it.
 
+use std::pin::pin;
 use std::time::Duration;
 
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout_at};
 
 use crate::config::YEAR;
 
@@ -41,4 +42,32 @@ impl Clock {
     pub(crate) fn instant(&self, moment: Nanos) -> Instant {
         self.start + Duration::from_nanos(moment)
     }
+}
+
+/// A timer that fires later than this shows that the process, or its runtime, was not running.
+pub(crate) const TIMER_LATENESS: Duration = Duration::from_millis(20);
+
+/// Runs `work` for up to `limit`, not counting time in which this process did not run. A peer
+/// is then never blamed for our own pause.
+///
+/// The limit is served in slices, and one whose timer fires late is served again. A pause that
+/// goes unseen costs less than a slice, and at most twice the limit is served in all.
+pub(crate) async fn timeout_awake<F: Future>(limit: Duration, work: F) -> Option<F::Output> {
+    const SLICES: u32 = 4;
+    let mut work = pin!(work);
+    let (mut end, mut served) = (Instant::now(), 0);
+    for _ in 0..2 * SLICES {
+        end += limit.min(YEAR) / SLICES;
+        if let Ok(output) = timeout_at(end, &mut work).await {
+            return Some(output);
+        }
+        match end.elapsed() > TIMER_LATENESS {
+            true => end = Instant::now(),
+            false => served += 1,
+        }
+        if served == SLICES {
+            break;
+        }
+    }
+    None
 }

@@ -19,7 +19,8 @@ pub enum GetErrorKind {
     Unreachable,
     /// Every host is ejected or down, and the service is set to fail fast.
     AllOut,
-    /// The wait ran out while the hosts were full or still being dialled.
+    /// The wait ran out while the hosts were full or still being dialled, or the caller was
+    /// [shed](GetError::is_shed) because it could not have finished in time.
     Timeout,
     /// `max_waiters` callers were already queued.
     QueueFull,
@@ -40,6 +41,29 @@ impl fmt::Display for GetErrorKind {
     }
 }
 
+/// The most hosts that one error names.
+pub(crate) const MOST_FAILURES: usize = 16;
+
+/// Why a caller gets no connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Refusal {
+    Of(GetErrorKind),
+    Shed,
+}
+
+/// What an error says beyond its kind.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Note {
+    #[error(
+        "the service is overloaded and the request could not finish in time, so nothing was sent"
+    )]
+    Shed,
+    #[error("the tokio runtime that the service was built on has shut down")]
+    RuntimeGone,
+    #[error("the tokio runtime that the service was built on is not being run, so it cannot dial")]
+    RuntimeIdle,
+}
+
 /// A borrow that failed. Nothing was sent on the caller's behalf.
 ///
 /// Its text names the service, the wait, the counts and each host's last error. Its
@@ -52,6 +76,7 @@ pub struct GetError<E>(pub(crate) Box<Details<E>>);
 pub(crate) struct Details<E> {
     pub(crate) service: Arc<str>,
     pub(crate) kind: GetErrorKind,
+    pub(crate) note: Option<Note>,
     pub(crate) waited: Duration,
     pub(crate) counts: Counts,
     pub(crate) failures: Vec<HostFailure<E>>,
@@ -69,7 +94,25 @@ pub(crate) struct Counts {
 }
 
 impl<E> GetError<E> {
-    pub(crate) const MOST_FAILURES: usize = 16;
+    /// An error of this kind from the service named, for testing code that handles them.
+    pub fn new(service: &str, kind: GetErrorKind) -> Self {
+        Self(Box::new(Details {
+            service: service.into(),
+            kind,
+            note: None,
+            waited: Duration::ZERO,
+            counts: Counts::default(),
+            failures: Vec::new(),
+            unlisted_failures: 0,
+            lookup: None,
+        }))
+    }
+
+    /// Whether the caller was turned away before its deadline, because it would have had a
+    /// connection too late to finish. The [`kind`](Self::kind) is then `Timeout`.
+    pub fn is_shed(&self) -> bool {
+        self.0.note == Some(Note::Shed)
+    }
 
     /// Why the borrow failed, in short.
     pub fn kind(&self) -> GetErrorKind {
@@ -102,6 +145,9 @@ impl<E: Error + 'static> fmt::Display for GetError<E> {
             ..
         } = &*self.0;
         write!(f, "service {service:?}: {kind}")?;
+        if let Some(note) = self.0.note {
+            write!(f, ": {note}")?;
+        }
         if *kind == GetErrorKind::Closed {
             return Ok(());
         }
@@ -187,6 +233,10 @@ impl<E> HostFailure<E> {
     /// The driver's error; `None` when the driver gave no answer in time, or panicked.
     pub fn error(&self) -> Option<&E> {
         self.failure.error()
+    }
+
+    pub(crate) fn is_unanswered(&self) -> bool {
+        matches!(self.failure.cause, Cause::Unanswered)
     }
 
     /// Whether the dial or the test gave no answer in time.

@@ -12,6 +12,7 @@ use crate::random::stable_hash;
 #[must_use]
 pub struct GetOptions {
     pub(crate) timeout: Option<Duration>,
+    pub(crate) total_timeout: Option<Duration>,
     pub(crate) key: Option<u64>,
     pub(crate) avoid: Vec<Address>,
     pub(crate) is_long: bool,
@@ -22,6 +23,7 @@ impl GetOptions {
     pub const fn new() -> Self {
         Self {
             timeout: None,
+            total_timeout: None,
             key: None,
             avoid: Vec::new(),
             is_long: false,
@@ -31,6 +33,15 @@ impl GetOptions {
     /// Waits this long instead of `wait_timeout`. Zero takes only a connection that is ready.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = Some(timeout);
+        self
+    }
+
+    /// Tells how long the caller has for the wait and for its work together. A caller who would
+    /// get a connection too late to finish is then [shed](crate::GetError::is_shed) instead.
+    ///
+    /// It bounds the wait, but the work is yours to bound.
+    pub fn total_timeout(mut self, timeout: Duration) -> Self {
+        self.total_timeout = Some(timeout);
         self
     }
 

@@ -16,7 +16,7 @@ use crate::error::GetErrorKind;
 use crate::event::Events;
 use crate::host::{Host, Origin, ToHost};
 use crate::options::GetOptions;
-use crate::record::Member;
+use crate::record::{Circumstances, Member};
 use crate::roster::{Fleet, Found, Picked, Room, Roster, parse_hosts};
 use crate::status::Status;
 
@@ -96,6 +96,7 @@ impl Chooser {
                 if options.is_long {
                     seat.mark_long(&mut ticket);
                 }
+                ticket.circumstances = Circumstances::of(options);
                 return Ok(Pick::new(self.shared.clone(), seat, ticket));
             }
             picked = match roster.search(options, now, |_| Room::Open) {
@@ -147,7 +148,8 @@ impl Chooser {
         &self,
         hosts: impl IntoIterator<Item = impl ToHost>,
     ) -> Result<(), ConfigError> {
-        self.shared.set_hosts(parse_hosts(hosts)?, Origin::Given)
+        let hosts = parse_hosts(hosts, self.shared.roster.max_hosts())?;
+        self.shared.set_hosts(hosts, Origin::Given)
     }
 
     /// Forgives every host: ends ejections, and forgets failures and scores.

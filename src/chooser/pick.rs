@@ -38,7 +38,8 @@ impl Pick {
     /// Stops the latency clock: the reply has begun, and the rest is not the host's delay.
     pub fn answered(&mut self) {
         if let Some(ticket) = &mut self.ticket {
-            self.member.answer(ticket, self.shared.roster.clock.now());
+            let roster = &self.shared.roster;
+            roster.answer(&self.member, ticket, roster.clock.now());
         }
     }
 

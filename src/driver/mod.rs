@@ -76,15 +76,15 @@ pub trait Driver: Send + Sync + 'static {
     /// When the connection or its host is in doubt, `idle` is given as a day at least.
     ///
     /// Its error is classified like any other, so one that is [`Fault::Request`] passes the
-    /// connection. It is cancelled at `test_timeout` or with its caller; the connection is
-    /// then closed.
+    /// connection. It is cancelled at `test_timeout`, and the connection is then closed. If its
+    /// caller leaves, it finishes in the background.
     fn test_on_borrow(
         &self,
         conn: &mut Self::Conn,
         idle: Duration,
     ) -> impl Future<Output = Result<(), Self::Error>> + Send {
         let _ = (conn, idle);
-        async { Ok(()) }
+        Nothing(PhantomData)
     }
 
     /// Says what an error from a test or a use means. The default is [`Fault::Fatal`].
@@ -135,7 +135,7 @@ pub trait Driver: Send + Sync + 'static {
     #[inline]
     fn reset(&self, conn: &mut Self::Conn) -> impl Future<Output = Result<(), Self::Error>> + Send {
         let _ = conn;
-        NoReset(PhantomData)
+        Nothing(PhantomData)
     }
 
     /// Whether a connection that has come back needs a [`reset`](Self::reset). The default is
@@ -143,7 +143,6 @@ pub trait Driver: Send + Sync + 'static {
     /// there is nothing to undo, which saves a task.
     #[inline]
     fn needs_reset(&self, conn: &mut Self::Conn) -> bool {
-        // A future that does anything with the connection takes up room; the default does not.
         size_of_val(&self.reset(conn)) != 0
     }
 
@@ -188,10 +187,19 @@ pub trait Driver: Send + Sync + 'static {
     }
 }
 
-/// The future of the default [`Driver::reset`]. It must stay zero-sized.
-struct NoReset<E>(PhantomData<fn() -> E>);
+/// Whether `D` has a [`Driver::test_on_borrow`] of its own.
+pub(crate) fn has_own_test<D: Driver>() -> bool {
+    fn output_size<'a, A: 'a, B: 'a, F>(_: impl FnOnce(&'a A, &'a mut B, Duration) -> F) -> usize {
+        size_of::<F>()
+    }
+    output_size(D::test_on_borrow) != 0
+}
 
-impl<E> Future for NoReset<E> {
+/// The future of the default test and the default reset. It is zero-sized, as no future that does
+/// anything with a connection can be, so a driver that has neither pays nothing for them.
+struct Nothing<E>(PhantomData<fn() -> E>);
+
+impl<E> Future for Nothing<E> {
     type Output = Result<(), E>;
 
     fn poll(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<Self::Output> {

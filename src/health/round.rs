@@ -1,21 +1,16 @@
 //! One round of checks on one host, and its result.
 
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 
 use super::check::AnyCheck;
 use super::settings::Rules;
 use crate::address::Address;
+use crate::clock::timeout_awake;
 use crate::contain::contain_async;
 use crate::health_status::{Cause, CheckError, CheckResult, Unfinished};
-
-/// The parts that a time limit is waited out in. A pause of the process costs at most one.
-const SLICES: u64 = 4;
-/// The resolution of tokio's timers.
-const SHORTEST_SLICE: Duration = Duration::from_millis(1);
 
 /// A check with the rules for running it.
 #[derive(Clone)]
@@ -48,21 +43,11 @@ impl Probe {
 
 /// Runs the user's code for at most `limit`, and survives its panic.
 ///
-/// Time for which our own process stood still is not held against it. The wait is made in
-/// slices, and a slice that ends late counts only for its own length.
+/// Time for which our own process stood still is not held against it.
 pub(crate) async fn guarded<T>(
     limit: Duration,
     work: impl Future<Output = T>,
 ) -> Result<T, Unfinished> {
-    let mut work = pin!(contain_async(|| work));
-    let mut left = limit;
-    while !left.is_zero() {
-        let slice =
-            left.min(SHORTEST_SLICE.max(Duration::from_millis(limit.as_millis() as u64 / SLICES)));
-        if let Ok(output) = timeout(slice, &mut work).await {
-            return output.ok_or(Unfinished::Panic);
-        }
-        left -= slice;
-    }
-    Err(Unfinished::Timeout(limit))
+    let ended = timeout_awake(limit, contain_async(|| work)).await;
+    (ended.ok_or(Unfinished::Timeout(limit))?).ok_or(Unfinished::Panic)
 }

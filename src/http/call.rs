@@ -178,7 +178,9 @@ impl<'a> Call<'a> {
     /// The key, and what is left of the deadline.
     fn get_options(&self) -> GetOptions {
         match self.deadline {
-            Some(deadline) => self.keyed.clone().timeout(deadline.left()),
+            Some(deadline) => {
+                (self.keyed.clone().timeout(deadline.left())).total_timeout(deadline.left())
+            }
             None => self.keyed.clone(),
         }
     }

@@ -43,6 +43,19 @@ impl<T> IdleStore<T> {
         self.newest.take().or_else(|| self.pop_older())
     }
 
+    /// Puts `item` in its place among items that are in the order of `key`.
+    pub(crate) fn insert_sorted(&mut self, item: T, key: impl Fn(&T) -> u64) {
+        let newest = self.pop();
+        let is_newest = newest
+            .as_ref()
+            .is_none_or(|newest| key(newest) < key(&item));
+        newest.into_iter().for_each(|newest| self.push(newest));
+        if is_newest {
+            return self.push(item);
+        }
+        self.edit(|items| items.insert(items.partition_point(|i| key(i) < key(&item)), item));
+    }
+
     fn push_older(&mut self, item: T) {
         let older = self.older.get_or_insert_with(|| Pool::new(FIRST_CAPACITY));
         if let Err((item, _)) = older.try_add(item) {

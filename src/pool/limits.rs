@@ -5,12 +5,14 @@ use std::time::Duration;
 use crate::config::{ConfigError, at_least, timer, within};
 
 const MOST_CONNS: usize = 1_000_000;
+const DEFAULT_PRESPAWN: usize = 1;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Limits {
     /// As first set; the live value is the service's.
     pub(crate) max_conns: usize,
-    pub(crate) prespawn_conns: usize,
+    /// `None` for the default, which yields to the process's limit on descriptors.
+    pub(crate) prespawn_conns: Option<usize>,
     pub(crate) max_dials: usize,
     pub(crate) conn_retries: u32,
     pub(crate) retry_delay: Duration,
@@ -18,9 +20,11 @@ pub(crate) struct Limits {
     pub(crate) get_attempts: u32,
     pub(crate) max_waiters: usize,
     pub(crate) wait_timeout: Duration,
+    pub(crate) call_timeout: Option<Duration>,
     pub(crate) dial_timeout: Duration,
     pub(crate) test_timeout: Duration,
     pub(crate) test_on_borrow: bool,
+    pub(crate) keep_on_drop: bool,
     pub(crate) test_interval: Option<Duration>,
     pub(crate) idle_timeout: Option<Duration>,
     pub(crate) max_lifetime: Option<Duration>,
@@ -33,7 +37,7 @@ impl Default for Limits {
     fn default() -> Self {
         Self {
             max_conns: 30,
-            prespawn_conns: 1,
+            prespawn_conns: None,
             max_dials: 8,
             conn_retries: 3,
             retry_delay: Duration::from_millis(10),
@@ -41,9 +45,11 @@ impl Default for Limits {
             get_attempts: 3,
             max_waiters: 10_000,
             wait_timeout: Duration::from_secs(30),
+            call_timeout: None,
             dial_timeout: Duration::from_secs(5),
             test_timeout: Duration::from_secs(1),
             test_on_borrow: true,
+            keep_on_drop: false,
             test_interval: Some(Duration::from_secs(30)),
             idle_timeout: Some(Duration::from_secs(10 * 60)),
             max_lifetime: Some(Duration::from_secs(30 * 60)),
@@ -59,9 +65,13 @@ impl Limits {
         within("max_conns", count, 1..=MOST_CONNS)
     }
 
+    pub(crate) fn prespawn(&self) -> usize {
+        self.prespawn_conns.unwrap_or(DEFAULT_PRESPAWN)
+    }
+
     pub(crate) fn validate(&self) -> Result<(), ConfigError> {
         Self::check_max_conns(self.max_conns)?;
-        within("prespawn_conns", self.prespawn_conns, 0..=self.max_conns)?;
+        within("prespawn_conns", self.prespawn(), 0..=self.max_conns)?;
         within("max_dials", self.max_dials, 1..=MOST_CONNS)?;
         within("conn_retries", self.conn_retries, 1..=1_000)?;
         within("get_attempts", self.get_attempts, 1..=1_000)?;
@@ -71,6 +81,7 @@ impl Limits {
         let always = [
             ("retry_delay", Some(self.retry_delay)),
             ("wait_timeout", Some(self.wait_timeout)),
+            ("call_timeout", self.call_timeout),
             ("dial_timeout", Some(self.dial_timeout)),
             ("test_timeout", Some(self.test_timeout)),
         ];
@@ -111,9 +122,10 @@ macro_rules! pool_setters {
         }
 
         /// Sets how many connections to each host are dialled in the background at the
-        /// start, and kept open from then on. The default is 1.
+        /// start, and kept open from then on. The default is 1, for as many hosts as fit in a
+        /// quarter of the process's limit on open files.
         pub fn prespawn_conns(mut self, count: usize) -> Self {
-            self.limits.prespawn_conns = count;
+            self.limits.prespawn_conns = Some(count);
             self
         }
 
@@ -159,13 +171,31 @@ macro_rules! pool_setters {
             self
         }
 
+        /// Sets the longest that a `run` or a `call` may take, its wait and its work together.
+        /// Without it, the work of a `run` has no limit, and a whole `call` has `wait_timeout`.
+        pub fn call_timeout(mut self, timeout: std::time::Duration) -> Self {
+            self.limits.call_timeout = Some(timeout);
+            self
+        }
+
+        /// Keeps a connection that is dropped without a release, though its driver cannot say
+        /// that it is [clean](crate::Driver::is_clean). The default is `false`.
+        ///
+        /// Set it only if a borrower who is cancelled in mid-exchange cannot leave its reply to
+        /// the next, as with a client that matches replies to requests. A connection is still
+        /// closed after a panic, or when a `run` or a `call` is cut short.
+        pub fn keep_on_drop(mut self, keep: bool) -> Self {
+            self.limits.keep_on_drop = keep;
+            self
+        }
+
         /// Sets the longest that a dial may take, handshakes included. The default is 5 s.
         pub fn dial_timeout(mut self, timeout: std::time::Duration) -> Self {
             self.limits.dial_timeout = timeout;
             self
         }
 
-        /// Sets the longest that the driver may take to test or to close a connection.
+        /// Sets the longest that the driver may take to test, reset or close a connection.
         /// The default is 1 s.
         pub fn test_timeout(mut self, timeout: std::time::Duration) -> Self {
             self.limits.test_timeout = timeout;

@@ -1,12 +1,19 @@
-//! One host's connections: the idle store, the pace of dialling, and expiry. The decisions
-//! here are plain state that is handed `now`; only `calls` runs a driver.
+//! One host's connections, as a state machine.
+//!
+//! Nothing here takes a lock, reads a clock or runs a driver. A method is handed `now` and an
+//! event, and returns what to do next; the engine does it. Start at [`HostPool`].
 
-pub(crate) mod calls;
-mod gate;
+mod dial_limiter;
+mod host_pool;
 mod idle;
 mod limits;
-mod stock;
+mod pooled_conn;
+mod state;
+#[cfg(test)]
+mod tests;
 
-pub(crate) use gate::{Attempt, PATIENCE};
+pub(crate) use dial_limiter::{Attempt, DIAL_STALL, DialFailure};
+pub(crate) use host_pool::{Demand, DialPlan, HostPool, WatchedLoan};
 pub(crate) use limits::{Limits, pool_setters};
-pub(crate) use stock::{Demand, Loan, Outlook, Slot, Stock};
+pub(crate) use pooled_conn::PooledConn;
+pub(crate) use state::{Availability, PoolState};

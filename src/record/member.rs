@@ -7,6 +7,7 @@ use std::sync::atomic::{
 use std::time::Duration;
 
 use super::average::{Average, BUCKETS};
+use super::ending::Circumstances;
 use super::estimate::{Baseline, Estimate, Sample, Summary};
 use super::load::Load;
 use super::outcome::{Outcome, Verdict};
@@ -65,6 +66,7 @@ pub(crate) struct Ticket {
     pub(crate) is_trial: bool,
     /// Whether the caller said that its time is not to be compared with others'.
     pub(crate) is_long: bool,
+    pub(crate) circumstances: Circumstances,
 }
 
 impl Ticket {
@@ -298,6 +300,7 @@ impl Member {
             queued,
             is_trial,
             is_long: false,
+            circumstances: Circumstances::default(),
         })
     }
 

@@ -8,7 +8,6 @@ use super::Roster;
 use super::table::Table;
 use crate::address::Address;
 use crate::config::ConfigError;
-use crate::contain::contain;
 use crate::event::EventKind;
 use crate::host::{Host, Origin};
 use crate::record::{HostId, Member};
@@ -41,6 +40,11 @@ impl<T> Changes<T> {
     }
 }
 
+/// An address under a new server name is another host, with another certificate.
+fn is_renamed(known: &Member, host: &Host) -> bool {
+    host.address().server_name() != known.address.server_name()
+}
+
 impl<T: Clone> Roster<T> {
     /// Adds a host, or gives one that is there the new priority and weight.
     pub(crate) fn add(
@@ -52,6 +56,15 @@ impl<T: Clone> Roster<T> {
         let is_new = !table.ids.contains_key(host.address());
         self.check_count(table.entries.len() + usize::from(is_new))?;
         let mut changes = Changes::none();
+        let known = table
+            .ids
+            .get(host.address())
+            .map(|id| &table.entries[id].member);
+        let is_replaced =
+            |known: &&Arc<Member>| !known.origin().is_discovered() && is_renamed(known, host);
+        if let Some(id) = known.filter(is_replaced).map(|known| known.id) {
+            changes.remove(&mut table, id);
+        }
         self.put(&mut table, host, &seat, &mut changes);
         Ok(self.commit(table, changes))
     }
@@ -82,11 +95,8 @@ impl<T: Clone> Roster<T> {
         for member in table.entries.values().map(|entry| &entry.member) {
             let (address, successor) = (&member.address, wanted.get(&member.address));
             if member.origin().is_discovered() == origin.is_discovered() {
-                // An address found under a new name is another host, with another certificate.
-                let is_renamed = |host: &&Host| {
-                    origin.is_discovered() && host.address().server_name() != address.server_name()
-                };
-                leaving.extend(successor.is_none_or(is_renamed).then_some(member.id));
+                let goes = successor.is_none_or(|host| is_renamed(member, host));
+                leaving.extend(goes.then_some(member.id));
             } else if origin.is_discovered() || successor.is_none() {
                 wanted.remove(address);
                 others += 1;
@@ -180,7 +190,7 @@ impl<T: Clone> Roster<T> {
         }
         drop(table);
         for (member, _) in &changes.removed {
-            contain(|| self.selecter.forget(member.id));
+            self.forget(member.id);
             self.announce(member, EventKind::Removed, None);
         }
         for (member, _) in &changes.added {

@@ -18,8 +18,9 @@ use tokio::sync::Notify;
 pub use ejection::Ejection;
 pub(crate) use membership::Changes;
 pub(crate) use pick::{Found, Picked, Room};
-pub(crate) use settings::{ChoiceSettings, choice_setters, parse_hosts};
+pub(crate) use settings::{ChoiceSettings, MOST_HOSTS, choice_setters, parse_hosts};
 
+use self::ejection::SharedBlame;
 use self::settings::Policy;
 use self::table::Table;
 use self::view::View;
@@ -73,6 +74,7 @@ pub(crate) struct Roster<T> {
     ramp_picks: AtomicU64,
     awaiting_hosts: AtomicBool,
     holds_back_unchecked: AtomicBool,
+    blame: SharedBlame,
     herald: Herald,
 }
 

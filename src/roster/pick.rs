@@ -58,6 +58,11 @@ impl<T: Clone> Roster<T> {
         if !options.avoid.is_empty() {
             return None;
         }
+        if self.awaits_comparison()
+            && let Some(picked) = self.comparison(options, now)
+        {
+            return Some(picked);
+        }
         let mut dice = self.entropy.dice();
         let tier = view.tiers.get(first_tier(&view, &mut dice))?;
         Some(self.select(tier, options.key, now, dice))
@@ -144,7 +149,13 @@ impl<T: Clone> Roster<T> {
 
     /// `tier` must not be empty.
     #[inline]
-    fn select(&self, tier: &Tier<T>, key: Option<u64>, now: Nanos, dice: Dice) -> Picked<T> {
+    pub(super) fn select(
+        &self,
+        tier: &Tier<T>,
+        key: Option<u64>,
+        now: Nanos,
+        dice: Dice,
+    ) -> Picked<T> {
         let mut choice = Choice::new(&tier.lineup, key, now, dice);
         let mut index = self.ask(&mut choice);
         if now < self.ramps_until.load(Relaxed) && !choice.used_key {

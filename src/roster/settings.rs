@@ -8,7 +8,6 @@ use arc_swap::ArcSwap;
 use super::subset::Subset;
 use super::table::Table;
 use super::{Ejection, Roster};
-use crate::address::AddressError;
 use crate::clock::{Clock, Nanos, nanos};
 use crate::config::{ConfigError, at_least, timer, within};
 use crate::host::{Host, ToHost};
@@ -20,7 +19,7 @@ use crate::sync::Mutex;
 
 pub(crate) struct ChoiceSettings {
     pub(crate) name: String,
-    pub(crate) hosts: Result<Vec<Host>, AddressError>,
+    pub(crate) hosts: Result<Vec<Host>, ConfigError>,
     pub(crate) selecter: Box<dyn Selecter>,
     pub(crate) computer: Option<Box<dyn Computer>>,
     pub(crate) seed: Option<u64>,
@@ -47,10 +46,23 @@ pub(super) struct Policy {
     pub(super) spill_when_full: bool,
 }
 
+/// The most that `max_hosts` may be.
+pub(crate) const MOST_HOSTS: usize = 10_000_000;
+
+/// The first of each address among `hosts`. It stops reading as soon as they exceed `limit`.
 pub(crate) fn parse_hosts(
     hosts: impl IntoIterator<Item = impl ToHost>,
-) -> Result<Vec<Host>, AddressError> {
-    hosts.into_iter().map(|host| host.to_host()).collect()
+    limit: usize,
+) -> Result<Vec<Host>, ConfigError> {
+    let (mut parsed, mut seen) = (Vec::new(), std::collections::HashSet::new());
+    for host in hosts {
+        let host = host.to_host()?;
+        parsed.extend(seen.insert(host.address().clone()).then_some(host));
+        if parsed.len() > limit {
+            return Err(ConfigError::TooManyHosts { limit });
+        }
+    }
+    Ok(parsed)
 }
 
 impl ChoiceSettings {
@@ -81,7 +93,7 @@ impl ChoiceSettings {
         timer("decay_duration", self.decay_duration)?;
         let memo = self.memoize_score_duration;
         at_least("memoize_score_duration", memo, Duration::ZERO)?;
-        within("max_hosts", self.max_hosts, 1..=10_000_000)?;
+        within("max_hosts", self.max_hosts, 1..=MOST_HOSTS)?;
         timer("max_backoff", self.max_backoff)?;
         at_least("slow_start", self.slow_start, Duration::ZERO)?;
         within("spill_below", self.spill_below, 0.0..=1.0)?;
@@ -113,6 +125,7 @@ impl ChoiceSettings {
             ramp_picks: Default::default(),
             awaiting_hosts: Default::default(),
             holds_back_unchecked: Default::default(),
+            blame: Default::default(),
             herald: Default::default(),
             policy: Policy {
                 max_hosts: self.max_hosts,
@@ -139,7 +152,8 @@ macro_rules! choice_setters {
         /// first of them that answers. To spread over all of them, use the feature `dns` and
         /// `.discovery(Discovery::new(Dns::host("db.example.com:5432")))` instead.
         pub fn hosts(mut self, hosts: impl IntoIterator<Item = impl $crate::ToHost>) -> Self {
-            self.choice.hosts = $crate::roster::parse_hosts(hosts);
+            // `max_hosts` may yet be set.
+            self.choice.hosts = $crate::roster::parse_hosts(hosts, $crate::roster::MOST_HOSTS);
             self
         }
 

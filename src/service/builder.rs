@@ -5,17 +5,16 @@ use std::sync::Arc;
 
 use super::Service;
 use super::call::RepeatSettings;
-use super::driver_check::DriverCheck;
-use super::shared::Shared;
 use crate::budget::RetryBudget;
 use crate::config::{ConfigError, current_runtime, within};
 use crate::discovery::BackgroundSettings;
 use crate::discovery::background_setters;
 use crate::driver::Driver;
+use crate::engine::{DriverCheck, Engine, start_upkeep};
 use crate::host::Origin;
 use crate::pool::{Limits, pool_setters};
 use crate::roster::{ChoiceSettings, Fleet, choice_setters};
-use crate::telemetry::{Meter, MetricSettings, Reporter};
+use crate::telemetry::{Meter, MetricSettings, Reporter, Statsd};
 
 /// Builds a [`Service`]. Values are checked by [`build`](Self::build).
 #[must_use]
@@ -80,6 +79,33 @@ impl<D: Driver> ServiceBuilder<D> {
         self
     }
 
+    /// Sends metrics to a statsd collector, given as an address such as `"127.0.0.1:8125"` or
+    /// as a [`Statsd`]. Off by default.
+    ///
+    /// They go out once a second and on close, under `service.<name>.`. A collector that is
+    /// missing or slow blocks nothing.
+    pub fn statsd(mut self, collector: impl Into<Statsd>) -> Self {
+        self.metrics.statsd = Some(collector.into());
+        self
+    }
+
+    /// Keeps at most this share of timings, from 0 to 1. The default is 1.
+    ///
+    /// Under load fewer are kept anyway: 128 a second for each timer. Counters and gauges are
+    /// exact at any rate.
+    pub fn sample_rate(mut self, rate: f64) -> Self {
+        self.metrics.sample_rate = rate;
+        self
+    }
+
+    /// Gives at most this many hosts metrics of their own, from 0 to 10,000. The default is 100.
+    ///
+    /// Hosts that are out of rotation come first. A service's own metrics cover all its hosts.
+    pub fn max_reported_hosts(mut self, count: usize) -> Self {
+        self.metrics.max_reported_hosts = count;
+        self
+    }
+
     /// Checks the settings, makes the service and starts its first dials in the background.
     ///
     /// # Errors
@@ -96,26 +122,23 @@ impl<D: Driver> ServiceBuilder<D> {
         let runtime = current_runtime()?;
         let reporter = Reporter::new(&self.metrics, &roster.name)?;
         let meter = Meter::new(self.metrics.sample_rate, roster.entropy.dice().bits());
-        let shared = Shared::new(
+        let engine = Engine::new(
             self.driver,
             roster,
             (meter, reporter),
             self.limits,
             self.max_total_conns,
-            repeats,
             runtime,
         );
-        let service = Service::new(Arc::new(shared));
-        let (shared, mut background) = (service.shared(), self.background);
-        let check = DriverCheck(Arc::downgrade(shared));
+        let service = Service::new(Arc::new(engine), repeats);
+        let (engine, mut background) = (service.engine(), self.background);
+        let check = DriverCheck(Arc::downgrade(engine));
         background.health = background.health.map(|health| health.with_driver(check));
         background.validate()?;
-        shared.set_hosts(hosts, Origin::Given)?;
-        shared.background.start(shared, background)?;
-        service.shared().start_upkeep();
-        service
-            .shared()
-            .spawn(Reporter::run(service.shared().clone()));
+        engine.set_hosts(hosts, Origin::Given)?;
+        engine.background.start(engine, background)?;
+        start_upkeep(engine);
+        engine.spawn(Reporter::run(engine.clone()));
         Ok(service)
     }
 }

@@ -1,54 +1,44 @@
-//! Joins host choice to connection pools.
+//! The public face: [`Service`], [`Pool`], their builders, [`Conn`] and calls. The work is the
+//! engine's.
 
-mod acquire;
 mod builder;
 mod call;
 mod conn;
-mod diagnose;
-mod dial;
-mod dispatch;
-mod driver_check;
-mod hunt;
-mod inspect;
-mod lifecycle;
-mod mailbox;
-mod metrics;
-mod place;
-mod plan;
-mod queue;
-mod seat;
-mod shared;
-mod single;
-mod total_cap;
-mod upkeep;
-mod vet;
-mod wait;
-mod wants;
+mod pool;
 
 use std::fmt;
 use std::panic::Location;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 pub use builder::ServiceBuilder;
 pub use call::{CallError, CallOptions};
 pub use conn::Conn;
-pub use lifecycle::CloseReport;
-pub(crate) use shared::Shared;
-pub use single::{Pool, PoolBuilder};
+pub use pool::{Pool, PoolBuilder};
 
+use self::call::Repeats;
 use crate::config::ConfigError;
 use crate::discovery::background_methods;
 use crate::driver::Driver;
+use crate::engine::{self, Engine};
 use crate::error::GetError;
 use crate::event::Events;
 use crate::host::{Origin, ToHost};
 use crate::options::GetOptions;
 use crate::pool::Limits;
+use crate::queue::Purpose;
 use crate::roster::{Fleet, parse_hosts};
 use crate::status::Status;
 
 static NO_OPTIONS: GetOptions = GetOptions::new();
+
+/// What `close` left behind.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct CloseReport {
+    /// Connections that were still open at the deadline. Each is closed when it comes
+    /// back. When this is 0, none remains.
+    pub unreturned: usize,
+}
 
 /// A named set of interchangeable hosts, with a pool of connections to each.
 ///
@@ -77,11 +67,14 @@ pub struct Service<D: Driver> {
 
 /// What the handles share. Tasks and lent connections do not hold it, so it goes with the
 /// last handle.
-struct Owner<D: Driver>(Arc<Shared<D>>);
+struct Owner<D: Driver> {
+    engine: Arc<Engine<D>>,
+    repeats: Repeats,
+}
 
 impl<D: Driver> Drop for Owner<D> {
     fn drop(&mut self) {
-        self.0.stop();
+        self.engine.stop();
     }
 }
 
@@ -91,14 +84,14 @@ impl<D: Driver> Service<D> {
         ServiceBuilder::new(name.into(), driver)
     }
 
-    fn new(shared: Arc<Shared<D>>) -> Self {
-        let owner = Arc::new(Owner(shared));
+    fn new(engine: Arc<Engine<D>>, repeats: Repeats) -> Self {
+        let owner = Arc::new(Owner { engine, repeats });
         Self { owner }
     }
 
     #[inline]
-    pub(crate) fn shared(&self) -> &Arc<Shared<D>> {
-        &self.owner.0
+    pub(crate) fn engine(&self) -> &Arc<Engine<D>> {
+        &self.owner.engine
     }
 
     /// Borrows a connection to the host that the selecter picks.
@@ -113,7 +106,7 @@ impl<D: Driver> Service<D> {
     #[inline]
     #[track_caller]
     pub fn get_conn(&self) -> impl Future<Output = Result<Conn<D>, GetError<D::Error>>> + Send {
-        self.shared().get(&NO_OPTIONS, Location::caller(), None)
+        self.get_conn_with(&NO_OPTIONS)
     }
 
     /// [`get_conn`](Self::get_conn), with a timeout of its own, a key or hosts to avoid.
@@ -126,7 +119,8 @@ impl<D: Driver> Service<D> {
         &self,
         options: &GetOptions,
     ) -> impl Future<Output = Result<Conn<D>, GetError<D::Error>>> + Send {
-        self.shared().get(options, Location::caller(), None)
+        let site = Location::caller();
+        engine::borrow(self.engine(), options, site, Purpose::Caller, Conn::new)
     }
 
     /// Waits until some host has a connection, as at start-up. Unlike a borrow, it keeps
@@ -136,7 +130,7 @@ impl<D: Driver> Service<D> {
     /// After `wait_timeout`, or as soon as every host has failed in a way that the driver
     /// calls [permanent](Driver::is_permanent).
     pub async fn ready(&self) -> Result<(), GetError<D::Error>> {
-        self.shared().ready().await
+        engine::ready(self.engine()).await
     }
 
     /// Adds a host, or gives one that is there the priority and weight of `host`.
@@ -144,18 +138,13 @@ impl<D: Driver> Service<D> {
     /// # Errors
     /// When the address is invalid, `max_hosts` are listed, or the service is closed.
     pub fn add(&self, host: impl ToHost) -> Result<(), ConfigError> {
-        self.shared().add(&host.to_host()?)
+        self.engine().add(&host.to_host()?)
     }
 
     /// Removes a host, and tells whether it was there. Its lent connections finish their
     /// work and are then closed; their outcomes charge no one.
     pub fn remove(&self, host: impl ToHost) -> bool {
-        let Ok(host) = host.to_host() else {
-            return false;
-        };
-        let changes = self.shared().roster.remove(host.address());
-        self.shared().apply(&changes);
-        !changes.is_empty()
+        host.to_host().is_ok_and(|host| self.engine().remove(&host))
     }
 
     /// Makes `hosts` the whole list, apart from any that discovery finds. Those that stay
@@ -167,7 +156,8 @@ impl<D: Driver> Service<D> {
         &self,
         hosts: impl IntoIterator<Item = impl ToHost>,
     ) -> Result<(), ConfigError> {
-        self.shared().set_hosts(parse_hosts(hosts)?, Origin::Given)
+        let hosts = parse_hosts(hosts, self.engine().roster.max_hosts())?;
+        self.engine().set_hosts(hosts, Origin::Given)
     }
 
     /// Changes the most connections to one host. A surplus is closed as it becomes idle.
@@ -176,70 +166,46 @@ impl<D: Driver> Service<D> {
     /// Unless `count` is from 1 to 1,000,000.
     pub fn set_max_conns(&self, count: usize) -> Result<(), ConfigError> {
         Limits::check_max_conns(count)?;
-        let shared = self.shared();
-        shared.max_conns.store(count, Relaxed);
-        for seat in shared.roster.seats().iter() {
-            let mut stock = seat.edit();
-            let surplus = stock.open().saturating_sub(shared.max_conns());
-            let surplus = stock.take_oldest(surplus);
-            drop(stock);
-            seat.discard_all(surplus);
-            seat.settle();
-        }
-        shared.changed();
+        self.engine().set_max_conns(count);
         Ok(())
     }
 
     /// Replaces all present connections, as after a change of credentials. Idle ones are
     /// closed now; those lent or being dialled are never lent again.
     pub fn retire_conns(&self) {
-        self.shared()
-            .roster
-            .seats()
-            .iter()
-            .for_each(|seat| seat.renew());
-        self.redial_now();
+        self.engine().retire_conns();
     }
 
     /// Forgives every host: ends ejections and back-offs, and forgets failures and scores.
     pub fn reset(&self) {
-        self.shared().roster.reset();
-        self.redial_now();
-    }
-
-    fn redial_now(&self) {
-        let shared = self.shared();
-        for seat in shared.roster.seats().iter() {
-            seat.edit().gate.forgive(&shared.limits);
-            seat.settle();
-        }
-        shared.changed();
+        self.engine().roster.reset();
+        self.engine().redial_now();
     }
 
     background_methods!();
 
     fn background(&self) -> &crate::discovery::Background {
-        &self.shared().background
+        &self.engine().background
     }
 
     /// The name that it was built with.
     pub fn name(&self) -> &str {
-        &self.shared().roster.name
+        &self.engine().roster.name
     }
 
     /// The driver that it was built with.
     pub fn driver(&self) -> &D {
-        &self.shared().driver
+        &self.engine().driver
     }
 
     /// What is known of each host now.
     pub fn status(&self) -> Status {
-        self.shared().status()
+        self.engine().status()
     }
 
     /// Follows what happens to the hosts from now on.
     pub fn subscribe(&self) -> Events {
-        self.shared().roster.subscribe()
+        self.engine().roster.subscribe()
     }
 
     /// Turns waiters and new callers away, waits up to `close_deadline` for lent
@@ -247,13 +213,14 @@ impl<D: Driver> Service<D> {
     ///
     /// It may be called more than once. Cancelled, it leaves the service closed and draining.
     pub async fn close(&self) -> CloseReport {
-        self.shared().close().await
+        let unreturned = engine::close(self.engine()).await;
+        CloseReport { unreturned }
     }
 
     /// Closes without waiting, and ends the wait of any [`close`](Self::close). A connection
     /// that is lent stays its borrower's, and is closed when it comes back.
     pub fn force_close(&self) {
-        self.shared().stop();
+        self.engine().stop();
     }
 }
 

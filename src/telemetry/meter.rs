@@ -8,7 +8,6 @@ use crate::score::Score;
 
 /// An event that is only counted.
 #[derive(Clone, Copy, Debug)]
-#[allow(dead_code)]
 pub(crate) enum Counter {
     /// A failed try at a dial, a failed test of a connection, or a fatal release.
     ConnFails,

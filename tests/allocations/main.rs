@@ -16,6 +16,10 @@ impl Driver for Nothing {
     async fn dial(&self, _: &Address) -> Result<(), Infallible> {
         Ok(())
     }
+
+    async fn test_on_borrow(&self, _: &mut (), _: Duration) -> Result<(), Infallible> {
+        Ok(())
+    }
 }
 
 /// The allocations that `work` makes on a warm service of so many hosts, with statsd on.

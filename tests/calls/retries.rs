@@ -206,8 +206,8 @@ async fn one_deadline_covers_all_runs_and_its_last_scrap_blames_no_host() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_deadline_too_short_to_be_fair_blames_no_host() {
-    for (timeout, failures) in [(0, 0), (5, 0), (1_000, 1)] {
+async fn a_deadline_that_runs_out_with_no_other_host_to_compare_blames_none() {
+    for timeout in [0, 5, 1_000] {
         let service = in_turn(&["a"]).build().unwrap();
         service.ready().await.unwrap();
         let options = CallOptions::new().timeout(ms(timeout));
@@ -216,7 +216,7 @@ async fn a_deadline_too_short_to_be_fair_blames_no_host() {
             Ok(())
         });
         assert!(matches!(slow.await, Err(CallError::TimedOut { .. })));
-        assert_eq!(service.status().hosts[0].failures, failures, "{timeout}");
+        assert_eq!(service.status().hosts[0].failures, 0, "{timeout}");
     }
 }
 

@@ -38,15 +38,20 @@ async fn cancelling_while_dialling_loses_nothing() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn cancelling_during_a_test_closes_that_connection() {
+async fn a_test_whose_caller_leaves_ends_in_the_background_and_its_connection_stays() {
     let (mock, service) = two_conns().await;
-    mock.on_test(A, Act::Take(ms(20)));
-    for _ in 0..100 {
-        let id = cycle(&service).await;
-        assert!(timeout(ms(5), service.get_conn()).await.is_err());
-        settle().await;
-        assert!(!mock.is_open(id));
+    mock.on_test(A, Act::Take(ms(5)));
+    cycle(&service).await;
+    let dials = mock.dials(A);
+    for round in 0..100 {
+        match round % 2 {
+            0 => assert!(timeout(ms(2), service.get_conn()).await.is_err()),
+            _ => assert!(service.get_conn_with(&within(ms(2))).await.is_err()),
+        }
+        sleep(ms(10)).await;
     }
+    assert_eq!(mock.dials(A), dials);
+    assert!(mock.lives().iter().all(|life| life.ended.is_none()));
     assert_at_rest(&service, 2).await;
     assert_unblamed(&service, A);
 }

@@ -9,6 +9,7 @@ use tracing::{Event, Metadata, Subscriber, span};
 
 thread_local! {
     static LINES: RefCell<Vec<String>> = const { RefCell::new(Vec::new()) };
+    static SPANS: RefCell<Vec<String>> = const { RefCell::new(Vec::new()) };
 }
 
 /// Every test calls this before it builds a service. tracing remembers for good that a log
@@ -23,6 +24,16 @@ pub fn take() -> Vec<String> {
     LINES.take()
 }
 
+/// The name and fields of each span so far. Call it only while none is open.
+#[allow(dead_code, reason = "another test binary shares this file")]
+pub fn take_spans() -> Vec<String> {
+    SPANS.take()
+}
+
+fn fields(line: &mut String) -> impl FnMut(&Field, &dyn Debug) {
+    move |field, value| write!(line, " {field}={value:?}").unwrap()
+}
+
 struct Capture;
 
 impl Subscriber for Capture {
@@ -32,17 +43,28 @@ impl Subscriber for Capture {
 
     fn event(&self, event: &Event<'_>) {
         let mut line = event.metadata().level().to_string();
-        event.record(&mut |field: &Field, value: &dyn Debug| {
-            write!(line, " {field}={value:?}").unwrap();
-        });
+        event.record(&mut fields(&mut line));
         LINES.with_borrow_mut(|lines| lines.push(line));
     }
 
-    fn new_span(&self, _: &span::Attributes<'_>) -> span::Id {
-        span::Id::from_u64(1)
+    fn new_span(&self, span: &span::Attributes<'_>) -> span::Id {
+        let mut line = span.metadata().name().to_owned();
+        span.record(&mut fields(&mut line));
+        SPANS.with_borrow_mut(|spans| {
+            spans.push(line);
+            span::Id::from_u64(spans.len() as u64)
+        })
     }
 
-    fn record(&self, _: &span::Id, _: &span::Record<'_>) {}
+    fn record(&self, id: &span::Id, values: &span::Record<'_>) {
+        SPANS.with_borrow_mut(|spans| {
+            // On a runtime of many threads, the span may be another thread's.
+            if let Some(line) = spans.get_mut(id.into_u64() as usize - 1) {
+                values.record(&mut fields(line));
+            }
+        });
+    }
+
     fn record_follows_from(&self, _: &span::Id, _: &span::Id) {}
     fn enter(&self, _: &span::Id) {}
     fn exit(&self, _: &span::Id) {}

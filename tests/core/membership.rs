@@ -169,3 +169,25 @@ async fn a_waiter_is_told_when_the_last_host_goes() {
         GetErrorKind::NoHosts
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_address_given_again_under_another_server_name_is_dialled_by_that_name() {
+    let named = |name| {
+        Host::from(
+            A.parse::<banditpool::Address>()
+                .unwrap()
+                .with_server_name(name),
+        )
+    };
+    let service = start(setup(&[]).1.hosts([named("old.test")])).await;
+    service.set_hosts([named("new.test")]).unwrap();
+    assert_eq!(
+        get(&service).await.address().server_name(),
+        Some("new.test")
+    );
+    service.add(named("newer.test")).unwrap();
+    assert_eq!(
+        get(&service).await.address().server_name(),
+        Some("newer.test")
+    );
+}

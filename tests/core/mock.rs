@@ -5,7 +5,7 @@ use std::future::pending;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
-use banditpool::{Address, Driver, Fault};
+use banditpool::{Address, Driver, Evidence, Fault};
 use tokio::time::{Instant, sleep};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -28,6 +28,8 @@ pub enum MockError {
     Reset,
     #[error("no longer the primary")]
     Demoted,
+    #[error("too many connections")]
+    Full,
 }
 
 /// How a dial, a test or a close goes.
@@ -65,6 +67,9 @@ pub enum Hook {
     IsPermanent,
     RetiresHost,
     IsBackup,
+    IsFull,
+    Evidence,
+    NeedsReset,
 }
 
 /// One host's script, and what has happened to it.
@@ -76,6 +81,10 @@ pub struct Server {
     pub test: Act,
     pub close: Act,
     pub is_backup: bool,
+    /// How a reset goes; with `None`, none is needed.
+    pub reset: Option<Act>,
+    /// With this many connections open, it is full.
+    pub slots: Option<usize>,
     pub dials: Vec<Instant>,
     pub dialling: usize,
     pub peak_dialling: usize,
@@ -217,8 +226,24 @@ pub struct MockConn {
     pub is_mid_exchange: bool,
     pub claims_clean: bool,
     pub is_broken: bool,
+    /// What the driver saw of the loan.
+    pub saw: Option<Result<(), MockError>>,
+    pub server_time: Option<Duration>,
+    pub resets: usize,
     host: String,
     mock: Mock,
+}
+
+impl MockConn {
+    pub fn host(&self) -> &str {
+        &self.host
+    }
+
+    /// One exchange that the driver sees the end of.
+    pub fn query(&mut self, result: Result<(), MockError>) -> Result<(), MockError> {
+        (self.saw, self.claims_clean) = (Some(result), true);
+        result
+    }
 }
 
 impl Drop for MockConn {
@@ -241,6 +266,12 @@ impl<'a> Dialling<'a> {
         server.dialling += 1;
         server.peak_dialling = server.peak_dialling.max(server.dialling);
         server.peak = server.peak.max(server.dialling + server.open);
+        let is_full = server
+            .slots
+            .is_some_and(|slots| server.open + server.dialling > slots);
+        if is_full {
+            return (Self(mock, host), Act::Fail(MockError::Full));
+        }
         let act = server.next_dials.pop_front().unwrap_or(server.dial);
         (Self(mock, host), act)
     }
@@ -275,6 +306,9 @@ impl Driver for Mock {
             is_mid_exchange: false,
             claims_clean: false,
             is_broken: false,
+            saw: None,
+            server_time: None,
+            resets: 0,
             host: host.to_owned(),
             mock: self.clone(),
         })
@@ -315,6 +349,33 @@ impl Driver for Mock {
     fn is_reusable(&self, conn: &mut MockConn) -> bool {
         self.enter(Hook::IsReusable);
         !conn.is_broken
+    }
+
+    fn evidence(&self, conn: &mut MockConn) -> Evidence<MockError> {
+        self.enter(Hook::Evidence);
+        let evidence = match conn.saw.take() {
+            None => Evidence::none(),
+            Some(Ok(())) => Evidence::success(),
+            Some(Err(error)) => Evidence::failure(error),
+        };
+        (conn.server_time.take().into_iter()).fold(evidence, Evidence::server_time)
+    }
+
+    fn needs_reset(&self, conn: &mut MockConn) -> bool {
+        self.enter(Hook::NeedsReset);
+        self.at(&conn.host, |server| server.reset.is_some())
+    }
+
+    async fn reset(&self, conn: &mut MockConn) -> Result<(), MockError> {
+        let act = self.at(&conn.host, |server| server.reset);
+        act.unwrap_or_default().play().await?;
+        conn.resets += 1;
+        Ok(())
+    }
+
+    fn is_full(&self, error: &MockError) -> bool {
+        self.enter(Hook::IsFull);
+        *error == MockError::Full
     }
 
     fn is_permanent(&self, error: &MockError) -> bool {

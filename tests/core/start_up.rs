@@ -63,3 +63,14 @@ async fn ready_waits_for_a_first_host_and_ends_with_a_close() {
         );
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn ready_dials_again_once_a_permanent_error_may_have_been_mended() {
+    let (mock, builder) = setup(&[A]);
+    mock.on_dial(A, Act::Fail(MockError::WrongPassword));
+    let service = start(builder).await;
+    assert!(service.ready().await.is_err());
+    mock.on_dial(A, Act::Take(ms(10)));
+    service.retire_conns();
+    service.ready().await.unwrap();
+}

@@ -1,37 +1,43 @@
 //! Taking failing hosts out of rotation, and letting them back.
 //!
-//! A host is judged beside the others, so a fault that they all share ejects none. It comes
-//! back through a trial, and only that trial's result counts: a late reply to an earlier
-//! request changes nothing.
+//! [`blame`] decides whether a run of failures sets a host apart, and [`outliers`] whether its
+//! failure rate does. A host comes back through a trial, and only that trial's result counts: a
+//! late reply to an earlier request changes nothing.
 
+mod blame;
 mod outliers;
 mod rules;
+mod shared_blame;
 
 use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
 
 pub use rules::Ejection;
+pub(super) use shared_blame::SharedBlame;
 
+use self::blame::{LONG_RUN, Peers, Sign, Use};
 use self::outliers::Tally;
-use super::Roster;
+use super::table::Table;
+use super::{Picked, Roster};
 use crate::clock::{Nanos, nanos};
 use crate::contain::contain;
 use crate::event::EventKind;
-use crate::record::{Member, Outcome, Standing, Ticket, Verdict};
+use crate::options::GetOptions;
+use crate::record::{Ending, HostId, Member, Outcome, Standing, Ticket, Verdict};
+use crate::score::Score;
 use crate::select::Candidate;
 
+/// Each ejection is shortened by up to this share, so that clients do not come back in step.
 const JITTER: f64 = 0.25;
 /// Failure rates are compared this many times in a decay window.
 const REVIEWS_PER_WINDOW: u64 = 6;
-/// A streak that the other hosts' failure rate would give more often than this is chance.
-const CHANCE: f32 = 1e-6;
-/// A streak this long is no chance where other hosts stand by to take over.
-const HOPELESS_STREAK: u32 = 20;
+/// How many other hosts a run is compared with.
 const PEERS_SAMPLED: usize = 8;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Reason {
-    Streak(u32),
+    Errors(u32),
+    Silence(u32),
     Rate { own: f64, others: f64 },
     Trial,
 }
@@ -39,7 +45,8 @@ pub(super) enum Reason {
 impl fmt::Display for Reason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
-            Self::Streak(count) => write!(f, "{count} failures in a row"),
+            Self::Errors(count) => write!(f, "{count} failures in a row"),
+            Self::Silence(count) => write!(f, "{count} requests in a row had no reply"),
             Self::Rate { own, others } => {
                 let (own, others) = (own * 100.0, others * 100.0);
                 write!(
@@ -65,11 +72,18 @@ pub(super) struct Sentence {
     judged: Tally,
 }
 
+impl Sentence {
+    fn lengthen(&mut self) {
+        self.repeats = (self.repeats + 1).min(40);
+    }
+}
+
 /// What [`Roster::tick`] did.
 pub(crate) struct Tick<T> {
     /// Hosts whose ejection has run out. Each waits for [`Roster::start_trial`].
     pub(crate) due: Vec<T>,
-    pub(crate) ejected_any: bool,
+    /// Whether the hosts on offer have changed.
+    pub(crate) has_changes: bool,
 }
 
 impl<T: Clone> Roster<T> {
@@ -80,18 +94,15 @@ impl<T: Clone> Roster<T> {
             member.cancel(ticket);
             return false;
         }
-        let outcome = &Outcome {
+        let mut outcome = Outcome {
             queued: ticket.queued,
             is_long: ticket.is_long,
             ..*outcome
         };
-        let streak = member.finish(ticket, outcome);
-        let changed = if ticket.is_trial {
-            self.judge_trial(member, outcome);
-            true
-        } else {
-            outcome.verdict == Verdict::Failure && self.judge_streak(member, streak, outcome.now)
-        };
+        let is_routine = !ticket.is_trial && self.blame.is_routine(&outcome, &ticket.circumstances);
+        let changed = !is_routine && self.judge(member, ticket, &mut outcome);
+        let outcome = &outcome;
+        member.finish(ticket, outcome);
         member.cancel(ticket);
         contain(|| {
             self.selecter
@@ -100,20 +111,88 @@ impl<T: Clone> Roster<T> {
         changed
     }
 
+    /// Stops a use's latency clock. An answer is all that a trial asks for, however long the rest
+    /// of its use may take. Tells whether the hosts on offer have changed.
+    pub(crate) fn answer(&self, member: &Member, ticket: &mut Ticket, now: Nanos) -> bool {
+        member.answer(ticket, now);
+        let was_trial = std::mem::take(&mut ticket.is_trial);
+        if was_trial {
+            if member.standing().has(Standing::TRIAL) {
+                self.restore(member, now);
+            }
+            member.standing().put(Standing::TRIAL_TAKEN, false);
+        }
+        was_trial
+    }
+
+    /// Acts on what a use shows. One with no reply becomes a failure if it ejects its host.
     #[cold]
-    fn judge_streak(&self, member: &Member, streak: u32, now: Nanos) -> bool {
-        let rules = &self.policy.ejection;
-        let is_judged = member.standing().has(Standing::EJECTED | Standing::TRIAL);
-        if streak < rules.consecutive_failures || is_judged {
-            return false;
+    fn judge(&self, member: &Member, ticket: &Ticket, outcome: &mut Outcome) -> bool {
+        let (rules, now) = (&self.policy.ejection, outcome.now);
+        let used = Use {
+            host: member.id,
+            rank: member.rank(),
+            requests: member.history().requests,
+            outcome,
+            circumstances: &ticket.circumstances,
+        };
+        let (sign, run, compared) = self.blame.with(|blame| {
+            let (sign, run) = blame.note(&used);
+            (sign, run, blame.compare(&used, sign))
+        });
+        let standing = member.standing();
+        let reason = if ticket.is_trial && standing.has(Standing::TRIAL) {
+            self.judge_trial(member, sign, &used)
+        } else if run >= rules.consecutive_failures
+            && rules.max_share > 0.0
+            && !standing.has(Standing::EJECTED | Standing::TRIAL)
+        {
+            let peers = self.peers(member);
+            (self.blame).with(|blame| blame.judge((&used, sign), &peers, rules))
+        } else {
+            None
+        };
+        let is_ejected = reason.is_some_and(|reason| self.eject(member.id, reason, now));
+        if is_ejected && outcome.verdict == Verdict::Abandoned {
+            (outcome.verdict, outcome.score) = (Verdict::Failure, Some(Score::DOWN));
         }
-        let is_chance = || self.others_failure_rate(member).powf(streak as f32) > CHANCE;
-        let is_hopeless =
-            streak >= HOPELESS_STREAK && (self.has_backup(member) || self.has_spare());
-        if rules.max_share < 1.0 && !is_hopeless && is_chance() {
-            return false;
+        let ejects_other = compared.is_some_and(|(host, reason)| self.eject(host, reason, now));
+        ticket.is_trial || is_ejected || ejects_other
+    }
+
+    /// With too many others out, a host that fails its trial stays on trial.
+    fn judge_trial(&self, member: &Member, sign: Sign, used: &Use<'_>) -> Option<Reason> {
+        let outcome = used.outcome;
+        match sign {
+            Sign::Error | Sign::Doubt => Some(Reason::Trial),
+            Sign::Timeout | Sign::Dropped => {
+                let is_apart = self.blame.with(|blame| blame.is_witness_quicker(outcome));
+                (is_apart || outcome.verdict == Verdict::Failure).then_some(Reason::Trial)
+            }
+            Sign::Answer if used.circumstances.ending != Ending::Dirty => {
+                self.restore(member, outcome.now);
+                None
+            }
+            Sign::Answer | Sign::Nothing => None,
         }
-        self.eject(member, Reason::Streak(streak), now)
+    }
+
+    /// Whether the next request may be wanted as a comparison.
+    #[inline]
+    pub(crate) fn awaits_comparison(&self) -> bool {
+        self.blame.awaits_request()
+    }
+
+    /// The host for this request, if it is to be the comparison.
+    #[cold]
+    pub(super) fn comparison(&self, options: &GetOptions, now: Nanos) -> Option<Picked<T>> {
+        let comparison = self.blame.with(|b| b.send_comparison(options.key))?;
+        let view = self.recent_view();
+        let is_allowed = |rank| comparison.beyond_rank.is_none_or(|beyond| rank > beyond);
+        let tiers = view.tiers.iter().filter(|tier| is_allowed(tier.rank));
+        let mut others = tiers.map(|tier| tier.filter(|host, _| host.id != comparison.suspect));
+        let tier = others.find(|tier| !tier.seats.is_empty())?;
+        Some(self.select(&tier, None, now, self.entropy.dice()))
     }
 
     fn has_backup(&self, member: &Member) -> bool {
@@ -123,44 +202,36 @@ impl<T: Clone> Roster<T> {
             .is_some_and(|tier| tier.rank > member.rank())
     }
 
-    fn has_spare(&self) -> bool {
+    fn peers(&self, member: &Member) -> Peers {
         let view = self.recent_view();
-        view.everyone.len() > view.listed.iter().map(|tier| tier.seats.len()).sum()
-    }
-
-    /// The mean recent failure rate of a few other hosts of the tier that is in use.
-    fn others_failure_rate(&self, member: &Member) -> f32 {
-        let view = self.recent_view();
-        let peers = view
-            .tiers
-            .first()
-            .map_or(&[][..], |tier| &tier.lineup.members);
-        let (early, late) = peers.split_at(self.entropy.dice().below(peers.len()));
+        let tier = (view.tiers.first()).map_or(&[][..], |tier| &tier.lineup.members);
+        let (early, late) = tier.split_at(self.entropy.dice().below(tier.len()));
         let others = late.iter().chain(early).filter(|peer| peer.id != member.id);
-        let rates = others
-            .take(PEERS_SAMPLED)
-            .map(|peer| peer.history().recent_failure_rate);
-        let (sum, count) = rates.fold((0.0, 0.0), |(sum, count), rate| (sum + rate, count + 1.0));
-        sum / f32::max(count, 1.0)
-    }
-
-    #[cold]
-    fn judge_trial(&self, member: &Member, outcome: &Outcome) {
-        if !member.standing().has(Standing::TRIAL) {
-            return;
-        }
-        match outcome.verdict {
-            Verdict::Void | Verdict::Abandoned => {}
-            // With too many others out, the host stays on trial.
-            Verdict::Failure => drop(self.eject(member, Reason::Trial, outcome.now)),
-            Verdict::Success | Verdict::Rejected => self.restore(member, outcome.now),
+        let sample = others.map(|peer| (peer.id, peer.history().requests));
+        let listed = view.listed.iter().map(|tier| tier.seats.len()).sum();
+        Peers {
+            sample: sample.take(PEERS_SAMPLED).collect(),
+            has_backup: self.has_backup(member),
+            has_spare: view.everyone.len() > listed,
         }
     }
 
-    fn eject(&self, member: &Member, reason: Reason, now: Nanos) -> bool {
+    fn eject(&self, host: HostId, reason: Reason, now: Nanos) -> bool {
+        let entry = self
+            .table
+            .lock()
+            .entries
+            .get(&host)
+            .map(|e| e.member.clone());
+        let Some(member) = &entry else {
+            return false;
+        };
         // The cap keeps capacity, of which a host that serves nothing has none to add.
         let is_over_cap_allowed = self.policy.ejection.max_share > 0.0
-            && matches!(reason, Reason::Trial | Reason::Streak(HOPELESS_STREAK..))
+            && matches!(
+                reason,
+                Reason::Trial | Reason::Errors(LONG_RUN..) | Reason::Silence(LONG_RUN..)
+            )
             && self.has_backup(member);
         let mut guard = self.table.lock();
         let table = &mut *guard;
@@ -179,22 +250,32 @@ impl<T: Clone> Roster<T> {
         if was_well && now.saturating_sub(sentence.restored_at) > self.policy.max_backoff {
             sentence.repeats = 0;
         }
-        let span = nanos(self.policy.ejection.duration).saturating_mul(1 << sentence.repeats);
-        sentence.until = now
-            + self
-                .entropy
-                .dice()
-                .shorten(span.min(self.policy.max_backoff), JITTER);
-        sentence.repeats = (sentence.repeats + 1).min(40);
         sentence.total += 1;
         sentence.reason = Some(reason);
-        table.releases.insert((sentence.until, member.id));
-        self.next_due.fetch_min(sentence.until, Relaxed);
+        self.schedule(table, member.id, now);
+        table
+            .entries
+            .entry(member.id)
+            .and_modify(|entry| entry.sentence.lengthen());
         self.put_flag(table, member, Standing::EJECTED, true);
         member.standing().put(Standing::TRIAL, false);
         drop(guard);
         self.announce(member, EventKind::Ejected, Some(reason.to_string()));
         true
+    }
+
+    /// Has [`tick`](Self::tick) attend to a host after the span that its repeats have earned.
+    fn schedule(&self, table: &mut Table<T>, host: HostId, now: Nanos) {
+        let Some(entry) = table.entries.get_mut(&host) else {
+            return;
+        };
+        let sentence = &mut entry.sentence;
+        let span = nanos(self.policy.ejection.duration).saturating_mul(1 << sentence.repeats);
+        let span = (self.entropy.dice()).shorten(span.min(self.policy.max_backoff), JITTER);
+        table.releases.remove(&(sentence.until, host));
+        sentence.until = now + span.max(1);
+        table.releases.insert((sentence.until, host));
+        self.next_due.fetch_min(sentence.until, Relaxed);
     }
 
     /// Lets one request at a time through to a host whose ejection has run out.
@@ -207,6 +288,7 @@ impl<T: Clone> Roster<T> {
         if member.standing().has(Standing::EJECTED) && !is_serving {
             member.standing().put(Standing::TRIAL, true);
             self.put_flag(&mut table, member, Standing::EJECTED, false);
+            self.schedule(&mut table, member.id, self.clock.now());
         }
     }
 
@@ -217,7 +299,8 @@ impl<T: Clone> Roster<T> {
             return;
         };
         entry.sentence.restored_at = now;
-        entry.sentence.judged = Tally::of(member);
+        entry.sentence.judged = self.tally(member);
+        self.blame.with(|blame| blame.forgive(member.id));
         table.releases.remove(&(entry.sentence.until, member.id));
         if self.put_flag(table, member, Standing::EJECTED | Standing::TRIAL, false) {
             drop(guard);
@@ -239,6 +322,12 @@ impl<T: Clone> Roster<T> {
         }
     }
 
+    /// Forgets a host that has been removed.
+    pub(super) fn forget(&self, host: HostId) {
+        self.blame.with(|blame| blame.forget(host));
+        contain(|| self.selecter.forget(host));
+    }
+
     #[inline]
     pub(crate) fn next_due(&self) -> Nanos {
         self.next_due.load(Relaxed)
@@ -247,10 +336,22 @@ impl<T: Clone> Roster<T> {
     /// Ends the ejections that have run out, and reviews failure rates when it is time.
     pub(crate) fn tick(&self, now: Nanos) -> Tick<T> {
         let mut table = self.table.lock();
-        let mut due = Vec::new();
+        let (mut due, mut has_changes) = (Vec::new(), false);
         while let Some(&(_, id)) = table.releases.first().filter(|(until, _)| *until <= now) {
             table.releases.pop_first();
-            due.extend(table.entries.get(&id).map(|entry| entry.seat.clone()));
+            let Some(entry) = table.entries.get_mut(&id) else {
+                continue;
+            };
+            if !entry.member.standing().has(Standing::TRIAL) {
+                due.push(entry.seat.clone());
+                continue;
+            }
+            // A trial that is held for long, as by a listener, makes way for another.
+            if entry.member.standing().put(Standing::TRIAL_TAKEN, false) {
+                entry.sentence.lengthen();
+                has_changes = true;
+            }
+            self.schedule(&mut table, id, now);
         }
         let mut outliers = Vec::new();
         if now >= table.next_review {
@@ -264,10 +365,9 @@ impl<T: Clone> Roster<T> {
         self.next_due
             .store(next_release.min(table.next_review), Relaxed);
         drop(table);
-        let mut ejected_any = false;
         for (member, own, others) in outliers {
-            ejected_any |= self.eject(&member, Reason::Rate { own, others }, now);
+            has_changes |= self.eject(member.id, Reason::Rate { own, others }, now);
         }
-        Tick { due, ejected_any }
+        Tick { due, has_changes }
     }
 }

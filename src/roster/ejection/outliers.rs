@@ -16,18 +16,10 @@ pub(super) struct Tally {
 }
 
 impl Tally {
-    pub(super) fn of(member: &Member) -> Self {
-        let history = member.history();
-        Self {
-            requests: history.successes + history.failures,
-            failures: history.failures,
-        }
-    }
-
     fn less(self, other: Self) -> Self {
         Self {
-            requests: self.requests - other.requests,
-            failures: self.failures - other.failures,
+            requests: self.requests.saturating_sub(other.requests),
+            failures: self.failures.saturating_sub(other.failures),
         }
     }
 
@@ -37,6 +29,12 @@ impl Tally {
 }
 
 impl<T> Roster<T> {
+    pub(super) fn tally(&self, member: &Member) -> Tally {
+        let all = member.history().requests;
+        let (requests, failures) = self.blame.with(|blame| blame.tally(member.id, all));
+        Tally { requests, failures }
+    }
+
     /// Hosts whose failure rate stands out, worst first, with their rate and the others'.
     pub(super) fn outliers(&self, table: &mut Table<T>) -> Vec<(Arc<Member>, f64, f64)> {
         let rules = &self.policy.ejection;
@@ -46,7 +44,7 @@ impl<T> Roster<T> {
             if entry.member.standing().has(Standing::OUT | Standing::TRIAL) {
                 continue;
             }
-            let totals = Tally::of(&entry.member);
+            let totals = self.tally(&entry.member);
             let recent = totals.less(entry.sentence.judged);
             all.requests += recent.requests;
             all.failures += recent.failures;

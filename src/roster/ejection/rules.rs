@@ -36,8 +36,9 @@ impl Ejection {
         Self::new().max_share(0.0)
     }
 
-    /// Ejects after this many failures in a row; the default is 5. It takes more while the
-    /// other hosts fail so often that the streak could be chance, unless `max_share` is 1.
+    /// Ejects after this many failures or timeouts in a row; the default is 5. Unless `max_share`
+    /// is 1, they must set the host apart: another has answered meanwhile, and the others fail
+    /// too seldom for the run to be chance.
     pub fn consecutive_failures(mut self, count: u32) -> Self {
         self.consecutive_failures = count;
         self
@@ -58,7 +59,8 @@ impl Ejection {
 
     /// Ejects no host if more than this share would then be out, for whatever reason.
     /// The default is 0.5, so a lone host is never ejected. While a backup tier is in
-    /// rotation, a host that fails 20 times in a row is ejected at any share above 0.
+    /// rotation, a host that fails 20 times in a row where the backup succeeds is ejected at any
+    /// share above 0.
     pub fn max_share(mut self, share: f64) -> Self {
         self.max_share = share;
         self

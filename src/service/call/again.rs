@@ -1,71 +1,51 @@
 //! The borrow for a retry, whether a call makes it or a client of the user's own.
 
+use std::convert::identity;
 use std::panic::Location;
 use std::time::Duration;
 
 use tokio::time::sleep_until;
 
 use crate::address::Address;
-use crate::budget::RetryBudget;
 use crate::clock::nanos;
 use crate::driver::Driver;
+use crate::engine::{Engine, Loan, borrow};
 use crate::error::GetError;
 use crate::error::GetErrorKind::{AllOut, NoHosts, Unreachable};
 use crate::options::GetOptions;
-use crate::service::{Conn, Service, Shared};
+use crate::queue::{Borrower, Purpose};
 use crate::telemetry::Counter;
 
-impl<D: Driver> Service<D> {
-    /// [`get_conn_with`](Self::get_conn_with), for a retry that you make yourself.
-    ///
-    /// It goes to a host that is not among `tried` or, if there is none, to any after a pause
-    /// of up to `retry_delay`. It counts in the `calls.retries` metric. It does not draw on
-    /// the [`retry_budget`](Self::retry_budget), so ask that first.
-    ///
-    /// # Errors
-    /// As [`get_conn`](Self::get_conn).
-    #[track_caller]
-    pub fn get_conn_again(
-        &self,
-        options: &GetOptions,
-        tried: &[Address],
-    ) -> impl Future<Output = Result<Conn<D>, GetError<D::Error>>> + Send {
-        self.shared().get_again(options, tried, Location::caller())
-    }
+/// The pause before a host is tried again is shortened by up to this share.
+const RETRY_JITTER: f64 = 0.5;
 
-    /// The budget that it was built with, which all retries to its hosts should share.
-    pub fn retry_budget(&self) -> &RetryBudget {
-        &self.shared().repeats.retry_budget
-    }
-}
-
-impl<D: Driver> Shared<D> {
-    pub(super) async fn get_again(
-        &self,
-        options: &GetOptions,
-        tried: &[Address],
-        called_at: &'static Location<'static>,
-    ) -> Result<Conn<D>, GetError<D::Error>> {
-        let deadline = self.now() + nanos(options.timeout.unwrap_or(self.limits.wait_timeout));
-        let hosts = tried.iter().cloned();
-        let elsewhere = hosts.fold(options.clone(), GetOptions::avoid);
-        let conn = match self.get(&elsewhere, called_at, None).await {
-            Err(error)
-                if !tried.is_empty() && matches!(error.kind(), NoHosts | Unreachable | AllOut) =>
-            {
-                let delay = nanos(self.limits.retry_delay);
-                let resume_at = self.now() + self.roster.entropy.dice().shorten(delay, 0.5);
-                if resume_at >= deadline {
-                    return Err(error);
-                }
-                sleep_until(self.roster.clock.instant(resume_at)).await;
-                let left = Duration::from_nanos(deadline.saturating_sub(self.now()));
-                let anywhere = options.clone().timeout(left);
-                self.get(&anywhere, called_at, None).await?
+/// Borrows from a host that is not among `tried` or, if there is none, from any after a pause.
+pub(super) async fn borrow_again<D: Driver>(
+    engine: &Engine<D>,
+    options: &GetOptions,
+    tried: &[Address],
+    site: &'static Location<'static>,
+) -> Result<Loan<D>, GetError<D::Error>> {
+    let borrower = Borrower::new(options, site, engine.now(), &engine.limits);
+    let elsewhere = (tried.iter().cloned()).fold(options.clone(), GetOptions::avoid);
+    let loan = match borrow(engine, &elsewhere, site, Purpose::Optional, identity).await {
+        Err(error)
+            if !tried.is_empty() && matches!(error.kind(), NoHosts | Unreachable | AllOut) =>
+        {
+            let delay = nanos(engine.limits.retry_delay);
+            let resume_at =
+                engine.now() + engine.roster.entropy.dice().shorten(delay, RETRY_JITTER);
+            if resume_at >= borrower.deadline {
+                return Err(error);
             }
-            result => result?,
-        };
-        self.meter.count(Counter::Retries);
-        Ok(conn)
-    }
+            sleep_until(engine.roster.clock.instant(resume_at)).await;
+            let left = |end: u64| Duration::from_nanos(end.saturating_sub(engine.now()));
+            let mut anywhere = options.clone().timeout(left(borrower.deadline));
+            anywhere.total_timeout = options.total_timeout.map(|_| left(borrower.finish_by));
+            borrow(engine, &anywhere, site, Purpose::Optional, identity).await?
+        }
+        result => result?,
+    };
+    engine.meter.count(Counter::Retries);
+    Ok(loan)
 }

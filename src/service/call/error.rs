@@ -11,6 +11,8 @@ use crate::status::describe;
 
 /// A [`Service::call`](crate::Service::call) that failed. After retries, it tells of the
 /// last run of the operation.
+///
+/// [`Service::run`](crate::Service::run) turns `NoConn` and `TimedOut` into your own error.
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum CallError<E> {
@@ -36,7 +38,27 @@ pub enum CallError<E> {
     },
 }
 
+impl<E> From<GetError<E>> for CallError<E> {
+    fn from(error: GetError<E>) -> Self {
+        Self::NoConn(error)
+    }
+}
+
 impl<E> CallError<E> {
+    /// A [`Failed`](Self::Failed), for testing code that handles them.
+    pub fn failed(address: Address, error: E, fault: Fault) -> Self {
+        Self::Failed {
+            address,
+            error,
+            fault,
+        }
+    }
+
+    /// A [`TimedOut`](Self::TimedOut), for testing code that handles them.
+    pub fn timed_out(address: Address, after: Duration) -> Self {
+        Self::TimedOut { address, after }
+    }
+
     /// Whether the operation began, and so may have taken effect.
     pub fn may_have_arrived(&self) -> bool {
         !matches!(self, Self::NoConn(_))
@@ -47,19 +69,6 @@ impl<E> CallError<E> {
         match self {
             Self::Failed { error, .. } => Some(error),
             Self::NoConn(_) | Self::TimedOut { .. } => None,
-        }
-    }
-
-    pub(super) fn blames_host(&self) -> bool {
-        !matches!(self, Self::Failed { fault, .. } if !fault.blames_host())
-    }
-
-    /// Whether another run might go better.
-    pub(super) fn is_retryable(&self) -> bool {
-        match self {
-            Self::NoConn(_) => false,
-            Self::Failed { fault, .. } => *fault != Fault::Request,
-            Self::TimedOut { .. } => true,
         }
     }
 }

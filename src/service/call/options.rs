@@ -5,8 +5,9 @@ use std::time::Duration;
 use crate::address::Address;
 use crate::options::GetOptions;
 
-/// The deadline of a [`Service::call_with`](crate::Service::call_with), and whether its
-/// operation may run more than once.
+/// The deadline of a [`Service::run_with`](crate::Service::run_with) or a
+/// [`Service::call_with`](crate::Service::call_with), and whether its operation may run more
+/// than once.
 ///
 /// ```
 /// use std::time::Duration;
@@ -28,7 +29,7 @@ pub struct CallOptions {
 }
 
 impl CallOptions {
-    /// One run of the operation, within the service's `wait_timeout`.
+    /// One run of the operation, within the service's own timeouts.
     pub const fn new() -> Self {
         Self {
             get: GetOptions::new(),
@@ -57,9 +58,9 @@ impl CallOptions {
     }
 
     /// Sets the deadline of the whole call: every wait, run and retry. The default is the
-    /// service's `wait_timeout`.
+    /// service's `call_timeout`.
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.get = self.get.timeout(timeout);
+        self.get = self.get.total_timeout(timeout);
         self
     }
 

@@ -75,13 +75,13 @@ impl StatusPage {
     /// The page does not keep the service alive: once closed or dropped, it leaves the page.
     pub fn watch<D: Driver>(&self, service: &Service<D>) -> &Self {
         let events = service.subscribe();
-        let shared = Arc::downgrade(service.shared());
+        let engine = Arc::downgrade(service.engine());
         let read = move || {
-            let shared = shared.upgrade()?;
-            let status = Some(shared.status()).filter(|status| !status.is_closed)?;
-            Some((status, Outcomes::read(shared.instruments().1)))
+            let engine = engine.upgrade()?;
+            let status = Some(engine.status()).filter(|status| !status.is_closed)?;
+            Some((status, Outcomes::read(engine.instruments().1)))
         };
-        let outcomes = Outcomes::read(service.shared().instruments().1);
+        let outcomes = Outcomes::read(service.engine().instruments().1);
         let board = Arc::new(Board {
             read: Box::new(read),
             log: Mutex::new(Log::new(&service.status(), outcomes, Instant::now())),
@@ -91,7 +91,7 @@ impl StatusPage {
             board: Arc::downgrade(&board),
         };
         self.boards.lock().push(board);
-        service.shared().spawn(place.keep_log(events));
+        service.engine().spawn(place.keep_log(events));
         self
     }
 

@@ -1,0 +1,125 @@
+//! One borrow, from the selecter's pick to a tested connection.
+//!
+//! A borrow that finds an idle connection, and whose test needs no wait, allocates nothing,
+//! sets no timer and takes only its host's lock. All else is boxed, so that its state does
+//! not weigh on every borrow.
+
+use std::panic::Location;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use tracing::field::{Empty, debug};
+
+use super::borrow_test::{TestOutcome, test};
+use super::explain::fail;
+use super::lease::Lease;
+use super::wait::wait;
+use super::{Engine, HostRef, Loan};
+use crate::driver::Driver;
+use crate::error::{GetError, GetErrorKind, Refusal};
+use crate::options::GetOptions;
+use crate::queue::{Checkout, Position, Purpose};
+use crate::roster::{Fleet, Picked};
+
+/// One in this many borrows draws on the task's budget, so that a loop of borrows that
+/// never waits still lets other tasks run.
+const BORROWS_PER_BUDGET: u64 = 16;
+
+/// `wrap` makes the caller's own type of the loan.
+#[inline]
+pub(crate) async fn borrow<D: Driver, T>(
+    engine: &Engine<D>,
+    options: &GetOptions,
+    site: &'static Location<'static>,
+    purpose: Purpose<'_>,
+    wrap: impl FnOnce(Loan<D>) -> T,
+) -> Result<T, GetError<D::Error>> {
+    if engine.roster.entropy.is_one_in(BORROWS_PER_BUDGET) {
+        tokio::task::coop::consume_budget().await;
+    }
+    let service = &*engine.roster.name;
+    let span = tracing::debug_span!("borrow", service, host = Empty, wait = Empty);
+    let mut checkout = Checkout::new(options, purpose, site, engine.now(), &engine.limits);
+    let result = loop {
+        // While callers queue, a newcomer first sees whether it belongs behind them.
+        let is_crowded = engine.waiters_span_hosts.load(Relaxed);
+        let idle = match is_crowded && !engine.roster.awaits_comparison() {
+            true => Err(None),
+            false => take_picked(engine, &checkout),
+        };
+        let mut lease = match idle {
+            Ok(lease) => lease,
+            Err(first) => match wait(engine, &mut checkout, first).await {
+                Ok(lease) => lease,
+                Err(refusal) => break Err(refusal),
+            },
+        };
+        if checkout.position == Position::Back {
+            checkout.position = Position::Front;
+        }
+        if !std::mem::take(&mut lease.pooled.is_fresh) {
+            if lease.pooled.is_expired(checkout.now) {
+                lease.cancel_use();
+                lease.close();
+                continue;
+            }
+            if let Some(tester) = lease.pooled.tester.take() {
+                lease = match test(engine, lease, tester, &mut checkout).await {
+                    TestOutcome::Passed(lease) => lease,
+                    TestOutcome::Unfit => continue,
+                    TestOutcome::Overtaken(loan) => break Ok(loan),
+                    TestOutcome::OutOfTime => break Err(Refusal::Of(GetErrorKind::Timeout)),
+                };
+            }
+        }
+        if turns_out_backup(&lease) {
+            lease.pass_on();
+            continue;
+        }
+        break Ok(Loan::begin(lease, &checkout));
+    };
+    if !span.is_disabled() {
+        let wait = Duration::from_nanos(checkout.borrower.age(engine.now()));
+        span.record("wait", debug(wait));
+        span.record(
+            "host",
+            result.as_ref().ok().map(|loan| loan.address().as_str()),
+        );
+    }
+    match result {
+        Ok(loan) => Ok(wrap(loan)),
+        Err(refusal) => Err(fail(engine, refusal, checkout)),
+    }
+}
+
+/// An idle connection of the host that the selecter picks, or else the pick, if there is one.
+#[inline]
+pub(super) fn take_picked<D: Driver>(
+    engine: &Engine<D>,
+    checkout: &Checkout<'_, D::Error>,
+) -> Result<Lease<D>, Option<Picked<HostRef<D>>>> {
+    if !checkout.failed_tests.is_empty() {
+        return Err(None);
+    }
+    let mut picked = (engine.roster.first_choice(checkout.options, checkout.now)).ok_or(None)?;
+    if let Some(better) = picked.warm.take() {
+        better.warm(checkout.now);
+    }
+    let Some(pooled) = picked.seat.take_idle(false, checkout.now) else {
+        return Err(Some(picked));
+    };
+    let host = picked.seat;
+    Ok(Lease { host, pooled })
+}
+
+/// Whether the test has just shown the host to be a last resort, so that another may be the
+/// better pick.
+#[inline]
+fn turns_out_backup<D: Driver>(Lease { host, pooled }: &Lease<D>) -> bool {
+    let is_backup = host.is_backup(&pooled.conn);
+    let is_news = host.engine.roster.set_backup(&host.record, is_backup);
+    if is_news {
+        host.engine.changed();
+    }
+    is_news && is_backup
+}

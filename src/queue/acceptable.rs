@@ -1,0 +1,108 @@
+//! Which connections a waiter would take.
+
+use super::{CapPressure, QueueHost};
+use crate::address::Address;
+use crate::clock::Nanos;
+use crate::record::{Member, Standing};
+
+/// Where a connection on offer comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Offer {
+    /// A borrower, whom it served well.
+    Returned,
+    /// A dial, or the idle store.
+    Spare,
+    /// A borrower, whom its host failed. A waiter with better prospects passes it up.
+    Doubtful,
+}
+
+/// Whether a waiter would take a connection of another host than its target.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Affinity {
+    Loose,
+    /// Only one that a borrower returns.
+    Strict,
+    /// None, as its key belongs on the target.
+    Pinned,
+}
+
+pub(crate) struct Acceptable<H> {
+    /// The host that dials for it. With none, it is demand on every host that it accepts.
+    pub(crate) target: Option<H>,
+    pub(super) affinity: Affinity,
+    /// The worst tier that it accepts.
+    pub(super) rank: u32,
+    /// No host in rotation could serve, so it accepts those that are out.
+    pub(super) accepts_out: bool,
+    pub(super) avoid: Box<[Address]>,
+    pub(crate) cap_pressure: CapPressure,
+    /// Nothing but full hosts holds it up, so whoever comes next can wait for the same.
+    pub(super) is_typical: bool,
+    /// When it must plan again, at the latest.
+    pub(crate) replan_at: Nanos,
+}
+
+impl<H: QueueHost> Acceptable<H> {
+    /// Any host up to `rank`.
+    #[inline]
+    pub(super) fn any_host(rank: u32, accepts_out: bool, replan_at: Nanos) -> Self {
+        Self {
+            target: None,
+            affinity: Affinity::Loose,
+            rank,
+            accepts_out,
+            avoid: Box::default(),
+            cap_pressure: CapPressure::None,
+            is_typical: false,
+            replan_at,
+        }
+    }
+
+    pub(crate) fn is_pinned(&self) -> bool {
+        self.affinity == Affinity::Pinned
+    }
+
+    /// Whether it has found every host full, and all of them working.
+    pub(crate) fn finds_all_full(&self) -> bool {
+        self.is_typical && !self.accepts_out
+    }
+
+    /// Whether it cares about more hosts than its target.
+    #[inline]
+    pub(super) fn spans_hosts(&self) -> bool {
+        !self.is_pinned() || self.cap_pressure != CapPressure::None
+    }
+
+    #[inline]
+    pub(crate) fn targets(&self, host: &Member) -> bool {
+        (self.target.as_ref()).is_some_and(|target| std::ptr::eq(target.record(), host))
+    }
+
+    /// Whether its plan may rest on `host`.
+    pub(crate) fn counts_on(&self, host: &Member) -> bool {
+        match self.target {
+            Some(_) => self.targets(host),
+            None => self.cap_pressure != CapPressure::None || self.accepts(host, Offer::Spare),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn accepts(&self, host: &Member, offer: Offer) -> bool {
+        let (standing, is_in_rank) = (host.standing(), host.rank() <= self.rank);
+        let is_eligible = match standing.has(Standing::OUT) {
+            // One who has had to settle for hosts that are out takes any that is not.
+            false => is_in_rank || self.accepts_out,
+            true => is_in_rank && self.accepts_out && !standing.has(Standing::UNLISTED),
+        };
+        if !is_eligible {
+            return false;
+        }
+        let may_leave_target = match offer {
+            _ if self.target.is_none() => true,
+            Offer::Returned => !self.is_pinned(),
+            Offer::Spare => self.affinity == Affinity::Loose,
+            Offer::Doubtful => false,
+        };
+        self.targets(host) || may_leave_target && !self.avoid.contains(&host.address)
+    }
+}
