@@ -121,6 +121,7 @@ fn start_worker(options: &Options) -> Result<(Handle, &'static HttpClient), Box<
         .max_conns(CONNS_PER_BACKEND)
         .build()?;
     let client = HttpClient::builder(service)
+        .user_agent(None)
         .max_attempts(options.retries.saturating_add(1))
         .build()?;
     // It lasts as long as the program, and a reference saves counting a clone for each request.

@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 use http::Response;
+use http::header::USER_AGENT;
 use http::request::Parts;
 use tokio::time::{sleep, timeout};
 
@@ -78,6 +79,9 @@ impl<'a> Call<'a> {
     }
 
     pub(super) async fn run(&mut self, upload: Upload) -> Answer {
+        if let Some(agent) = self.settings().user_agent(self.is_grpc) {
+            headers::add_if_missing(&mut self.head.headers, &USER_AGENT, agent)?;
+        }
         let service = &self.client.service;
         if self.settings().max_attempts > 1 {
             service.retry_budget().deposit();

@@ -1,93 +1,137 @@
 //! What the pool lends: room for one exchange, in either version of HTTP.
 
+use std::borrow::Cow;
 use std::fmt;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use bytes::Bytes;
 use http::header::HOST;
 use http::request::Parts;
 use http::{Request, Response, Version};
-use http_body::{Body, Frame, SizeHint};
-use hyper::body::Incoming;
+use http_body::{Body, SizeHint};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::Instant;
 
 use super::error::Progress;
 use super::http1::Http1;
 use super::http2::{Http2, Http2Body};
 use super::origin::Origin;
-use super::{HttpError, RequestBody, headers};
-use crate::Fault;
+use super::{HttpError, NextFrame, RequestBody, grpc, headers};
 use crate::driver::multiplex::Share;
 
 /// A host that closes later than this after a request did so because of the request;
 /// it was not just closing an idle connection.
 const LONGEST_ROUND_TRIP: Duration = Duration::from_secs(1);
 
+/// A socket, with or without TLS.
+pub(super) trait Stream: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Stream for T {}
+
 /// An HTTP/1.1 connection, or one stream's share of an HTTP/2 connection.
 /// Only an [`HttpClient`](super::HttpClient) can use it.
 pub struct HttpConn {
     /// The socket that the next exchange goes on. Beside `http2`, it is one that was opened for
     /// a single request that needs HTTP/1.1.
-    pub(super) http1: Option<Http1>,
+    pub(super) http1: Option<Box<Http1>>,
     pub(super) http2: Option<Share<Http2>>,
+    /// The body of the response on `http2`, until it is given up.
+    http2_body: Option<Http2Body>,
     /// What a request is addressed to, unless it has its own `Host` header.
-    pub(super) name: Origin,
+    name: Origin,
     /// Whether `name` replaces a request's own `Host` header too.
-    pub(super) renames: bool,
-}
-
-/// A response's body, as it comes from the socket.
-pub(super) enum RawBody {
-    Http1(Incoming),
-    Http2(Http2Body),
+    renames: bool,
 }
 
 impl HttpConn {
-    /// Sends a request whose URI is a bare path, and waits for the response's head.
+    /// A connection with no socket yet.
+    pub(super) fn new(name: Origin, renames: bool) -> Self {
+        Self {
+            http1: None,
+            http2: None,
+            http2_body: None,
+            name,
+            renames,
+        }
+    }
+
+    /// Sends a request whose URI is a bare path, and waits for the response's head. Its body then
+    /// comes from [`poll_frame`](Self::poll_frame).
     pub(super) async fn send(
         &mut self,
-        mut head: Parts,
+        head: Cow<'_, Parts>,
         body: RequestBody,
         began_at: Instant,
-    ) -> Result<Response<RawBody>, HttpError> {
+    ) -> Result<Response<()>, HttpError> {
         let is_prompt = || began_at.elapsed() < LONGEST_ROUND_TRIP;
-        if self.renames {
-            head.headers.remove(HOST);
+        if let Some(socket) = &mut self.http1 {
+            if head.version == Version::HTTP_2 && grpc::is_grpc(&head.headers) {
+                let why = "gRPC needs HTTP/2; give the driver Protocol::Http2";
+                return Err(HttpError::invalid(why));
+            }
+            let own = head.headers.get(HOST).filter(|_| !self.renames);
+            let host = own.unwrap_or(&self.name.header);
+            return socket.send((&head, host), body, is_prompt).await;
         }
-        let length = body.size_hint().exact();
-        match (&mut self.http1, &self.http2) {
-            (Some(socket), _) => {
-                headers::fit_http1(&mut head, length, &self.name)?;
-                let response = socket.send(Request::from_parts(head, body), is_prompt);
-                Ok(response.await?.map(RawBody::Http1))
+        let socket = self.http2.as_ref().ok_or_else(HttpError::ended)?;
+        let sent = {
+            let mut head = head.into_owned();
+            if self.renames {
+                head.headers.remove(HOST);
             }
-            (None, Some(socket)) => {
-                headers::fit_http2(&mut head, length, &self.name)?;
-                let response = socket.send(Request::from_parts(head, body), is_prompt);
-                Ok(response.await?.map(RawBody::Http2))
+            headers::fit_http2(&mut head, body.size_hint().exact(), &self.name)?;
+            // Boxed, so that an HTTP/1.1 request does not carry its bulk about.
+            Box::pin(socket.send(Request::from_parts(head, body), is_prompt))
+        };
+        Ok(sent.await?.map(|body| self.http2_body = Some(body)))
+    }
+
+    /// Reads a frame of the response's body.
+    pub(super) fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<NextFrame> {
+        match (&mut self.http1, &self.http2, &mut self.http2_body) {
+            (Some(socket), ..) => socket.poll_frame(cx),
+            (_, Some(socket), Some(body)) => {
+                (Pin::new(body).poll_frame(cx)).map_err(|error| socket.explain_body(error))
             }
-            (None, None) => Err(HttpError::ended()),
+            _ => Poll::Ready(None),
+        }
+    }
+
+    /// Whether the response's body has all been read, trailers included.
+    pub(super) fn is_end_stream(&self) -> bool {
+        match &self.http2_body {
+            Some(body) => body.is_end_stream(),
+            None => self.size_hint().exact() == Some(0),
+        }
+    }
+
+    pub(super) fn size_hint(&self) -> SizeHint {
+        match (&self.http1, &self.http2_body) {
+            (Some(socket), _) => socket.size_hint(),
+            (_, Some(body)) => body.size_hint(),
+            _ => SizeHint::with_exact(0),
         }
     }
 
     /// How far a request has got that is still waiting for its response.
     pub(super) fn progress(&self) -> Progress {
-        (self.http1.as_ref()).map_or(Progress::MayHaveArrived, Http1::progress)
+        (self.http1.as_deref()).map_or(Progress::MayHaveArrived, Http1::progress)
     }
 
-    /// Whether a new request can be sent. It makes no system call while the socket is quiet.
+    /// Lets go of what the last exchange has left. An HTTP/2 stream is reset unless it has ended.
+    pub(super) fn end_exchange(&mut self) {
+        if self.http2.is_some() {
+            (self.http1, self.http2_body) = (None, None);
+        }
+    }
+
+    /// Whether a new request can be sent, as far as is known without a look at the socket.
     pub(super) fn is_free(&mut self) -> bool {
-        // Driving the connection could run the code that is panicking.
-        let is_free = |socket: &mut Http1| !std::thread::panicking() && socket.is_free();
-        // This also hands an upgraded socket over to the response.
-        let is_http1_free = self.http1.as_mut().is_some_and(is_free);
-        let Some(share) = &self.http2 else {
-            return is_http1_free;
-        };
-        self.http1 = None;
-        share.is_usable()
+        match &self.http2 {
+            Some(share) => share.is_usable(),
+            None => self.http1.as_deref_mut().is_some_and(Http1::is_free),
+        }
     }
 }
 
@@ -100,46 +144,5 @@ impl fmt::Debug for HttpConn {
         f.debug_struct("HttpConn")
             .field("version", &version)
             .finish_non_exhaustive()
-    }
-}
-
-impl RawBody {
-    /// Reads a frame. It drives `conn`, unless a task does that.
-    pub(super) fn poll_frame(
-        &mut self,
-        conn: Option<&mut HttpConn>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, HttpError>>> {
-        match self {
-            Self::Http1(body) => {
-                let mut poll = |cx: &mut Context<'_>| Pin::new(&mut *body).poll_frame(cx);
-                let polled = match conn.and_then(|conn| conn.http1.as_mut()) {
-                    Some(socket) => socket.drive(cx, |_, cx| poll(cx)),
-                    None => poll(cx),
-                };
-                polled
-                    .map_err(|error| HttpError::transport(error, Fault::Fatal, Progress::Answered))
-            }
-            Self::Http2(body) => Pin::new(body).poll_frame(cx).map_err(|error| {
-                match conn.and_then(|conn| conn.http2.as_ref()) {
-                    Some(socket) => socket.explain_body(error),
-                    None => HttpError::transport(error, Fault::Fatal, Progress::Answered),
-                }
-            }),
-        }
-    }
-
-    pub(super) fn is_end_stream(&self) -> bool {
-        match self {
-            Self::Http1(body) => body.is_end_stream(),
-            Self::Http2(body) => body.is_end_stream(),
-        }
-    }
-
-    pub(super) fn size_hint(&self) -> SizeHint {
-        match self {
-            Self::Http1(body) => body.size_hint(),
-            Self::Http2(body) => body.size_hint(),
-        }
     }
 }

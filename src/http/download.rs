@@ -8,27 +8,17 @@ use std::time::Duration;
 
 use http::HeaderMap;
 use http::response::Parts;
-use tokio::sync::oneshot;
 use tokio::time::{Instant, Sleep, sleep_until};
 
 use super::builder::Settings;
 use super::call::Call;
-use super::conn::RawBody;
 use super::deadline::Deadline;
 use super::lease::{Lease, Outcome};
-use super::request_body::Upload;
 use super::{HttpError, HttpErrorKind, NextFrame, grpc};
 use crate::Fault;
 
-enum Holder {
-    Inline(Lease),
-    Background(oneshot::Sender<(Outcome, bool)>),
-}
-
 pub(super) struct Download {
-    pub(super) body: RawBody,
-    holder: Holder,
-    upload: Upload,
+    pub(super) lease: Lease,
     settings: Arc<Settings>,
     /// The outcome so far.
     outcome: Outcome,
@@ -42,22 +32,16 @@ pub(super) struct Download {
 }
 
 impl Download {
-    pub(super) fn new(head: &Parts, body: RawBody, mut lease: Lease, call: &Call<'_>) -> Self {
+    pub(super) fn new(head: &Parts, mut lease: Lease, call: &Call<'_>) -> Self {
         lease.conn.answered();
-        let (settings, upload) = (call.client.settings.clone(), lease.upload().clone());
+        let settings = call.client.settings.clone();
         let is_grpc = grpc::is_grpc(&head.headers);
         let outcome = match (settings.classifier).classify_head(head.status, &head.headers) {
             None if is_grpc && grpc::status(&head.headers).is_none() => Outcome::Abandoned,
             fault => judge(fault, &head.headers, head.status),
         };
-        let holder = match !body.is_end_stream() && lease.needs_driving() {
-            true => Holder::Background(lease.drive_in_background()),
-            false => Holder::Inline(lease),
-        };
         Self {
-            body,
-            holder,
-            upload,
+            lease,
             outcome,
             lets_upload_finish: head.status.is_success() && !is_grpc,
             deadline: call.deadline,
@@ -74,11 +58,7 @@ impl Download {
 
     /// Reads a frame. Past the deadline it never waits, and gives only what has come already.
     pub(super) fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<NextFrame> {
-        let conn = match &mut self.holder {
-            Holder::Inline(lease) => Some(&mut *lease.conn),
-            Holder::Background(_) => None,
-        };
-        let error = match self.body.poll_frame(conn, cx) {
+        let error = match self.lease.conn.poll_frame(cx) {
             Poll::Ready(None) => return Poll::Ready(None),
             Poll::Ready(Some(Ok(frame))) => match frame.trailers_ref() {
                 Some(trailers) if grpc::is_expiry(trailers) && self.is_overdue() => None,
@@ -89,7 +69,9 @@ impl Download {
                 }
             },
             _ if self.is_overdue() => None,
-            Poll::Ready(Some(Err(error))) => Some(self.upload.take_failure().unwrap_or(error)),
+            Poll::Ready(Some(Err(error))) => {
+                Some(self.lease.upload().take_failure().unwrap_or(error))
+            }
             Poll::Pending => ready!(self.poll_timer(cx)),
         };
         let Some(error) = error else {
@@ -122,7 +104,7 @@ impl Download {
             let stall = self.body_timeout.map(|limit| {
                 let since = *self.waiting_since.get_or_insert_with(Instant::now);
                 let (moved_at, waits_for_source) =
-                    self.upload.last_move().unwrap_or((since, false));
+                    self.lease.upload().last_move().unwrap_or((since, false));
                 (since.max(moved_at) + limit, limit, waits_for_source)
             });
             let ends = [stall.map(|stall| stall.0), self.deadline.map(|end| end.at)];
@@ -141,8 +123,6 @@ impl Download {
     }
 
     pub(super) fn end(self, is_whole: bool) {
-        // Told that no one reads, hyper skips the rest of the body if it has come.
-        drop(self.body);
         let outcome = match self.outcome {
             Outcome::Abandoned if is_whole => {
                 let why = "the host ended a gRPC response without a grpc-status";
@@ -151,11 +131,9 @@ impl Download {
             }
             outcome => outcome,
         };
-        let lingers = self.lets_upload_finish && matches!(outcome, Outcome::Success);
-        match self.holder {
-            Holder::Inline(lease) if lingers => lease.release_after_upload(outcome),
-            Holder::Inline(lease) => lease.release(outcome),
-            Holder::Background(task) => drop(task.send((outcome, lingers))),
+        match self.lets_upload_finish && matches!(outcome, Outcome::Success) {
+            true => self.lease.release_after_upload(outcome),
+            false => self.lease.release(outcome),
         }
     }
 }

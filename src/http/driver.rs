@@ -5,11 +5,11 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
+use super::conn::Stream;
 use super::error::Progress;
 use super::http1::Http1;
 use super::http2::{Http2, PingSettings};
 use super::limits::Limits;
-use super::observed::Stream;
 use super::origin::Origin;
 use super::{HttpConn, HttpError, check_timeout};
 use crate::driver::multiplex::{Multiplexer, Share};
@@ -222,7 +222,10 @@ impl HttpDriver {
             self.expects_http2.store(is_http2, Relaxed);
             match is_http2 {
                 true => (Http2::start(stream, &self.pings, &self.limits).await).map_err(Err),
-                false => Err(Http1::start(stream, &self.limits).await.map(Opened::Http1)),
+                false => Err(Ok(Opened::Http1(Box::new(Http1::new(
+                    stream,
+                    &self.limits,
+                ))))),
             }
         };
         let shared = match may_be_http2 && self.expects_http2.load(Relaxed) {
@@ -236,7 +239,7 @@ impl HttpDriver {
     }
 
     /// Opens a socket for one request that HTTP/2 cannot carry.
-    pub(super) async fn open_http1(&self, address: &Address) -> Result<Http1, HttpError> {
+    pub(super) async fn open_http1(&self, address: &Address) -> Result<Box<Http1>, HttpError> {
         if self.protocol == Protocol::Http2 {
             let why = "it needs HTTP/1.1, as every upgrade does; give the driver Protocol::Auto";
             return Err(HttpError::invalid(why));
@@ -250,12 +253,12 @@ impl HttpDriver {
             };
             HttpError::transport(error, fault, Progress::Unsent)
         })?;
-        Http1::start(stream, &self.limits).await
+        Ok(Box::new(Http1::new(stream, &self.limits)))
     }
 }
 
 enum Opened {
-    Http1(Http1),
+    Http1(Box<Http1>),
     Http2(Share<Http2>),
 }
 
@@ -296,23 +299,21 @@ impl Driver for HttpDriver {
 
     async fn dial(&self, address: &Address) -> Result<HttpConn, HttpError> {
         let name = self.host_name(address);
-        let (http1, http2) = match self.open(address).await? {
-            Opened::Http1(socket) => (Some(socket), None),
-            Opened::Http2(share) => (None, Some(share)),
-        };
-        Ok(HttpConn {
-            http1,
-            http2,
-            renames: name.is_some(),
-            name: name.unwrap_or_else(|| self.origin.clone()),
-        })
+        let renames = name.is_some();
+        let mut conn = HttpConn::new(name.unwrap_or_else(|| self.origin.clone()), renames);
+        match self.open(address).await? {
+            Opened::Http1(socket) => conn.http1 = Some(socket),
+            Opened::Http2(share) => conn.http2 = Some(share),
+        }
+        Ok(conn)
     }
 
     async fn test_on_borrow(&self, conn: &mut HttpConn, idle: Duration) -> Result<(), HttpError> {
         if let Some(share) = &mut conn.http2 {
             share.note_test(idle);
         }
-        conn.is_free().then_some(()).ok_or_else(HttpError::ended)
+        let is_fit = conn.is_free() && conn.http1.as_deref_mut().is_none_or(Http1::is_quiet);
+        is_fit.then_some(()).ok_or_else(HttpError::ended)
     }
 
     fn classify(&self, error: &HttpError) -> Fault {
@@ -320,11 +321,12 @@ impl Driver for HttpDriver {
     }
 
     fn is_clean(&self, conn: &mut HttpConn) -> bool {
+        conn.end_exchange();
         conn.is_free()
     }
 
     fn is_reusable(&self, conn: &mut HttpConn) -> bool {
-        conn.is_free()
+        self.is_clean(conn)
     }
 
     fn is_permanent(&self, error: &HttpError) -> bool {

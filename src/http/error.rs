@@ -1,9 +1,9 @@
 //! Why a request failed, and how far it got.
 
 use std::error::Error;
+use std::fmt;
 use std::io::{self, ErrorKind};
 use std::time::Duration;
-use std::{fmt, iter};
 
 use super::BoxError;
 use crate::{Address, Fault};
@@ -117,10 +117,9 @@ impl HttpError {
     }
 
     /// A response that we cannot take. Any host might give the same, so none is blamed.
-    pub(super) fn unreadable(cause: impl Error + 'static) -> Self {
+    pub(super) fn unreadable(cause: impl fmt::Display) -> Self {
         let why = format!(
-            "the response's head is malformed, or passes max_header_bytes or max_headers ({})",
-            Causes(&cause)
+            "the response's head is malformed, or passes max_header_bytes or max_headers ({cause})"
         );
         Self::transport(why, Fault::Request, Progress::MayHaveArrived)
     }
@@ -165,7 +164,7 @@ impl HttpError {
 
     /// An error with the same text and fault, for the host's record.
     pub(super) fn summary(&self) -> Self {
-        Self::new(self.kind(), Causes(&*self.0.cause).to_string()).with_fault(self.fault())
+        Self::new(self.kind(), self.0.cause.to_string()).with_fault(self.fault())
     }
 }
 
@@ -176,23 +175,6 @@ pub(super) fn is_hang_up(error: &io::Error) -> bool {
         error.kind(),
         ConnectionReset | ConnectionAborted | BrokenPipe | UnexpectedEof
     )
-}
-
-/// The first error of type `E` behind `error`.
-pub(super) fn find_cause<E: Error + 'static>(error: &hyper::Error) -> Option<&E> {
-    iter::successors(error.source(), |&cause| cause.source()).find_map(|cause| cause.downcast_ref())
-}
-
-/// Shows the cause behind one of hyper's errors too, as its own text is vague.
-struct Causes<'a>(&'a (dyn Error + 'static));
-
-impl fmt::Display for Causes<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.0.source().filter(|_| self.0.is::<hyper::Error>()) {
-            Some(cause) => write!(f, "{}: {}", self.0, Causes(cause)),
-            None => write!(f, "{}", self.0),
-        }
-    }
 }
 
 impl fmt::Display for HttpError {
@@ -208,7 +190,7 @@ impl fmt::Display for HttpError {
             HttpErrorKind::Passthrough => "the passthrough service failed: ",
             _ => "",
         })?;
-        Causes(&*self.0.cause).fmt(f)?;
+        self.0.cause.fmt(f)?;
         if self.0.progress == Progress::MayHaveArrived {
             f.write_str("; the request may have been processed")?;
         }

@@ -1,15 +1,14 @@
 //! One try of a request, up to the response's head, and the clocks that can end it.
 
+use std::borrow::Cow;
 use std::pin::pin;
 use std::time::Duration;
 
-use http::header::USER_AGENT;
+use http::Response;
 use http::request::Parts;
-use http::{HeaderValue, Response};
 use tokio::time::{Instant, timeout_at};
 
 use super::call::Call;
-use super::conn::RawBody;
 use super::error::Progress;
 use super::request_body::Upload;
 use super::{HttpDriver, HttpError, HttpErrorKind, LONGEST_TIMEOUT, grpc, headers};
@@ -47,7 +46,7 @@ impl<'a> Exchange<'a> {
     pub(super) async fn run(
         &mut self,
         conn: &mut Conn<HttpDriver>,
-    ) -> Result<Response<RawBody>, HttpError> {
+    ) -> Result<Response<()>, HttpError> {
         if self.call.needs_http1 && conn.http2.is_some() {
             Box::pin(self.open_http1(conn)).await?;
         }
@@ -90,14 +89,10 @@ impl<'a> Exchange<'a> {
         }
     }
 
-    fn head(&self) -> Result<Parts, HttpError> {
-        let mut head = self.call.head.clone();
-        if self.call.is_grpc {
-            grpc::describe_try(&mut head.headers, self.call.deadline, self.call.retries)?;
-        }
-        let agent: Option<&HeaderValue> = self.call.settings().user_agent(self.call.is_grpc);
-        if let Some(agent) = agent {
-            headers::add_if_missing(&mut head.headers, &USER_AGENT, agent)?;
+    fn head(&self) -> Result<Cow<'a, Parts>, HttpError> {
+        let (call, mut head) = (self.call, Cow::Borrowed(&self.call.head));
+        if call.is_grpc {
+            grpc::describe_try(&mut head.to_mut().headers, call.deadline, call.retries)?;
         }
         Ok(head)
     }

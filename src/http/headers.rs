@@ -1,4 +1,4 @@
-//! Fits a request's head to the version of HTTP that carries it.
+//! Reads the headers that decide how a message travels, and fits a request's head to HTTP/2.
 
 use std::mem;
 
@@ -7,8 +7,8 @@ use http::request::Parts;
 use http::uri::{Authority, PathAndQuery};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, Version};
 
+use super::HttpError;
 use super::origin::Origin;
-use super::{HttpError, grpc};
 
 /// Headers about one connection, which HTTP/2 forbids (RFC 9113, section 8.2.2).
 static CONNECTION_HEADERS: [HeaderName; 5] = [
@@ -19,34 +19,6 @@ static CONNECTION_HEADERS: [HeaderName; 5] = [
     HeaderName::from_static("proxy-connection"),
 ];
 const TRAILERS: &str = "trailers";
-
-/// `length` is that of the request's body, if it is known.
-pub(super) fn fit_http1(
-    head: &mut Parts,
-    length: Option<u64>,
-    name: &Origin,
-) -> Result<(), HttpError> {
-    if head.version == Version::HTTP_2 && grpc::is_grpc(&head.headers) {
-        return Err(HttpError::invalid(
-            "gRPC needs HTTP/2; give the driver Protocol::Http2",
-        ));
-    }
-    head.version = Version::HTTP_11;
-    let headers = &mut head.headers;
-    match length {
-        // Unless told how it is framed, hyper leaves out a streamed body of a GET or a HEAD.
-        None if !headers.contains_key(CONTENT_LENGTH) => {
-            let chunked = HeaderValue::from_static("chunked");
-            add_if_missing(headers, &TRANSFER_ENCODING, &chunked)?;
-        }
-        Some(0) if expects_content(&head.method) => {
-            headers.remove(TRANSFER_ENCODING);
-            add_if_missing(headers, &CONTENT_LENGTH, &HeaderValue::from_static("0"))?;
-        }
-        _ => {}
-    }
-    add_if_missing(headers, &HOST, &name.header)
-}
 
 /// `length` is that of the request's body, if it is known.
 pub(super) fn fit_http2(
@@ -92,7 +64,7 @@ fn remove_connection_headers(headers: &mut HeaderMap) {
 }
 
 /// Whether an empty body must still be announced (RFC 9110, section 8.6).
-fn expects_content(method: &Method) -> bool {
+pub(super) fn expects_content(method: &Method) -> bool {
     !method.is_safe() && method != Method::DELETE
 }
 
@@ -109,7 +81,7 @@ pub(super) fn content_length(headers: &HeaderMap) -> Option<u64> {
     number(headers.get(CONTENT_LENGTH)?)
 }
 
-/// hyper and h2 trust the header: they would cut the body short, or leave the host waiting.
+/// A wrong `Content-Length` would have the host cut the body short, or wait for more.
 pub(super) fn check_length(headers: &HeaderMap, length: Option<u64>) -> Result<(), HttpError> {
     let mut first = length;
     for stated in headers.get_all(CONTENT_LENGTH) {
@@ -134,19 +106,36 @@ pub(super) fn add_if_missing(
     Ok(())
 }
 
-/// A value that is only decimal digits.
 pub(super) fn number(value: &HeaderValue) -> Option<u64> {
-    let digits = value.to_str().ok()?.trim();
-    digits.parse().ok().filter(|_| !digits.starts_with('+'))
+    decimal(value.as_bytes())
+}
+
+/// A number that is only decimal digits, with no sign.
+pub(super) fn decimal(text: &[u8]) -> Option<u64> {
+    let digits = Some(text.trim_ascii()).filter(|digits| !digits.is_empty())?;
+    digits.iter().try_fold(0_u64, |number, &byte| {
+        let digit = char::from(byte).to_digit(10)?;
+        number.checked_mul(10)?.checked_add(digit.into())
+    })
 }
 
 fn has_token(headers: &HeaderMap, name: &HeaderName, token: &str) -> bool {
-    tokens(headers, name).any(|found| found.eq_ignore_ascii_case(token.as_bytes()))
+    headers.get_all(name).iter().any(|list| lists(list, token))
 }
 
-/// The items of a header that is a list.
-fn tokens<'a>(headers: &'a HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'a [u8]> {
-    let lists = headers.get_all(name).into_iter();
-    let items = lists.flat_map(|list| list.as_bytes().split(|&byte| byte == b','));
+pub(super) fn lists(list: &HeaderValue, token: &str) -> bool {
+    items(list).any(|item| item.eq_ignore_ascii_case(token.as_bytes()))
+}
+
+/// The items of a header that is a list, from all its lines.
+pub(super) fn tokens<'a>(
+    headers: &'a HeaderMap,
+    name: &HeaderName,
+) -> impl Iterator<Item = &'a [u8]> {
+    headers.get_all(name).into_iter().flat_map(items)
+}
+
+pub(super) fn items(list: &HeaderValue) -> impl Iterator<Item = &[u8]> {
+    let items = list.as_bytes().split(|&byte| byte == b',');
     (items.map(<[u8]>::trim_ascii)).filter(|item| !item.is_empty())
 }

@@ -1,12 +1,11 @@
 //! A borrowed connection, from the request until both bodies are over.
 
 use std::future::poll_fn;
-use std::pin::{Pin, pin};
-use std::task::{Context, Poll};
+use std::pin::pin;
+use std::task::Poll;
 use std::time::Duration;
 
 use tokio::runtime::Handle;
-use tokio::sync::oneshot;
 use tokio::time::sleep;
 
 use super::request_body::Upload;
@@ -70,12 +69,7 @@ impl Lease {
     /// Gives the connection back once the upload is over, since a host may accept a request
     /// first and read it after.
     pub(super) fn release_after_upload(mut self, outcome: Outcome) {
-        let is_uploading = match &self.conn.http1 {
-            _ if self.upload.0.is_empty() => false,
-            Some(conn) => !conn.is_done(),
-            None => self.upload.0.is_being_read(),
-        };
-        match is_uploading.then(Handle::try_current) {
+        match self.upload().is_being_read().then(Handle::try_current) {
             Some(Ok(runtime)) => drop(runtime.spawn(async move {
                 self.linger().await;
                 self.release(outcome);
@@ -84,49 +78,16 @@ impl Lease {
         }
     }
 
-    fn poll_done(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        match &mut self.conn.http1 {
-            Some(conn) => conn.drive(cx, |conn, _| match conn.is_done() {
-                true => Poll::Ready(()),
-                false => Poll::Pending,
-            }),
-            None => self.upload.0.poll_done(cx),
-        }
-    }
-
-    /// Waits for the upload for as long as something keeps waking this task.
+    /// Waits for the upload for as long as it keeps moving.
     async fn linger(&mut self) {
         let mut stall = pin!(sleep(LINGER));
         poll_fn(|cx| {
-            if self.poll_done(cx).is_ready() || stall.is_elapsed() {
+            if self.upload.0.poll_done(cx).is_ready() || stall.is_elapsed() {
                 return Poll::Ready(());
             }
             stall.set(sleep(LINGER));
             stall.as_mut().poll(cx)
         })
         .await;
-    }
-
-    /// Whether an upload goes on that only the holder of this lease can move along.
-    pub(super) fn needs_driving(&self) -> bool {
-        self.conn.http1.is_some() && self.upload.0.is_being_read()
-    }
-
-    /// Drives the connection from a task, so that the upload does not depend on anyone
-    /// reading the response. The sender takes the outcome, and whether to let the upload finish.
-    pub(super) fn drive_in_background(mut self) -> oneshot::Sender<(Outcome, bool)> {
-        let (sender, mut receiver) = oneshot::channel();
-        tokio::spawn(async move {
-            let ended = poll_fn(|cx| {
-                let _ = self.poll_done(cx);
-                Pin::new(&mut receiver).poll(cx)
-            });
-            match ended.await {
-                Ok((outcome, true)) => self.release_after_upload(outcome),
-                Ok((outcome, false)) => self.release(outcome),
-                Err(_) => {}
-            }
-        });
-        sender
     }
 }

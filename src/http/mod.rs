@@ -37,7 +37,6 @@ mod http2;
 mod key;
 mod lease;
 mod limits;
-mod observed;
 mod options;
 mod origin;
 mod passthrough;

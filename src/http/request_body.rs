@@ -16,7 +16,7 @@ use super::{BoxBody, BoxError, HttpError, HttpErrorKind, box_body, lock};
 
 /// What keeping a frame costs besides its data, so that empty ones are bounded too.
 const FRAME_COST: usize = 64;
-/// hyper takes a frame whole, so a large one goes in pieces, to show how the upload moves.
+/// A large frame goes in pieces, which bounds what is buffered and shows how the upload moves.
 const LONGEST_PIECE: usize = 64 * 1024;
 
 type Polled = Poll<Option<Result<Frame<Bytes>, BoxError>>>;

@@ -12,7 +12,6 @@ use http_body::{Body, Frame, SizeHint};
 use http_body_util::BodyExt;
 
 use super::call::Call;
-use super::conn::RawBody;
 use super::download::Download;
 use super::error::Progress;
 use super::grpc::GrpcBody;
@@ -80,15 +79,11 @@ impl ResponseBody {
         }
     }
 
-    pub(super) fn of_host(
-        response: Response<RawBody>,
-        lease: Lease,
-        call: &Call<'_>,
-    ) -> Response<Self> {
-        let (head, body) = response.into_parts();
+    pub(super) fn of_host(response: Response<()>, lease: Lease, call: &Call<'_>) -> Response<Self> {
+        let (head, ()) = response.into_parts();
         let address = Some(lease.conn.address().clone());
-        let download = Download::new(&head, body, lease, call);
-        let source = if download.body.is_end_stream() {
+        let download = Download::new(&head, lease, call);
+        let source = if download.lease.conn.is_end_stream() {
             download.end(true);
             Source::Ended
         } else {
@@ -189,7 +184,7 @@ impl Body for ResponseBody {
             Source::Ended => true,
             Source::Memory(frames) => frames.is_empty(),
             Source::Grpc(body) => body.is_end_stream(),
-            Source::Host(download) => download.body.is_end_stream(),
+            Source::Host(download) => download.lease.conn.is_end_stream(),
             Source::Passthrough(body) => lock(body).is_end_stream(),
         }
     }
@@ -198,7 +193,7 @@ impl Body for ResponseBody {
         match &self.source {
             Source::Ended => SizeHint::with_exact(0),
             Source::Memory(_) | Source::Grpc(_) => SizeHint::default(),
-            Source::Host(download) => download.body.size_hint(),
+            Source::Host(download) => download.lease.conn.size_hint(),
             Source::Passthrough(body) => lock(body).size_hint(),
         }
     }

@@ -279,3 +279,93 @@ async fn headers_about_the_connection_stay_out_of_http2() {
         text(single(Protocol::Http2, &server).request(request.body(String::new()).unwrap())).await;
     assert_eq!(seen, r#"["te", "user-agent"] "trailers""#);
 }
+
+/// The bytes of a request as they reach an HTTP/1.1 host, up to `end`.
+async fn on_the_wire(request: Request<Body>, end: &'static str) -> String {
+    let server = Server::raw(move |mut stream, _| async move {
+        let mut seen = String::new();
+        while !seen.ends_with(end) {
+            seen.push(stream.read_u8().await?.into());
+        }
+        let response = format!("HTTP/1.0 200 Fine\r\n\r\n{seen}");
+        stream.write_all(response.as_bytes()).await
+    });
+    let server = server.await;
+    let client = HttpClient::builder(in_order(Protocol::Http1, &[&server]).await);
+    let client = client.user_agent(None).build().unwrap();
+    let response = soon(client.request(request)).await.unwrap();
+    let reason = response.extensions().get::<hyper::ext::ReasonPhrase>();
+    assert_eq!(reason.unwrap().as_bytes(), b"Fine");
+    text(async { Ok(response) }).await.replace("\r\n", "|")
+}
+
+#[tokio::test]
+async fn a_request_is_framed_in_exactly_one_way() {
+    let sized = Request::put("http://api.test?q").header("content-length", "2");
+    assert_eq!(
+        on_the_wire(sized.body(streamed(&["a", "", "b"])).unwrap(), "ab").await,
+        "PUT /?q HTTP/1.1|host: api.test|content-length: 2||ab"
+    );
+
+    let (feed, body) = fed_body();
+    let fields = [("sum", "7"), ("unannounced", "1")];
+    let fields = fields.map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()));
+    let trailers = http_body::Frame::trailers(http::HeaderMap::from_iter(fields));
+    for frame in [data(""), data("0123456789"), Ok(trailers)] {
+        feed.send(frame).unwrap();
+    }
+    let coded = Request::put("/").header("trailer", "Sum");
+    let coded = coded
+        .header("content-length", "10")
+        .header("transfer-encoding", "gzip");
+    assert_eq!(
+        on_the_wire(coded.body(body).unwrap(), "7\r\n\r\n").await,
+        "PUT / HTTP/1.1|host: api.test|trailer: Sum|transfer-encoding: gzip, chunked||\
+         A|0123456789|0|sum: 7||"
+    );
+}
+
+#[tokio::test]
+async fn a_streamed_body_that_misses_its_content_length_fails_its_request() {
+    let server = Server::echo().await;
+    let client = single(Protocol::Http1, &server);
+    for length in ["2", "4"] {
+        let request = Request::put("/").header("content-length", length);
+        let error = soon(client.request(request.body(streamed(&["abc"])).unwrap())).await;
+        assert_eq!(error.unwrap_err().kind(), HttpErrorKind::RequestBody);
+    }
+    assert_eq!(host(&client, 0).failures, 0);
+}
+
+#[tokio::test]
+async fn bytes_that_no_request_asked_for_are_never_taken_for_a_response() {
+    for pause in [None, Some(ms(10))] {
+        let strays = Counter::default();
+        let sent = strays.clone();
+        let server = Server::raw(move |mut stream, index| {
+            let sent = sent.clone();
+            async move {
+                if index > 0 {
+                    return serve(stream, echo).await;
+                }
+                read_head(&mut stream).await?;
+                let answer =
+                    "HTTP/1.1 103 Hints\r\n\r\nHTTP/1.1 200 OK\r\ncontent-length: 5\r\n\r\n";
+                stream.write_all(answer.as_bytes()).await?;
+                if let Some(pause) = pause {
+                    tokio::time::sleep(pause).await;
+                }
+                write_ok(&mut stream).await?;
+                sent.add();
+                drain(&mut stream).await
+            }
+        });
+        let server = server.await;
+        let client = single(Protocol::Http1, &server);
+        let head = Request::head("/").body(String::new()).unwrap();
+        assert_eq!(text(client.request(head)).await, "");
+        until(|| strays.get() == 1).await;
+        tokio::time::sleep(ms(10)).await;
+        assert_eq!(text(client.request(post("own".to_owned()))).await, "own");
+    }
+}

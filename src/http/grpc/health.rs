@@ -1,5 +1,6 @@
 //! A health check by gRPC's own health service, `grpc.health.v1`.
 
+use std::borrow::Cow;
 use std::future::poll_fn;
 
 use bytes::{BufMut, Bytes};
@@ -83,12 +84,14 @@ impl GrpcCheck {
         describe_try(&mut head.headers, None, 0)?;
         let upload = Upload::new(Full::new(encode_request(&self.service)), 0);
         let mut conn = self.driver.dial(address).await?;
-        let response = conn.send(head, upload.reader(), Instant::now()).await?;
+        let response = conn
+            .send(Cow::Owned(head), upload.reader(), Instant::now())
+            .await?;
         if let Some(code) = status_of_head(response.status(), response.headers()) {
             return Ok((code, Vec::new()));
         }
-        let (mut body, mut reply, mut trailers) = (response.into_body(), Vec::new(), None);
-        while let Some(frame) = poll_fn(|cx| body.poll_frame(Some(&mut conn), cx)).await {
+        let (mut reply, mut trailers) = (Vec::new(), None);
+        while let Some(frame) = poll_fn(|cx| conn.poll_frame(cx)).await {
             match frame?.into_data() {
                 Ok(data) if reply.len() + data.len() > MAX_REPLY => Err(Failure::Malformed)?,
                 Ok(data) => reply.extend(data),

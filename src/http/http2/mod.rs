@@ -9,6 +9,7 @@
 
 mod frames;
 mod keepalive;
+mod observed;
 mod stream;
 mod traffic;
 
@@ -28,12 +29,13 @@ use tokio::time::{Instant, Sleep, sleep, timeout};
 
 use self::keepalive::Action;
 pub(super) use self::keepalive::PingSettings;
+use self::observed::Observed;
 pub(super) use self::stream::Http2Body;
 use self::stream::Uploader;
 use self::traffic::{FrameObserver, PingEnding, SocketState};
+use super::conn::Stream;
 use super::error::{Progress, is_hang_up};
 use super::limits::Limits;
-use super::observed::{Observed, Stream};
 use super::{HttpError, RequestBody, grpc, headers, lock};
 use crate::Fault;
 use crate::driver::multiplex::Socket;
@@ -41,7 +43,7 @@ use crate::driver::multiplex::Socket;
 /// How long a socket that is no longer needed has to say goodbye, as its host may be frozen.
 const GOODBYE_TIMEOUT: Duration = Duration::from_secs(1);
 
-type Connection = h2::client::Connection<Observed<FrameObserver>, Bytes>;
+type Connection = h2::client::Connection<Observed, Bytes>;
 
 pub(super) struct Http2 {
     sender: SendRequest<Bytes>,

@@ -4,7 +4,6 @@ use std::collections::BTreeSet;
 use std::io::IoSlice;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
-use std::task::Poll;
 
 use h2::Reason;
 use tokio::time::Instant;
@@ -12,7 +11,6 @@ use tokio::time::Instant;
 use super::frames::{DATA, FrameStart, GOAWAY, HEADERS, RST_STREAM, SETTINGS, Scanner};
 use super::keepalive::{Keepalive, PingSettings, Usage};
 use crate::http::lock;
-use crate::http::observed::Observer;
 
 /// A socket takes no new requests past this stream number, well before the numbers run out.
 const LAST_STREAM: u32 = (u32::MAX >> 1) - (1 << 20);
@@ -119,16 +117,15 @@ impl FrameObserver {
             outgoing: Scanner::outgoing(),
         }
     }
-}
 
-impl Observer for FrameObserver {
-    fn on_read(&mut self, bytes: &[u8]) {
+    pub(super) fn on_read(&mut self, bytes: &[u8]) {
         let (state, traffic) = (&self.state, &mut *lock(&self.state.traffic));
         traffic.keepalive.on_read(Instant::now());
         (self.incoming).scan(bytes, |frame| state.on_received(traffic, frame));
     }
 
-    fn on_write(&mut self, slices: &[IoSlice<'_>], mut taken: usize) {
+    /// The first `taken` bytes of `slices` have left.
+    pub(super) fn on_write(&mut self, slices: &[IoSlice<'_>], mut taken: usize) {
         let (state, traffic) = (&self.state, &mut *lock(&self.state.traffic));
         for slice in slices {
             let bytes = &slice[..taken.min(slice.len())];
@@ -137,9 +134,7 @@ impl Observer for FrameObserver {
         }
     }
 
-    /// h2 may not read while it cannot write, so what it writes is thrown away.
-    fn on_peer_closed(&mut self) -> Poll<()> {
+    pub(super) fn on_peer_closed(&self) {
         self.state.is_closing.store(true, Relaxed);
-        Poll::Ready(())
     }
 }

@@ -1,7 +1,8 @@
-//! A byte stream that reports its traffic, for the facts that hyper and h2 keep to themselves.
+//! An HTTP/2 socket's bytes, which are scanned for frames on their way to and from h2.
 //!
 //! It also hides the failure of a write to a peer that has closed. A host that refuses an upload
 //! often answers and closes at once, and its answer can still be read. Reading then ends too.
+//! The write seems to succeed, since h2 may not read while it cannot write.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -9,40 +10,22 @@ use std::task::{Context, Poll};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::error::is_hang_up;
+use super::traffic::FrameObserver;
+use crate::http::conn::Stream;
+use crate::http::error::is_hang_up;
 
-/// A socket, with or without TLS.
-pub(super) trait Stream: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
-
-impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Stream for T {}
-
-pub(super) trait Observer: Unpin {
-    /// These bytes, one or more, have come.
-    fn on_read(&mut self, bytes: &[u8]);
-
-    /// A write was tried, and the first `taken` bytes of it have left.
-    fn on_write(&mut self, slices: &[IoSlice<'_>], taken: usize);
-
-    /// All that was written has left.
-    fn on_flush(&mut self) {}
-
-    /// A write found that the peer has closed. It seems to succeed if this is ready, and
-    /// otherwise never ends.
-    fn on_peer_closed(&mut self) -> Poll<()>;
-}
-
-pub(super) struct Observed<T> {
+pub(super) struct Observed {
     stream: Box<dyn Stream>,
-    observer: T,
+    observer: FrameObserver,
 }
 
-impl<T: Observer> Observed<T> {
-    pub(super) fn new(stream: Box<dyn Stream>, observer: T) -> Self {
+impl Observed {
+    pub(super) fn new(stream: Box<dyn Stream>, observer: FrameObserver) -> Self {
         Self { stream, observer }
     }
 }
 
-impl<T: Observer> AsyncRead for Observed<T> {
+impl AsyncRead for Observed {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -57,7 +40,7 @@ impl<T: Observer> AsyncRead for Observed<T> {
     }
 }
 
-impl<T: Observer> AsyncWrite for Observed<T> {
+impl AsyncWrite for Observed {
     fn poll_write(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -80,10 +63,10 @@ impl<T: Observer> AsyncWrite for Observed<T> {
         match &poll {
             Poll::Ready(Ok(taken)) => self.observer.on_write(slices, *taken),
             Poll::Ready(Err(error)) if is_hang_up(error) => {
-                let all = slices.iter().map(|slice| slice.len()).sum();
-                return self.observer.on_peer_closed().map(|()| Ok(all));
+                self.observer.on_peer_closed();
+                return Poll::Ready(Ok(slices.iter().map(|slice| slice.len()).sum()));
             }
-            _ => self.observer.on_write(slices, 0),
+            _ => {}
         }
         poll
     }
@@ -93,15 +76,13 @@ impl<T: Observer> AsyncWrite for Observed<T> {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let poll = Pin::new(&mut self.stream).poll_flush(cx);
-        match &poll {
-            Poll::Ready(Ok(())) => self.observer.on_flush(),
-            Poll::Ready(Err(error)) if is_hang_up(error) => {
-                return self.observer.on_peer_closed().map(Ok);
+        match Pin::new(&mut self.stream).poll_flush(cx) {
+            Poll::Ready(Err(error)) if is_hang_up(&error) => {
+                self.observer.on_peer_closed();
+                Poll::Ready(Ok(()))
             }
-            _ => {}
+            poll => poll,
         }
-        poll
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
