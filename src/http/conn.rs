@@ -24,6 +24,10 @@ use crate::driver::multiplex::Share;
 /// it was not just closing an idle connection.
 const LONGEST_ROUND_TRIP: Duration = Duration::from_secs(1);
 
+/// A failed write of no more than this has told the host nothing. Of a longer one, TLS may have
+/// delivered some records before it failed.
+pub(super) const ATOMIC_WRITE: usize = 16 * 1024;
+
 /// A socket, with or without TLS.
 pub(super) trait Stream: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
 

@@ -11,6 +11,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use http_body::{Body, Frame};
 use tokio::io::AsyncWrite;
 
+use crate::http::conn::ATOMIC_WRITE;
 use crate::http::{HttpError, HttpErrorKind, RequestBody, headers};
 
 /// Frames are gathered for one write until there are this many bytes.
@@ -146,7 +147,13 @@ impl Writer {
         cx: &mut Context<'_>,
     ) -> Poll<io::Result<()>> {
         while let unsent @ [_, ..] = &self.buffer[self.sent..] {
-            match ready!(Pin::new(&mut *socket).poll_write(cx, unsent))? {
+            let most = if self.has_written {
+                usize::MAX
+            } else {
+                ATOMIC_WRITE
+            };
+            let piece = &unsent[..unsent.len().min(most)];
+            match ready!(Pin::new(&mut *socket).poll_write(cx, piece))? {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
                 count => (self.sent, self.has_written) = (self.sent + count, true),
             }

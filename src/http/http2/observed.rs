@@ -11,7 +11,7 @@ use std::task::{Context, Poll};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::traffic::FrameObserver;
-use crate::http::conn::Stream;
+use crate::http::conn::{ATOMIC_WRITE, Stream};
 use crate::http::error::is_hang_up;
 
 pub(super) struct Observed {
@@ -62,11 +62,17 @@ impl AsyncWrite for Observed {
         };
         match &poll {
             Poll::Ready(Ok(taken)) => self.observer.on_write(slices, *taken),
-            Poll::Ready(Err(error)) if is_hang_up(error) => {
-                self.observer.on_peer_closed();
-                return Poll::Ready(Ok(slices.iter().map(|slice| slice.len()).sum()));
+            Poll::Ready(Err(error)) => {
+                let length = slices.iter().map(|slice| slice.len()).sum();
+                if length > ATOMIC_WRITE {
+                    self.observer.on_write(slices, length);
+                }
+                if is_hang_up(error) {
+                    self.observer.on_peer_closed();
+                    return Poll::Ready(Ok(length));
+                }
             }
-            _ => {}
+            Poll::Pending => {}
         }
         poll
     }

@@ -51,7 +51,8 @@ async fn assert_refused(client: &HttpClient, path: &str, status: u16) {
     for round in 0..20 {
         assert_eq!(post(client, path, UPLOAD, round % 2 == 0).await.0, status);
     }
-    assert_eq!(client.service().status().hosts[0].failures, 0);
+    let host = client.service().status().hosts.remove(0);
+    assert_eq!(host.failures, 0, "{path}: {:?}", host.last_error);
 }
 
 #[tokio::test]
