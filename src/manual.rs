@@ -4,6 +4,10 @@
 #[doc = include_str!("../docs/http.md")]
 struct Http;
 
+#[cfg(feature = "http")]
+#[doc = include_str!("../docs/grpc.md")]
+struct Grpc;
+
 #[doc = include_str!("../docs/metrics.md")]
 struct Metrics;
 

@@ -2,6 +2,7 @@
 
 #[cfg(any(feature = "postgres", feature = "redis"))]
 mod credentials;
+pub(crate) mod dial_context;
 mod evidence;
 mod net;
 #[cfg(any(feature = "postgres", feature = "redis"))]

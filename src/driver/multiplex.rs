@@ -2,13 +2,15 @@
 //!
 //! The connections that such a driver gives to the pool are [`Share`]s. Each is the right to
 //! one exchange at a time on a [`Socket`], so every request is still chosen, counted and scored
-//! by itself, and `max_conns` bounds the requests in flight to a host. A [`Multiplexer`] fills
-//! the sockets that a host has before it opens another.
+//! by itself. `max_conns` bounds the requests in flight to a host, and is 1,000 for such a host
+//! unless you set it. A [`Multiplexer`] fills the sockets that a host has before it opens another.
 //!
 //! The pool closes a connection that is too old, idle, retired or broken, and the same then holds
 //! for the socket behind it. So closing one share *retires* its socket: the socket gives no new
 //! shares, its other shares finish their exchanges and are not lent again, and it is dropped with
 //! the last of them. The share of a health check is the exception, and retires nothing.
+//! [`retire_conns`](crate::Service::retire_conns) retires every socket, even one whose shares are
+//! all lent.
 //!
 //! ```
 //! use std::io;
@@ -92,16 +94,13 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Duration;
 
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 
+use super::dial_context::{DialContext, next_serial};
 use crate::address::Address;
 
 /// How long a dial waits to share the socket that another is opening, before it opens its own.
 const OPENING_WAIT: Duration = Duration::from_secs(1);
-/// How long after its dial a share may be a health check's.
-const CHECK_SPAN: Duration = Duration::from_secs(1);
-/// The least idle time that is claimed in a thorough test, such as a health check's.
-const THOROUGH_IDLE: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// A connection that carries several exchanges at once. Dropping it should close it.
 pub trait Socket: Send + Sync + 'static {
@@ -126,6 +125,8 @@ struct HostSockets<S> {
 
 struct SharedSocket<S> {
     socket: S,
+    /// The serial of the time when it began to be opened.
+    opened_at: u64,
     /// Raised only under the lock of [`HostSockets::open`], so it never passes `max_shares`.
     shares: AtomicUsize,
     is_retired: AtomicBool,
@@ -135,9 +136,7 @@ struct SharedSocket<S> {
 /// The right to one exchange at a time on a socket, which it derefs to.
 pub struct Share<S> {
     shared: Arc<SharedSocket<S>>,
-    made_at: Instant,
-    /// Whether its only test was a thorough one. `None` before any.
-    is_checked: Option<bool>,
+    is_health_check: bool,
 }
 
 impl<S: Socket> Multiplexer<S> {
@@ -150,7 +149,8 @@ impl<S: Socket> Multiplexer<S> {
     /// Gives a share of a socket to `address`, and awaits `open` only if none has room.
     ///
     /// Dials made together wait up to a second for the first one's socket. Cancelling a dial
-    /// drops its `open`, and leaves the others to go on.
+    /// drops its `open`, and leaves the others to go on. Await this in [`Driver::dial`](super::Driver::dial)
+    /// itself and not in a task that it spawns, or the service cannot tell that sockets are shared.
     ///
     /// # Errors
     /// When `open` fails.
@@ -172,11 +172,12 @@ impl<S: Socket> Multiplexer<S> {
         if let Some(share) = host.spare_share() {
             return Ok(share);
         }
+        let opened_at = next_serial();
         let opened = open.await;
         if let Some(has_failed) = &mut turn {
             **has_failed = opened.is_err();
         }
-        opened.map(|socket| host.add(socket))
+        opened.map(|socket| host.add(socket, opened_at))
     }
 
     /// A share of a socket that is open already, if one has room.
@@ -222,16 +223,20 @@ impl<S: Socket> HostSockets<S> {
     fn spare_share(&self) -> Option<Share<S>> {
         let mut open = lock(&self.open);
         open.retain(|shared| shared.strong_count() > 0);
+        let retired_at = DialContext::current().retired_at;
         let has_room = |shared: &Arc<SharedSocket<S>>| {
-            shared.is_usable() && shared.shares.load(Relaxed) < shared.socket.max_shares()
+            shared.opened_at > retired_at
+                && shared.is_usable()
+                && shared.shares.load(Relaxed) < shared.socket.max_shares()
         };
         let shared = open.iter().filter_map(Weak::upgrade).find(has_room)?;
         Some(Share::new(shared))
     }
 
-    fn add(self: &Arc<Self>, socket: S) -> Share<S> {
+    fn add(self: &Arc<Self>, socket: S, opened_at: u64) -> Share<S> {
         let share = Share::new(Arc::new(SharedSocket {
             socket,
+            opened_at,
             shares: AtomicUsize::new(0),
             is_retired: AtomicBool::new(false),
             _host: self.clone(),
@@ -251,10 +256,11 @@ impl<S: Socket> SharedSocket<S> {
 impl<S: Socket> Share<S> {
     fn new(shared: Arc<SharedSocket<S>>) -> Self {
         shared.shares.fetch_add(1, Relaxed);
+        DialContext::note_share();
+        let is_health_check = DialContext::current().is_health_check;
         Self {
             shared,
-            made_at: Instant::now(),
-            is_checked: None,
+            is_health_check,
         }
     }
 
@@ -269,13 +275,6 @@ impl<S: Socket> Share<S> {
     pub fn retire(&self) {
         self.shared.is_retired.store(true, Relaxed);
     }
-
-    /// Takes the `idle` of each `test_on_borrow`, which tells a health check's share from others.
-    #[inline]
-    #[cfg_attr(not(feature = "http"), allow(dead_code))]
-    pub(crate) fn note_test(&mut self, idle: Duration) {
-        self.is_checked = Some(self.is_checked.is_none() && idle >= THOROUGH_IDLE);
-    }
 }
 
 impl<S> Deref for Share<S> {
@@ -289,7 +288,7 @@ impl<S> Deref for Share<S> {
 
 impl<S> Drop for Share<S> {
     fn drop(&mut self) {
-        if self.is_checked != Some(true) || self.made_at.elapsed() >= CHECK_SPAN {
+        if !self.is_health_check {
             self.shared.is_retired.store(true, Relaxed);
         }
         self.shared.shares.fetch_sub(1, Relaxed);

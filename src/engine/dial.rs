@@ -47,9 +47,13 @@ struct DialGuard<D: Driver> {
 impl<D: Driver> DialGuard<D> {
     async fn run(mut self) {
         let host = self.host.clone();
-        match host.until_retired(self.dial()).await {
-            Some(Ok(conn)) => self.succeed(conn),
-            Some(Err(cause)) => self.fail(cause),
+        let dial = host.dial_context().run(self.dial());
+        match host.until_retired(dial).await {
+            Some((Ok(conn), is_shared)) => {
+                host.suit_max_conns(is_shared);
+                self.succeed(conn);
+            }
+            Some((Err(cause), _)) => self.fail(cause),
             None => {
                 drop(self);
                 total_cap::use_freed_place(&host);

@@ -6,6 +6,7 @@ use super::Engine;
 use super::background::CLAIMED_IDLE;
 use crate::address::Address;
 use crate::driver::Driver;
+use crate::driver::dial_context::DialContext;
 use crate::health::{BoxError, HealthCheck};
 
 pub(crate) struct DriverCheck<D: Driver>(pub(crate) Weak<Engine<D>>);
@@ -15,7 +16,8 @@ impl<D: Driver> HealthCheck for DriverCheck<D> {
 
     async fn check(&self, address: &Address) -> Result<(), BoxError> {
         let engine = self.0.upgrade().ok_or("the service is closed")?;
-        let mut conn = engine.driver.dial(address).await?;
+        let dial = DialContext::for_health_check().run(engine.driver.dial(address));
+        let mut conn = dial.await.0?;
         let tested = engine.driver.test_on_borrow(&mut conn, CLAIMED_IDLE).await;
         // Closed aside, since a slow goodbye is no part of the host's health.
         let closer = Arc::clone(&engine);

@@ -3,6 +3,7 @@
 use std::error::Error;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
 use tokio::sync::Notify;
@@ -12,6 +13,7 @@ use super::{Engine, background, dial, total_cap};
 use crate::clock::Nanos;
 use crate::contain::contain;
 use crate::driver::Driver;
+use crate::driver::dial_context::{DialContext, next_serial};
 use crate::error::{Cause, HostFailure, Step};
 use crate::fault::Fault;
 use crate::pool::{Demand, HostPool, PoolState};
@@ -34,6 +36,8 @@ pub(crate) struct Endpoint<D: Driver> {
     /// How many waiters have this host as their target.
     waiters: AtomicUsize,
     retired: Notify,
+    /// The serial of the last `renew`. Sockets from before it give no more shares.
+    renewed_at: AtomicU64,
 }
 
 impl<D: Driver> Endpoint<D> {
@@ -44,6 +48,7 @@ impl<D: Driver> Endpoint<D> {
             pool: Mutex::new(HostPool::new(engine.max_conns.load(SeqCst))),
             waiters: AtomicUsize::new(0),
             retired: Notify::new(),
+            renewed_at: AtomicU64::new(next_serial()),
         })
     }
 
@@ -284,8 +289,25 @@ impl<D: Driver> Endpoint<D> {
 
     /// Replaces all present connections: idle ones now, the rest as they come back.
     pub(super) fn renew(self: &Arc<Self>) {
+        self.renewed_at.fetch_max(next_serial(), SeqCst);
         let idle = self.pool().renew();
         self.close_all(idle);
+    }
+
+    pub(super) fn dial_context(&self) -> DialContext {
+        DialContext::for_pool(self.renewed_at.load(SeqCst))
+    }
+
+    /// Gives the host the default `max_conns` for its kind of connection, unless the user set one.
+    pub(super) fn suit_max_conns(self: &Arc<Self>, is_shared: bool) {
+        let mut pool = self.pool();
+        // Read under the lock, so that a `set_max_conns` at the same time always wins.
+        if self.engine.has_max_conns.load(SeqCst) {
+            return;
+        }
+        let surplus = pool.set_max_conns(self.engine.limits.max_conns(is_shared));
+        drop(pool);
+        self.close_all(surplus);
     }
 
     /// Ends the host's dials, tests and connections for good.

@@ -95,6 +95,8 @@ pub(crate) struct Engine<D: Driver> {
     reporter: Reporter,
     /// What a new host's pool starts with.
     max_conns: AtomicUsize,
+    /// Whether the user has set that.
+    has_max_conns: AtomicBool,
     max_total_conns: Option<usize>,
     /// With this many connections, no more are opened only to be kept ready.
     prespawn_budget: usize,
@@ -140,7 +142,8 @@ impl<D: Driver> Engine<D> {
             meter,
             reporter,
             background: Background::default(),
-            max_conns: limits.max_conns.into(),
+            max_conns: limits.max_conns(false).into(),
+            has_max_conns: limits.max_conns.is_some().into(),
             max_total_conns,
             prespawn_budget: match limits.prespawn_conns {
                 Some(_) => usize::MAX,
@@ -307,6 +310,7 @@ impl<D: Driver> Engine<D> {
     }
 
     pub(crate) fn set_max_conns(&self, count: usize) {
+        self.has_max_conns.store(true, SeqCst);
         self.max_conns.store(count, SeqCst);
         for host in self.roster.seats().iter() {
             // Read again under the lock, so that of two calls at once the same one wins everywhere.

@@ -18,7 +18,7 @@ use super::lease::Lease;
 use super::request_body::Upload;
 use super::{
     Answer, HttpClient, HttpDriver, HttpError, HttpErrorKind, RequestOptions, ResponseBody, grpc,
-    headers, retry_after,
+    headers, hedge, retry_after,
 };
 use crate::{Address, Conn, Fault, GetError, GetErrorKind, GetOptions};
 
@@ -42,6 +42,7 @@ pub(super) struct Call<'a> {
     keyed: GetOptions,
     is_idempotent: bool,
     retries_unavailable: bool,
+    is_hedged: bool,
     /// The hosts that a later try should pass over.
     avoided: Vec<Address>,
 }
@@ -59,6 +60,7 @@ impl<'a> Call<'a> {
         let is_idempotent = marked.unwrap_or_else(|| head.method.is_idempotent());
         let retries_unavailable = own.retries_unavailable.or(defaults.retries_unavailable);
         let needs_http1 = headers::wants_upgrade(&head.headers);
+        let is_hedged = own.is_hedged.or(defaults.is_hedged) == Some(true);
         Self {
             client,
             deadline: timeout.or(defaults.timeout).map(Deadline::after),
@@ -69,6 +71,7 @@ impl<'a> Call<'a> {
             keyed: keyed.unwrap_or_default(),
             is_idempotent,
             retries_unavailable: is_idempotent && retries_unavailable.or(marked) == Some(true),
+            is_hedged: is_hedged && is_idempotent && !needs_http1 && settings.max_attempts > 1,
             avoided: Vec::new(),
             head,
         }
@@ -88,12 +91,22 @@ impl<'a> Call<'a> {
         }
         let lent = service.get_conn_with(&self.get_options()).await;
         let conn = lent.map_err(|error| self.no_conn(error))?;
+        if self.is_hedged {
+            return Box::pin(self.run_hedged(conn, upload)).await;
+        }
         let answer = self.try_on(conn, &upload).await;
         match &answer {
             Ok(_) if !self.retries_unavailable => upload.stop_keeping(),
             _ => return Box::pin(self.repeat(answer, upload)).await,
         }
         answer
+    }
+
+    async fn run_hedged(&mut self, conn: Conn<HttpDriver>, upload: Upload) -> Answer {
+        let (answer, hosts) = hedge::race(self, conn, &upload).await;
+        self.retries += u32::from(hosts.is_some());
+        self.avoided.extend(hosts.into_iter().flatten());
+        self.repeat(answer, upload).await
     }
 
     /// Goes on from the first try's answer until one is final.
@@ -169,7 +182,7 @@ impl<'a> Call<'a> {
     }
 
     /// One try. Its connection is back in the pool unless a response holds it.
-    async fn try_on(&self, conn: Conn<HttpDriver>, upload: &Upload) -> Answer {
+    pub(super) async fn try_on(&self, conn: Conn<HttpDriver>, upload: &Upload) -> Answer {
         let mut lease = Lease::new(conn, upload);
         let error = match Exchange::new(self, upload).run(&mut lease.conn).await {
             Ok(response) => return Ok(ResponseBody::of_host(response, lease, self)),
@@ -180,7 +193,7 @@ impl<'a> Call<'a> {
     }
 
     /// The key, and what is left of the deadline.
-    fn get_options(&self) -> GetOptions {
+    pub(super) fn get_options(&self) -> GetOptions {
         match self.deadline {
             Some(deadline) => {
                 (self.keyed.clone().timeout(deadline.left())).total_timeout(deadline.left())

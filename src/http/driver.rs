@@ -46,6 +46,7 @@ pub enum Naming {
 ///
 /// With HTTP/2 the pool's connections are streams, which share as few sockets as the host's
 /// limit allows. So `max_conns` bounds the requests in flight to a host in either version.
+/// Unless it is set, it is 1,000 for a host that speaks HTTP/2.
 #[derive(Debug)]
 #[must_use]
 pub struct HttpDriver {
@@ -308,10 +309,7 @@ impl Driver for HttpDriver {
         Ok(conn)
     }
 
-    async fn test_on_borrow(&self, conn: &mut HttpConn, idle: Duration) -> Result<(), HttpError> {
-        if let Some(share) = &mut conn.http2 {
-            share.note_test(idle);
-        }
+    async fn test_on_borrow(&self, conn: &mut HttpConn, _: Duration) -> Result<(), HttpError> {
         let is_fit = conn.is_free() && conn.http1.as_deref_mut().is_none_or(Http1::is_quiet);
         is_fit.then_some(()).ok_or_else(HttpError::ended)
     }

@@ -32,6 +32,7 @@ mod error;
 mod exchange;
 mod grpc;
 mod headers;
+mod hedge;
 mod http1;
 mod http2;
 mod key;

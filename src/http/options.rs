@@ -31,6 +31,7 @@ pub struct RequestOptions {
     pub(super) keyed: Option<GetOptions>,
     pub(super) is_idempotent: Option<bool>,
     pub(super) retries_unavailable: Option<bool>,
+    pub(super) is_hedged: Option<bool>,
 }
 
 impl RequestOptions {
@@ -68,6 +69,14 @@ impl RequestOptions {
     /// gets the response instead if that is past the deadline, or over 10 s when there is none.
     pub fn retry_unavailable(mut self, retry: bool) -> Self {
         self.retries_unavailable = Some(retry);
+        self
+    }
+
+    /// Says whether an idempotent request is sent to a second host too, once the first is slower
+    /// than the service's [`hedge_percentile`](crate::ServiceBuilder::hedge_percentile). The
+    /// first good response wins, and the other request is cancelled. The default is `false`.
+    pub fn hedged(mut self, is_hedged: bool) -> Self {
+        self.is_hedged = Some(is_hedged);
         self
     }
 }

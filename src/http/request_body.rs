@@ -216,6 +216,16 @@ impl Upload {
         Self { reader, ..self }
     }
 
+    /// A copy of the body for a try beside this one, if all of it has been taken and kept.
+    pub(super) fn fork(&self) -> Option<Self> {
+        let forked = self.with(|replay| {
+            let mut fork = Replay::new(None, replay.length, 0);
+            (fork.kept, fork.room) = (replay.kept.iter().map(copy).collect(), None);
+            (replay.source.is_none() && replay.room.is_some()).then(|| Self::of(fork))
+        });
+        forked.unwrap_or(Some(Self::default()))
+    }
+
     /// Fails this try's reader.
     pub(super) fn stop(&self) {
         self.tell_reader(|replay| (replay.reader, replay.is_being_read) = (self.reader + 1, false));

@@ -4,13 +4,15 @@ use std::time::Duration;
 
 use crate::config::{ConfigError, at_least, timer, within};
 
+const DEFAULT_CONNS: usize = 30;
+const DEFAULT_SHARES: usize = 1_000;
 const MOST_CONNS: usize = 1_000_000;
 const DEFAULT_PRESPAWN: usize = 1;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Limits {
     /// As first set; the live value is the service's.
-    pub(crate) max_conns: usize,
+    pub(crate) max_conns: Option<usize>,
     /// `None` for the default, which yields to the process's limit on descriptors.
     pub(crate) prespawn_conns: Option<usize>,
     pub(crate) max_dials: usize,
@@ -36,7 +38,7 @@ pub(crate) struct Limits {
 impl Default for Limits {
     fn default() -> Self {
         Self {
-            max_conns: 30,
+            max_conns: None,
             prespawn_conns: None,
             max_dials: 8,
             conn_retries: 3,
@@ -61,6 +63,16 @@ impl Default for Limits {
 }
 
 impl Limits {
+    /// The limit for a host, whose connections may be shares of a socket.
+    pub(crate) fn max_conns(&self, is_shared: bool) -> usize {
+        let default = if is_shared {
+            DEFAULT_SHARES
+        } else {
+            DEFAULT_CONNS
+        };
+        self.max_conns.unwrap_or(default)
+    }
+
     pub(crate) fn check_max_conns(count: usize) -> Result<(), ConfigError> {
         within("max_conns", count, 1..=MOST_CONNS)
     }
@@ -70,8 +82,8 @@ impl Limits {
     }
 
     pub(crate) fn validate(&self) -> Result<(), ConfigError> {
-        Self::check_max_conns(self.max_conns)?;
-        within("prespawn_conns", self.prespawn(), 0..=self.max_conns)?;
+        Self::check_max_conns(self.max_conns(false))?;
+        within("prespawn_conns", self.prespawn(), 0..=self.max_conns(false))?;
         within("max_dials", self.max_dials, 1..=MOST_CONNS)?;
         within("conn_retries", self.conn_retries, 1..=1_000)?;
         within("get_attempts", self.get_attempts, 1..=1_000)?;
@@ -115,9 +127,10 @@ impl Limits {
 macro_rules! pool_setters {
     () => {
         /// Sets the most connections to one host, those being dialled or closed included.
-        /// The default is 30.
+        /// The default is 30, or 1,000 where they are [shares](crate::driver::multiplex) of a
+        /// socket, as with HTTP/2.
         pub fn max_conns(mut self, count: usize) -> Self {
-            self.limits.max_conns = count;
+            self.limits.max_conns = Some(count);
             self
         }
 

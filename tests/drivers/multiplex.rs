@@ -150,3 +150,24 @@ async fn closing_one_share_retires_its_socket_and_lets_the_others_finish() {
     sleep(OPENING).await;
     assert_eq!(service.driver().counts(), (2, 1));
 }
+
+#[tokio::test(start_paused = true)]
+async fn retiring_reaches_a_socket_whose_shares_are_all_lent() {
+    let service = service();
+    let lent = service.get_conn().await.unwrap();
+    service.retire_conns();
+    let next = service.get_conn().await.unwrap();
+    assert_eq!((lent.number, next.number), (1, 2));
+}
+
+#[tokio::test(start_paused = true)]
+async fn health_checks_retire_no_socket_and_use_up_no_room() {
+    let health = banditpool::health::Health::driver().interval(OPENING);
+    let builder = Service::builder("shared", Sharing::default()).health(health);
+    let service = builder.hosts(["a:1"]).build().unwrap();
+    sleep(100 * OPENING).await;
+    let opened = service.driver().counts().0;
+    sleep(100 * OPENING).await;
+    let _conns = borrow(&service, SHARES - 1).await;
+    assert!(opened <= 2 && service.driver().counts() == (opened, 1));
+}

@@ -112,6 +112,36 @@ async fn retiring_a_new_and_unused_stream_retires_its_socket() {
 }
 
 #[tokio::test]
+async fn retiring_reaches_a_socket_whose_streams_are_all_lent() {
+    let (server, _feeds) = puppet().await;
+    let service = builder(driver(Http2), &[&server]).prespawn_conns(0);
+    let client = HttpClient::new(service.build().unwrap());
+    let _download = client.get("/").await.unwrap();
+    assert_eq!(host(&client, 0).idle, 0);
+
+    client.service().retire_conns();
+    text(client.get("/echo")).await;
+    assert_eq!(server.accepted.get(), 2);
+}
+
+#[tokio::test]
+async fn only_an_http2_host_with_no_limit_set_takes_more_than_thirty_requests() {
+    use banditpool::http::Protocol::Http1;
+    for (protocol, limit, most) in [(Http2, None, 300), (Http2, Some(40), 40), (Http1, None, 30)] {
+        let (server, _feeds) = puppet().await;
+        let service = builder(driver(protocol), &[&server]).build().unwrap();
+        limit.inspect(|&limit| service.set_max_conns(limit).unwrap());
+        let (client, mut requests) = (HttpClient::new(service), JoinSet::new());
+        for client in std::iter::repeat_n(client.clone(), 300) {
+            requests.spawn(async move { client.get("/").await });
+        }
+        until(|| host(&client, 0).lent >= most).await;
+        sleep(ms(50)).await;
+        assert_eq!(host(&client, 0).lent, most);
+    }
+}
+
+#[tokio::test]
 async fn a_busy_socket_still_ends_at_its_lifetime() {
     let server = Server::echo().await;
     let service = builder(driver(Http2), &[&server])

@@ -290,3 +290,12 @@ pub fn until(mut holds: impl FnMut() -> bool) -> impl Future<Output = ()> {
         assert!(timeout(PATIENCE, wait).await.is_ok(), "{caller} never held");
     }
 }
+
+/// The paused clock jumps to the next timer whenever a socket is waited for. This keeps one near.
+pub fn keep_steps_short() {
+    tokio::spawn(async {
+        loop {
+            sleep(ms(1)).await;
+        }
+    });
+}

@@ -74,7 +74,6 @@ impl RedisConn {
             Route::Own(own) if !own.session.is_as_dialled() => (Some(Stale::Unfinished), false),
             Route::Own(_) => (None, idle >= interval),
             Route::Shared(Sharer { share, .. }) => {
-                share.note_test(idle);
                 // A share may have sat idle while others kept its socket busy.
                 let stale = (!share.is_usable()).then_some(Stale::Closed);
                 (stale, idle >= THOROUGH_IDLE)

@@ -13,8 +13,8 @@ const REVIEW_EVERY: u32 = 32;
 /// Counts are halved at this total, so that old calls fade.
 const MEMORY: u32 = 2048;
 
-pub(super) struct Hedger {
-    pub(super) budget: RetryBudget,
+pub(crate) struct Hedger {
+    pub(crate) budget: RetryBudget,
     percentile: f64,
     latencies: Mutex<Histogram>,
 }
@@ -38,12 +38,12 @@ impl Hedger {
     }
 
     /// How long a first attempt may take before it is hedged; `None` until that is known.
-    pub(super) fn delay(&self) -> Option<Nanos> {
+    pub(crate) fn delay(&self) -> Option<Nanos> {
         self.latencies.lock().delay
     }
 
     /// Takes in a first attempt's latency, or the time that it had run when it lost.
-    pub(super) fn observe(&self, latency: Nanos) {
+    pub(crate) fn observe(&self, latency: Nanos) {
         let histogram = &mut *self.latencies.lock();
         histogram.counts.resize(BUCKETS, 0);
         histogram.counts[bucket_of(latency)] += 1;

@@ -165,4 +165,19 @@ impl<D: Driver> Service<D> {
     pub fn retry_budget(&self) -> &RetryBudget {
         &self.owner.repeats.retry_budget
     }
+
+    /// The HTTP client hedges by itself, since its responses hold their connections.
+    #[cfg(feature = "http")]
+    pub(crate) fn hedger(&self) -> &hedge::Hedger {
+        &self.owner.repeats.hedger
+    }
+
+    #[cfg(feature = "http")]
+    pub(crate) async fn get_conn_to_hedge(&self, options: &GetOptions) -> Option<Conn<D>> {
+        let (engine, purpose) = (self.engine(), crate::queue::Purpose::Optional);
+        let lent = crate::engine::borrow(engine, options, Location::caller(), purpose, Conn::new);
+        let conn = lent.await.ok()?;
+        engine.meter.count(crate::telemetry::Counter::Hedges);
+        Some(conn)
+    }
 }

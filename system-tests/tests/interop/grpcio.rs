@@ -9,7 +9,7 @@ use banditpool::{HostState, Service};
 use tokio::time::{Instant, sleep};
 use tonic::{Code, Request};
 
-use crate::channel::{Channel, Kind, client, sizes};
+use crate::channel::{BOTH, Channel, Kind, client, sizes};
 use crate::messages::{OutputRequest, SimpleRequest};
 use crate::servers::Server;
 use crate::{soon, until};
@@ -133,4 +133,17 @@ async fn a_check_fails_for_an_unknown_service_and_passes_a_host_with_no_health_s
     tokio::spawn(bare.serve_with_incoming(incoming));
     let driver = banditpool::http::HttpDriver::new("http://api.test").unwrap();
     GrpcCheck::new(driver).check(&address).await.unwrap();
+}
+
+#[tokio::test]
+async fn hundreds_of_streams_need_no_setting() {
+    let server = Server::grpcio().await;
+    for kind in BOTH {
+        let channel = Channel::new(kind, &server);
+        let mut open = Vec::new();
+        for _ in 0..400 {
+            open.push(soon(channel.output(OutputRequest::with_pause(LONG))).await);
+        }
+        soon(channel.unary(SimpleRequest::default())).await.unwrap();
+    }
 }
