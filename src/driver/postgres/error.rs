@@ -63,9 +63,9 @@ pub enum PostgresError {
         /// What it means for the connection and its host.
         fault: Fault,
     },
-    /// A pooler such as PgBouncer is up, but has no server connection for a new session. The
-    /// host counts as [full](crate::Driver::is_full).
-    #[error("the pooler is holding new sessions: it is paused, or its servers are all in use")]
+    /// A pooler such as PgBouncer has left the driver's own statement unanswered. The host
+    /// counts as [full](crate::Driver::is_full).
+    #[error("the pooler is holding statements: it is paused, or its servers are all in use")]
     Held,
     /// A standby refused the query that measures its lag.
     #[error(

@@ -126,20 +126,16 @@ impl PostgresDriver {
         };
         // Whatever went wrong, the session is unproven. The next dial judges the server, and
         // tells a pooler that holds statements from one that has hung.
-        let unproven = |cause| PostgresError::Io(Stale::Lost(cause).into());
         let result = match is_pooled {
             true => timeout(pooler::STATEMENT_HELD_AFTER, test)
                 .await
-                .map_err(|_| {
-                    unproven(io::Error::new(
-                        io::ErrorKind::TimedOut,
-                        "the pooler did not answer",
-                    ))
-                })?,
+                .unwrap_or(Err(PostgresError::Held)),
             false => test.await,
         };
         result.map_err(|error| match error {
-            PostgresError::Client(_) => unproven(io::Error::other(error)),
+            PostgresError::Client(_) => {
+                PostgresError::Io(Stale::Lost(io::Error::other(error)).into())
+            }
             other => other,
         })
     }

@@ -17,8 +17,8 @@ use system_tests::postgres::Postgres;
 use tokio::task::JoinSet;
 
 const CONNS: usize = 16;
-const ROUNDS: usize = 60;
-const TURN: Duration = Duration::from_millis(60);
+const ROUNDS: usize = 100;
+const TURN: Duration = Duration::from_millis(30);
 const QUERY: &str = "SELECT $1::int";
 
 type Failure = Box<dyn Error + Send + Sync>;
