@@ -3,6 +3,7 @@
 mod postgres_addresses;
 mod postgres_evidence;
 mod postgres_failover;
+mod postgres_load;
 mod postgres_login;
 mod postgres_near_far;
 mod postgres_pooler;

@@ -3,6 +3,8 @@
 //! `cargo test --workspace --all-features` builds the examples. Before you run this file alone,
 //! run `cargo build --workspace --all-features --examples`.
 
+mod shop;
+
 use std::collections::BTreeSet;
 use std::fs;
 use std::io::Read;
@@ -19,6 +21,7 @@ use tempfile::NamedTempFile;
 /// Each example, the file under `system-tests/tests` that runs it, and the test there.
 #[rustfmt::skip]
 const TESTS: &[(&str, &str, &str)] = &[
+    ("axum_shop", "examples/shop.rs", "the_shop_loses_no_order_and_no_read_in_a_failover"),
     ("custom_driver", "examples/main.rs", "custom_driver_tells_its_faults_apart"),
     ("custom_selecter", "examples/main.rs", "custom_selecter_overflows_to_the_west"),
     ("demo", "examples/main.rs", "the_demo_runs_to_its_summary"),
