@@ -33,6 +33,10 @@ pub struct RedisConn {
     may_have_acted: bool,
 }
 
+// The first release had these, and a private field must not take them away.
+impl std::panic::UnwindSafe for RedisConn {}
+impl std::panic::RefUnwindSafe for RedisConn {}
+
 enum Route {
     Own(OwnSocket),
     Shared(Sharer),
