@@ -9,8 +9,8 @@ private modules, and the names of arguments are left out.
 import sys
 
 FORMAT_VERSION = 45
-# These say nothing that stable code can name.
-UNSTABLE_TRAITS = {"Freeze", "StructuralPartialEq"}
+# Stable code cannot name the first two, and a type may leave its clean-up to a private field.
+IGNORED_TRAITS = {"Freeze", "StructuralPartialEq", "Drop"}
 
 
 def lines(crate):
@@ -116,7 +116,7 @@ class Reader:
                 head = f"impl{self.generics(impl['generics'])} {owner}"
                 for member in members:
                     yield from (f"{head}: {line}" for line in self.item(member, member["name"]))
-            elif (trait := self.path(impl["trait"])).split("::")[-1] not in UNSTABLE_TRAITS:
+            elif (trait := self.path(impl["trait"])).split("::")[-1] not in IGNORED_TRAITS:
                 head = f"impl{self.generics(impl['generics'])} {trait} for {owner}"
                 yield head
                 for member in (member for member in members if "assoc_type" in member["inner"]):
