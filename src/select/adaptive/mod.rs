@@ -34,6 +34,8 @@ const BREADTH: usize = 8;
 static NOISE: LazyLock<[f32; 256]> =
     LazyLock::new(|| std::array::from_fn(|index| soften(-((index as f32 + 0.5) / 256.0).ln())));
 
+// Inlined, the power would be worked out on every pick, in case the hosts have weights.
+#[inline(never)]
 fn soften(factor: f32) -> f32 {
     factor.powf(1.0 / tuning::SHARPNESS)
 }

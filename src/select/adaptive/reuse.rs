@@ -1,14 +1,15 @@
 //! A pick that looks at one host.
 //!
 //! Comparing hosts reads memory that other cores write, which costs more than all the rest of a
-//! borrow. A host that has just replied, is about as fast as the best, and is no busier than when
-//! it last won, is as good as any that a comparison would find, and is in this core's cache. So
-//! for a moment after each comparison, a thread's picks go to the host that it last freed.
+//! borrow. A host that won a comparison, has just replied as usual, and is no busier than it was
+//! then, would most likely win again, and is in this core's cache. So for a moment after each
+//! comparison, a thread's picks go to the host that it last freed. That puts each caller where a
+//! recent comparison put it, and so keeps the shares.
 
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use crate::clock::Nanos;
-use crate::record::estimate::Mishaps;
+use crate::record::estimate::{Mishaps, slow_limit};
 use crate::record::{Member, Outcome, Verdict, tuning};
 use crate::select::Choice;
 use crate::sync::AtomicF32;
@@ -29,9 +30,7 @@ impl Reuse {
     /// Notes the best time that a comparison found.
     #[inline]
     pub(super) fn note_comparison(&self, best_time: f32, now: Nanos) {
-        // Any slower, and it would lose to the best host even if that were the busier by one.
-        self.latency_limit
-            .set(best_time * (1.0 + tuning::LOAD_PRICE));
+        self.latency_limit.set(slow_limit(best_time));
         self.until.store(now + tuning::MOMENT, Relaxed);
         self.freed_index.store(NONE, Relaxed);
     }
@@ -59,6 +58,7 @@ impl Reuse {
         let slow_excess = summary.slow_rate.least.get() * summary.slow_time.get();
         let will_do = host.id.0 == self.freed_id.load(Relaxed)
             && summary.typical_latency.get() + slow_excess < self.latency_limit.get()
+            && !summary.passed_try()
             && summary.run() == Mishaps::default()
             && summary.harm.least.get() == 0.0
             && host.gauges.dial_wait.get() == 0.0;
