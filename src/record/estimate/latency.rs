@@ -59,6 +59,14 @@ impl TypicalLatency {
         (self.value, self.weight) = (time, 1.0);
     }
 
+    /// Notes a slow reply. Thin evidence may rest on one lucky reply, beside which most would be
+    /// slow for good, so the value then moves a part of the way to the slow limit.
+    pub(super) fn note_slow(&mut self) {
+        if self.weight < tuning::THIN_EVIDENCE {
+            self.value += (slow_limit(self.value) - self.value) / (self.weight + 2.0);
+        }
+    }
+
     /// Adds a reply that was not slow, and tells whether it overturned the estimate.
     #[inline]
     pub(super) fn add(&mut self, time: f32) -> bool {
@@ -104,6 +112,17 @@ mod tests {
         assert!(!latency.add(0.001) && latency.value() > 9.0);
         latency.fade(1000.0);
         assert!(latency.add(1.0) && latency.value() == 1.0);
+    }
+
+    #[test]
+    fn slow_replies_raise_only_thin_evidence() {
+        let [mut thin, mut solid] = [0, 100].map(|count| after(vec![10.0; count]));
+        thin.note_slow();
+        solid.note_slow();
+        assert!(
+            thin.value() > 15.0 && solid.value() == 10.0,
+            "{thin:?} {solid:?}"
+        );
     }
 
     #[test]

@@ -256,9 +256,12 @@ impl Estimate {
                 .take_if(|run| run.fastest.is_infinite() && sample.began_at >= run.began_at);
             return false;
         }
-        self.slow_rate.add(is_slow.into());
+        // A reply that is only just slow counts for little, as the limit is only an estimate.
+        let slowness = (1.0 - (slow_limit(self.latency.value()) / time).powi(2)).max(0.0);
+        self.slow_rate.add(slowness);
         let is_overturned = if is_slow {
-            self.slow_time += (time - self.slow_time) / self.slow_rate.sum().max(1.0);
+            let share = slowness / self.slow_rate.sum().max(slowness).max(f32::EPSILON);
+            self.slow_time += (time - self.slow_time) * share;
             // At these odds a pick takes the run at face value already.
             let odds = self.run_odds(&rules.baseline);
             let run = (self.run)
@@ -266,6 +269,8 @@ impl Estimate {
             if let Some(run) = run {
                 self.latency.restart(run.fastest);
                 self.run = None;
+            } else {
+                self.latency.note_slow();
             }
             run.is_some()
         } else {
