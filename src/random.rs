@@ -8,7 +8,7 @@ use crate::clock::Nanos;
 use crate::sync::Striped;
 
 const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
-/// The step from one turn's dice to the next: odd, and unrelated to the step within them.
+/// The step from one turn's generators to the next: odd, and unrelated to the step within them.
 const STRIDE: u64 = 0xd134_2543_de82_ef95;
 
 /// The finaliser of SplitMix64 (Steele, Lea and Flood). Keys are placed by it: never change it.
@@ -42,15 +42,15 @@ pub(crate) fn seed_from_os() -> u64 {
         .unwrap_or_else(|_| fallback())
 }
 
-/// A SplitMix64 generator. Its one word of state lets [`Entropy`] deal them out without a lock.
+/// A SplitMix64 generator. Its one word of state lets [`RngSource`] deal them out without a lock.
 #[derive(Clone, Debug)]
-pub(crate) struct Dice {
+pub(crate) struct Rng {
     state: u64,
-    /// From [`Entropy`], a number that rises by 1 with each of a thread's dice.
+    /// From [`RngSource`], a number that rises by 1 with each of a thread's generators.
     pub(crate) turn: u64,
 }
 
-impl Dice {
+impl Rng {
     pub(crate) fn new(seed: u64) -> Self {
         Self {
             state: seed,
@@ -82,14 +82,14 @@ impl Dice {
     }
 }
 
-/// A service's source of [`Dice`]. On one thread, a seed always gives the same sequence.
+/// A service's source of [`Rng`]. On one thread, a seed always gives the same sequence.
 #[derive(Debug)]
-pub(crate) struct Entropy {
+pub(crate) struct RngSource {
     root: AtomicU64,
     streams: Striped<AtomicU64>,
 }
 
-impl Entropy {
+impl RngSource {
     pub(crate) fn new(seed: u64) -> Self {
         Self {
             root: AtomicU64::new(mix(seed)),
@@ -104,7 +104,7 @@ impl Entropy {
     }
 
     #[inline]
-    pub(crate) fn dice(&self) -> Dice {
+    pub(crate) fn rng(&self) -> Rng {
         let stream = self.streams.local();
         // Seeded on first use, so the sequence does not depend on which thread this is.
         let turn = match stream.load(Relaxed) {
@@ -114,6 +114,6 @@ impl Entropy {
         // Two threads on one stripe may now and then roll alike, which does no harm.
         stream.store(turn.wrapping_add(1), Relaxed);
         let state = turn.wrapping_mul(STRIDE);
-        Dice { state, turn }
+        Rng { state, turn }
     }
 }

@@ -16,7 +16,7 @@ use crate::error::GetErrorKind;
 use crate::event::Events;
 use crate::host::{Host, Origin, ToHost};
 use crate::options::GetOptions;
-use crate::record::{Circumstances, Member};
+use crate::record::{Circumstances, HostRecord};
 use crate::roster::{Fleet, Found, Picked, Room, Roster, parse_hosts};
 use crate::status::Status;
 
@@ -41,14 +41,14 @@ pub struct Chooser {
 }
 
 pub(crate) struct Shared {
-    roster: Roster<Arc<Member>>,
+    roster: Roster<Arc<HostRecord>>,
     pub(crate) background: Background,
 }
 
 impl Fleet for Shared {
-    type Seat = Arc<Member>;
+    type Handle = Arc<HostRecord>;
 
-    fn roster(&self) -> &Roster<Arc<Member>> {
+    fn roster(&self) -> &Roster<Arc<HostRecord>> {
         &self.roster
     }
 
@@ -85,19 +85,19 @@ impl Chooser {
                 .tick(now)
                 .due
                 .iter()
-                .for_each(|member| roster.start_trial(member));
+                .for_each(|record| roster.start_trial(record));
         }
         let mut picked = roster.first_choice(options, now);
         // Each further turn means that another thread took the host out in between.
         loop {
-            if let Some(Picked { seat, anyway, .. }) = picked
-                && let Some(mut ticket) = seat.begin(now, anyway)
+            if let Some(Picked { handle, anyway, .. }) = picked
+                && let Some(mut ticket) = handle.begin(now, anyway)
             {
                 if options.is_long {
-                    seat.mark_long(&mut ticket);
+                    handle.mark_long(&mut ticket);
                 }
                 ticket.circumstances = Circumstances::of(options);
-                return Ok(Pick::new(self.shared.clone(), seat, ticket));
+                return Ok(Pick::new(self.shared.clone(), handle, ticket));
             }
             picked = match roster.search(options, now, |_| Room::Open) {
                 Found::Host(picked) => Some(picked),
@@ -109,7 +109,7 @@ impl Chooser {
     fn no_host(&self, options: &GetOptions) -> NoHostError {
         let roster = &self.shared.roster;
         let has_any = roster
-            .seats()
+            .handles()
             .iter()
             .any(|host| !options.avoid.contains(&host.address));
         NoHostError {

@@ -7,7 +7,7 @@ use super::Shared;
 use crate::address::Address;
 use crate::clock::Nanos;
 use crate::fault::Fault;
-use crate::record::{Member, Outcome, Ticket, Verdict};
+use crate::record::{HostRecord, Outcome, Ticket, Verdict};
 use crate::score::Score;
 
 /// A host to use once. It counts as in flight until it is marked or dropped.
@@ -17,29 +17,29 @@ use crate::score::Score;
 #[must_use = "mark the outcome, or the chooser learns nothing"]
 pub struct Pick {
     shared: Arc<Shared>,
-    member: Arc<Member>,
+    record: Arc<HostRecord>,
     ticket: Option<Ticket>,
 }
 
 impl Pick {
-    pub(super) fn new(shared: Arc<Shared>, member: Arc<Member>, ticket: Ticket) -> Self {
+    pub(super) fn new(shared: Arc<Shared>, record: Arc<HostRecord>, ticket: Ticket) -> Self {
         Self {
             shared,
-            member,
+            record,
             ticket: Some(ticket),
         }
     }
 
     /// The host to use.
     pub fn address(&self) -> &Address {
-        &self.member.address
+        &self.record.address
     }
 
     /// Stops the latency clock: the reply has begun, and the rest is not the host's delay.
     pub fn answered(&mut self) {
         if let Some(ticket) = &mut self.ticket {
             let roster = &self.shared.roster;
-            roster.answer(&self.member, ticket, roster.clock.now());
+            roster.answer(&self.record, ticket, roster.clock.now());
         }
     }
 
@@ -52,7 +52,7 @@ impl Pick {
         if let Some(ticket) = self.ticket.take() {
             let roster = &self.shared.roster;
             let now = roster.clock.now();
-            roster.finish(&self.member, &ticket, &outcome(ticket.latency(now), now));
+            roster.finish(&self.record, &ticket, &outcome(ticket.latency(now), now));
         }
     }
 }

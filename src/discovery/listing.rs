@@ -8,7 +8,7 @@ use super::answer::Answer;
 use super::settings::Schedule;
 use crate::discovery_error::{DiscoveryError, DiscoveryErrorKind};
 use crate::host::Host;
-use crate::random::Dice;
+use crate::random::Rng;
 use crate::status::DiscoveryStatus;
 
 /// How long an answer without a TTL holds, and the longest pause while hosts are wanting.
@@ -89,7 +89,7 @@ impl Listing {
         at_most: Duration,
         now: Instant,
         schedule: &Schedule,
-        dice: &mut Dice,
+        rng: &mut Rng,
     ) -> Duration {
         let floor = schedule.floor();
         let ttl = self.ttl.unwrap_or(USUAL_INTERVAL);
@@ -111,7 +111,7 @@ impl Listing {
             pause = pause.min(end - now);
         }
         let pause = pause.min(at_most).max(floor);
-        let jitter = pause.mul_f64(schedule.jitter * dice.unit());
+        let jitter = pause.mul_f64(schedule.jitter * rng.unit());
         // At the floor there is no room below, and clients must still drift apart.
         if pause - jitter >= floor {
             pause - jitter

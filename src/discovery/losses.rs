@@ -13,7 +13,7 @@ use tokio::time::sleep;
 use crate::address::Address;
 use crate::event::{EventKind, Events};
 use crate::host::Origin;
-use crate::record::Standing;
+use crate::record::Exclusions;
 use crate::roster::Fleet;
 
 /// With the default `min_interval`, these cover a minute.
@@ -31,11 +31,11 @@ pub(super) struct Headcount {
 impl Headcount {
     pub(super) fn of(fleet: &impl Fleet) -> Self {
         let mut count = Self::default();
-        for member in fleet.roster().members() {
-            match member.origin() {
+        for record in fleet.roster().records() {
+            match record.origin() {
                 Origin::Given | Origin::Fallback => {}
-                _ if member.standing().has(Standing::SICK) => {
-                    count.out.insert(member.address.clone());
+                _ if record.exclusions().has(Exclusions::SICK) => {
+                    count.out.insert(record.address.clone());
                 }
                 _ => count.working += 1,
             }

@@ -19,7 +19,7 @@ use crate::contain::contain_async;
 use crate::discovery_error::DiscoveryError;
 use crate::event::Events;
 use crate::host::{Host, Origin};
-use crate::random::{Dice, mix};
+use crate::random::{Rng, mix};
 use crate::roster::Fleet;
 
 /// The least time between two looks at a source that pushes its changes.
@@ -39,7 +39,7 @@ pub(super) struct Refresher<F> {
     /// The count of calls of `refresh`.
     demands: watch::Receiver<u64>,
     receipts: watch::Sender<Receipt>,
-    dice: Dice,
+    rng: Rng,
     listing: Listing,
     merger: Merger,
     losses: Losses,
@@ -60,12 +60,14 @@ impl<F: Fleet> Refresher<F> {
     ) -> Result<Self, ConfigError> {
         let roster = fleet.roster();
         discovery.max_hosts = roster.max_hosts();
-        let seeded = |seed| Dice::new(mix(seed));
+        let seeded = |seed| Rng::new(mix(seed));
         let refresher = Self {
             fleet: Arc::downgrade(fleet),
             events: roster.subscribe(),
             exhausted: roster.exhausted.clone(),
-            dice: discovery.seed.map_or_else(|| roster.entropy.dice(), seeded),
+            rng: discovery
+                .seed
+                .map_or_else(|| roster.rng_source.rng(), seeded),
             discovery,
             findings,
             demands,
@@ -197,11 +199,11 @@ impl<F: Fleet> Refresher<F> {
         // While lookups fail, their own back-off sets the pace.
         let at_most = (hurry.filter(|_| self.misses == 0))
             .map_or(Duration::MAX, |times| schedule.floor() * times);
-        let (listing, dice) = (&self.listing, &mut self.dice);
-        let pause = listing.pause(self.misses, at_most, now, schedule, dice);
-        let earliest = now + listing.pause(0, Duration::ZERO, now, schedule, dice);
+        let (listing, rng) = (&self.listing, &mut self.rng);
+        let pause = listing.pause(self.misses, at_most, now, schedule, rng);
+        let earliest = now + listing.pause(0, Duration::ZERO, now, schedule, rng);
         // Every client sees a host die at the same moment.
-        let spread = schedule.loss_spread().mul_f64(dice.unit());
+        let spread = schedule.loss_spread().mul_f64(rng.unit());
 
         // Callers who found no host before this answer came are no reason to doubt it.
         std::pin::pin!(self.exhausted.notified()).enable();

@@ -6,7 +6,7 @@ use super::settings::Discovery;
 use crate::discovery_error::{DiscoveryError, DiscoveryErrorKind};
 use crate::health::{CheckResult, Health, Probe};
 use crate::host::Host;
-use crate::random::{Dice, mix, seed_from_os};
+use crate::random::{Rng, mix, seed_from_os};
 use crate::record::LEAST_WEIGHT;
 
 /// The hosts that one lookup found, and how their checks went. See [`Discovery::survey`].
@@ -108,8 +108,8 @@ impl Discovery {
     ) -> Result<Survey, DiscoveryError> {
         self.validate()?;
         let probe = health.map(Health::into_probe).transpose()?;
-        let mut dice = Dice::new(mix(self.seed.unwrap_or_else(seed_from_os)));
-        let fallback = self.in_order(self.fallbacks.clone(), &mut dice).next();
+        let mut rng = Rng::new(mix(self.seed.unwrap_or_else(seed_from_os)));
+        let fallback = self.in_order(self.fallbacks.clone(), &mut rng).next();
         let found = self
             .look_up_first()
             .await
@@ -123,7 +123,7 @@ impl Discovery {
             Err(error) => return Err(error),
         };
         let unchecked = |host| Target { host, check: None };
-        let mut targets: Vec<_> = self.in_order(hosts, &mut dice).map(unchecked).collect();
+        let mut targets: Vec<_> = self.in_order(hosts, &mut rng).map(unchecked).collect();
         if let Some(probe) = probe {
             check(&mut targets, &probe, extent).await;
         }
@@ -136,11 +136,11 @@ impl Discovery {
 
     /// Sorting by an exponential draw over the weight is the same as drawing hosts one by
     /// one in proportion to their weights (Efraimidis and Spirakis).
-    fn in_order(&self, hosts: Vec<Host>, dice: &mut Dice) -> impl Iterator<Item = Host> + use<> {
+    fn in_order(&self, hosts: Vec<Host>, rng: &mut Rng) -> impl Iterator<Item = Host> + use<> {
         let draw = |host: Host| {
             let tier = (!self.prefers(host.address())).then_some(host.priority());
             let weight = f64::from(host.weight()).max(LEAST_WEIGHT);
-            (tier, -(1.0 - dice.unit()).ln() / weight, host)
+            (tier, -(1.0 - rng.unit()).ln() / weight, host)
         };
         let mut drawn: Vec<_> = hosts.into_iter().map(draw).collect();
         drawn.sort_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));

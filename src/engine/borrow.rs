@@ -34,7 +34,7 @@ pub(crate) async fn borrow<D: Driver, T>(
     purpose: Purpose<'_>,
     wrap: impl FnOnce(Loan<D>) -> T,
 ) -> Result<T, GetError<D::Error>> {
-    if engine.roster.entropy.is_one_in(BORROWS_PER_BUDGET) {
+    if engine.roster.rng_source.is_one_in(BORROWS_PER_BUDGET) {
         tokio::task::coop::consume_budget().await;
     }
     let service = &*engine.roster.name;
@@ -105,10 +105,10 @@ pub(super) fn take_picked<D: Driver>(
     if let Some(better) = picked.warm.take() {
         better.warm(checkout.now);
     }
-    let Some(pooled) = picked.seat.take_idle(false, checkout.now) else {
+    let Some(pooled) = picked.handle.take_idle(false, checkout.now) else {
         return Err(Some(picked));
     };
-    let host = picked.seat;
+    let host = picked.handle;
     Ok(Lease { host, pooled })
 }
 

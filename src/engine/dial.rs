@@ -86,7 +86,7 @@ impl<D: Driver> DialGuard<D> {
         let (limits, now) = (&engine.limits, engine.now());
         let is_backup = host.is_backup(&conn);
         let expires_at = limits.max_lifetime.map_or(Nanos::MAX, |lifetime| {
-            now + (engine.roster.entropy.dice()).shorten(nanos(lifetime), limits.lifetime_jitter)
+            now + (engine.roster.rng_source.rng()).shorten(nanos(lifetime), limits.lifetime_jitter)
         });
         let slot = Slot {
             conn,
@@ -140,7 +140,7 @@ impl<D: Driver> DialGuard<D> {
             record.add_score(&mut record.history(), Score::DOWN, now);
         }
 
-        let mut dice = engine.roster.entropy.dice();
+        let mut rng = engine.roster.rng_source.rng();
         let mut pool = host.pool();
         pool.set_last_error(text.clone());
         let (is_unreachable, former_cause) = pool.dial_failed(
@@ -148,7 +148,7 @@ impl<D: Driver> DialGuard<D> {
             (failure, cause),
             now,
             &engine.limits,
-            &mut dice,
+            &mut rng,
         );
         drop(pool);
         drop(former_cause);

@@ -18,7 +18,7 @@ use crate::error::{Cause, HostFailure, Step};
 use crate::fault::Fault;
 use crate::pool::{Demand, HostPool, PoolState};
 use crate::queue::{Offer, QueueHost};
-use crate::record::{Member, Standing};
+use crate::record::{Exclusions, HostRecord};
 use crate::roster::Fleet;
 use crate::status::{HostStatus, describe};
 use crate::sync::{AtomicUsize, Mutex, MutexGuard};
@@ -31,7 +31,7 @@ type PoolOf<D> = HostPool<Slot<D>, <D as Driver>::Error>;
 
 pub(crate) struct Endpoint<D: Driver> {
     pub(super) engine: Arc<Engine<D>>,
-    pub(super) record: Arc<Member>,
+    pub(super) record: Arc<HostRecord>,
     pool: Mutex<PoolOf<D>>,
     /// How many waiters have this host as their target.
     waiters: AtomicUsize,
@@ -41,7 +41,7 @@ pub(crate) struct Endpoint<D: Driver> {
 }
 
 impl<D: Driver> Endpoint<D> {
-    pub(super) fn new(engine: &Arc<Engine<D>>, record: &Arc<Member>) -> Arc<Self> {
+    pub(super) fn new(engine: &Arc<Engine<D>>, record: &Arc<HostRecord>) -> Arc<Self> {
         Arc::new(Self {
             engine: engine.clone(),
             record: record.clone(),
@@ -100,9 +100,9 @@ impl<D: Driver> Endpoint<D> {
 
     /// The connections to keep open; `None` for a host that is left alone.
     pub(super) fn minimum(&self) -> Option<usize> {
-        match self.record.standing() {
-            standing if standing.has(Standing::UNLISTED) => None,
-            standing if standing.has(Standing::SICK) => Some(0),
+        match self.record.exclusions() {
+            exclusions if exclusions.has(Exclusions::UNLISTED) => None,
+            exclusions if exclusions.has(Exclusions::SICK) => Some(0),
             _ => Some(self.prespawn()),
         }
     }
@@ -333,7 +333,7 @@ impl<D: Driver> Endpoint<D> {
 
 impl<D: Driver> QueueHost for Arc<Endpoint<D>> {
     #[inline]
-    fn record(&self) -> &Member {
+    fn record(&self) -> &HostRecord {
         &self.record
     }
 
@@ -351,7 +351,7 @@ impl<D: Driver> QueueHost for Arc<Endpoint<D>> {
 /// The locked pool. Dropping it tells the selecter how long a caller would wait for a dial.
 pub(super) struct PoolGuard<'a, D: Driver> {
     pool: MutexGuard<'a, PoolOf<D>>,
-    record: &'a Member,
+    record: &'a HostRecord,
     had_idle: bool,
 }
 
@@ -377,7 +377,7 @@ impl<D: Driver> Drop for PoolGuard<'_, D> {
         // While a connection is idle, nothing else affects the wait.
         if !self.had_idle || self.pool.idle() == 0 {
             let wait = (self.pool.dial_wait()).map_or(NO_DIAL, |wait| wait as i64 as f32);
-            self.record.gauges.dial_wait.set(wait);
+            self.record.signals.dial_wait.set(wait);
         }
     }
 }

@@ -41,7 +41,7 @@ pub(crate) async fn ready<D: Driver>(engine: &Engine<D>) -> Result<(), GetError<
             Err(Obstacle::Passing(kind)) if now >= deadline => kind,
             Err(Obstacle::Passing(_)) => {
                 let until = |interval| clock.instant(deadline.min(now + interval));
-                if engine.roster.seats().len() > LARGE_FLEET {
+                if engine.roster.handles().len() > LARGE_FLEET {
                     sleep_until(until(LARGE_FLEET_INTERVAL)).await;
                 }
                 let _ = timeout_at(until(READY_INTERVAL), progress).await;
@@ -53,7 +53,7 @@ pub(crate) async fn ready<D: Driver>(engine: &Engine<D>) -> Result<(), GetError<
 }
 
 fn dial_first_conn<D: Driver>(engine: &Engine<D>, now: Nanos) -> Result<(), Obstacle> {
-    let hosts = engine.roster.seats();
+    let hosts = engine.roster.handles();
     if hosts.iter().any(|host| host.state(now).open() > 0) {
         return Ok(());
     }

@@ -70,7 +70,7 @@ use crate::driver::Driver;
 use crate::host::{Host, Origin};
 use crate::pool::Limits;
 use crate::queue::{Acceptable, LoanEnd, Outage};
-use crate::record::{HostId, Member};
+use crate::record::{HostId, HostRecord};
 use crate::roster::{Changes, Fleet, Roster};
 use crate::status::Status;
 use crate::sync::{self, Apart, Mutex};
@@ -269,7 +269,7 @@ impl<D: Driver> Engine<D> {
     fn survey(&self, now: Nanos) -> Survey<D::Error> {
         let recent = (self.survey.lock().as_mut()).and_then(|survey| survey.reuse(now));
         recent.unwrap_or_else(|| {
-            let survey = Survey::of(&self.roster.seats(), now);
+            let survey = Survey::of(&self.roster.handles(), now);
             let former = self.survey.lock().replace(survey.clone());
             drop(former);
             survey
@@ -278,7 +278,7 @@ impl<D: Driver> Engine<D> {
 
     /// `None` once the host has been removed.
     fn endpoint(&self, id: HostId) -> Option<HostRef<D>> {
-        let hosts = self.roster.seats();
+        let hosts = self.roster.handles();
         let index = hosts.binary_search_by_key(&id, |host| host.record.id);
         Some(hosts[index.ok()?].clone())
     }
@@ -312,7 +312,7 @@ impl<D: Driver> Engine<D> {
     pub(crate) fn set_max_conns(&self, count: usize) {
         self.has_max_conns.store(true, SeqCst);
         self.max_conns.store(count, SeqCst);
-        for host in self.roster.seats().iter() {
+        for host in self.roster.handles().iter() {
             // Read again under the lock, so that of two calls at once the same one wins everywhere.
             let surplus = host.pool().set_max_conns(self.max_conns.load(SeqCst));
             host.close_all(surplus);
@@ -322,14 +322,14 @@ impl<D: Driver> Engine<D> {
     }
 
     pub(crate) fn retire_conns(&self) {
-        self.roster.seats().iter().for_each(Endpoint::renew);
+        self.roster.handles().iter().for_each(Endpoint::renew);
         self.redial_now();
     }
 
     /// Ends every back-off, since what failed may have been mended.
     pub(crate) fn redial_now(&self) {
         self.outage(Outage::forget);
-        for host in self.roster.seats().iter() {
+        for host in self.roster.handles().iter() {
             host.pool().forgive_dials(&self.limits);
             host.dispatch();
         }
@@ -409,9 +409,9 @@ impl<D: Driver> Drop for Engine<D> {
 }
 
 impl<D: Driver> Fleet for Engine<D> {
-    type Seat = HostRef<D>;
+    type Handle = HostRef<D>;
 
-    fn roster(&self) -> &Roster<Self::Seat> {
+    fn roster(&self) -> &Roster<Self::Handle> {
         &self.roster
     }
 
@@ -421,7 +421,7 @@ impl<D: Driver> Fleet for Engine<D> {
         Ok(())
     }
 
-    fn revived(&self, record: &Member) {
+    fn revived(&self, record: &HostRecord) {
         if let Some(host) = self.endpoint(record.id) {
             host.hurry_redial();
         }
@@ -441,10 +441,10 @@ impl<D: Driver> Reported for Engine<D> {
 
     fn census(&self) -> Census {
         let (mut census, now) = (Census::default(), self.now());
-        for host in self.roster.seats().iter() {
+        for host in self.roster.handles().iter() {
             census.hosts.push(Glance {
                 id: host.record.id,
-                state: host.record.standing().state(),
+                state: host.record.exclusions().state(),
                 priority: host.record.priority(),
             });
             let state = host.state(now);
@@ -459,7 +459,7 @@ impl<D: Driver> Reported for Engine<D> {
         self.status_of(Some(hosts))
     }
 
-    fn members(&self) -> Vec<Arc<Member>> {
-        self.roster.members()
+    fn records(&self) -> Vec<Arc<HostRecord>> {
+        self.roster.records()
     }
 }

@@ -14,7 +14,7 @@ const YIELD_CHECK_INTERVAL: Nanos = 125 * MILLISECOND;
 /// Closes an idle connection of the host that has most, for `heir` or for any waiter. Tells
 /// whether there was one to close.
 pub(super) fn evict<D: Driver>(engine: &Engine<D>, heir: Option<&HostRef<D>>) -> bool {
-    let (hosts, now) = (engine.roster.seats(), engine.now());
+    let (hosts, now) = (engine.roster.handles(), engine.now());
     let Some(richest) = hosts.iter().max_by_key(|host| host.read_pool().idle()) else {
         return false;
     };
@@ -48,7 +48,7 @@ pub(super) fn review<D: Driver>(engine: &Engine<D>, now: Nanos) {
         return;
     }
     engine.replan(|_| true);
-    let hosts = engine.roster.seats();
+    let hosts = engine.roster.handles();
     let listed = hosts.iter().filter(|host| host.minimum().is_some());
     let overdue = listed.filter_map(|host| {
         let due = host.read_pool().redial_due()?;
@@ -87,7 +87,7 @@ pub(super) fn use_freed_place<D: Driver>(host: &HostRef<D>) {
 
 /// Offers a free place to the hosts that waiters accept.
 fn offer_place<D: Driver>(engine: &Engine<D>) {
-    let hosts = engine.roster.seats();
+    let hosts = engine.roster.handles();
     for host in hosts.iter().take_while(|_| !engine.is_at_cap()) {
         let is_wanted =
             (engine.waiting().queue.wants()).any(|wants| wants.accepts(&host.record, Offer::Spare));
@@ -104,7 +104,7 @@ pub(super) async fn until_dial_must_yield<D: Driver>(host: &HostRef<D>) {
     }
     // Where dials are known to be slow, one that has stalled is not yet lost.
     let usual = |host: &HostRef<D>| host.read_pool().usual_dial_time();
-    let elsewhere = || host.engine.roster.seats().iter().find_map(usual);
+    let elsewhere = || host.engine.roster.handles().iter().find_map(usual);
     let usual = usual(host).or_else(elsewhere).unwrap_or(0);
     let mut pause = (2 * usual).saturating_sub(DIAL_STALL).max(MILLISECOND);
     loop {
@@ -127,9 +127,9 @@ fn is_in_the_way<D: Driver>(host: &HostRef<D>) -> bool {
     let could_use_it = |other: &HostRef<D>| {
         let state = other.state(now);
         let is_free = !state.is_troubled && state.dialling == 0;
-        is_free && state.room > 0 && other.record.standing().admits()
+        is_free && state.room > 0 && other.record.exclusions().admits()
     };
-    let hosts = engine.roster.seats();
+    let hosts = engine.roster.handles();
     let is_empty = |other: &HostRef<D>| other.state(now).open() == 0;
     (host.state(now).is_failing || hosts.iter().all(is_empty)) && hosts.iter().any(could_use_it)
 }

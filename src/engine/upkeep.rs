@@ -40,7 +40,7 @@ async fn keep_up<D: Driver>(engine: &Engine<D>) {
             }
         }
         if now >= next_sweep {
-            for host in engine.roster.seats().iter() {
+            for host in engine.roster.handles().iter() {
                 sweep(host, now);
                 tokio::task::coop::consume_budget().await;
             }

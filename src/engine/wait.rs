@@ -123,7 +123,7 @@ fn plan<D: Driver>(
         None => planner.plan(checkout, first, is_queued, engine.is_at_cap()),
         Some(advice) => {
             if !advice.to_dial.is_empty() {
-                let hosts = engine.roster.seats();
+                let hosts = engine.roster.handles();
                 let batch = hosts.iter().cycle().skip(advice.to_dial.start);
                 for host in batch.take(advice.to_dial.len()) {
                     host.hurry_redial();
@@ -136,10 +136,13 @@ fn plan<D: Driver>(
     (planner.take_hosts_to_warm().iter()).for_each(|host| host.warm(now));
     loop {
         plan = match plan {
-            Plan::Take(Picked { seat, anyway, .. }) => {
-                let pooled = seat.take_idle(anyway, now);
+            Plan::Take(Picked { handle, anyway, .. }) => {
+                let pooled = handle.take_idle(anyway, now);
                 return pooled.map_or(Step::Again, |pooled| {
-                    Step::Got(Lease { host: seat, pooled })
+                    Step::Got(Lease {
+                        host: handle,
+                        pooled,
+                    })
                 });
             }
             Plan::Wait(wants) => return Step::Wait(wants),
@@ -195,7 +198,7 @@ impl<D: Driver> Demand<D> {
             others: match counts_on_all {
                 true => engine
                     .roster
-                    .seats()
+                    .handles()
                     .iter()
                     .filter(accepted)
                     .cloned()

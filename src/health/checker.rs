@@ -21,8 +21,8 @@ use crate::contain::contain;
 use crate::event::{Event, EventKind, Events};
 use crate::health_status::{CheckError, CheckResult, HealthStatus};
 use crate::host::Origin;
-use crate::random::Dice;
-use crate::record::{HostId, Member, Standing};
+use crate::random::Rng;
+use crate::record::{Exclusions, HostId, HostRecord};
 use crate::roster::Fleet;
 use crate::status::describe;
 use crate::sync::Mutex;
@@ -44,7 +44,7 @@ impl Tallies {
 }
 
 struct Watched {
-    member: Arc<Member>,
+    record: Arc<HostRecord>,
     round: Option<AbortHandle>,
 }
 
@@ -55,7 +55,7 @@ pub(crate) struct Checker<F, R> {
     tallies: Arc<Tallies>,
     /// Told of each failed round, except on a host that was already down.
     report: R,
-    dice: Dice,
+    rng: Rng,
     hosts: HashMap<HostId, Watched>,
     due: BTreeSet<(Instant, HostId)>,
     rounds: JoinSet<(HostId, CheckResult)>,
@@ -71,7 +71,7 @@ impl<F: Fleet, R: Fn(&Address, CheckError)> Checker<F, R> {
             probe,
             tallies,
             report,
-            dice: fleet.roster().entropy.dice(),
+            rng: fleet.roster().rng_source.rng(),
             hosts: HashMap::new(),
             due: BTreeSet::new(),
             rounds: JoinSet::new(),
@@ -126,21 +126,21 @@ impl<F: Fleet, R: Fn(&Address, CheckError)> Checker<F, R> {
     }
 
     fn rescan(&mut self, fleet: &F, now: Instant) {
-        let members = fleet.roster().members();
-        self.hosts.retain(|_, Watched { member, round }| {
-            let is_gone = member.standing().has(Standing::REMOVED);
+        let records = fleet.roster().records();
+        self.hosts.retain(|_, Watched { record, round }| {
+            let is_gone = record.exclusions().has(Exclusions::REMOVED);
             if is_gone {
                 round.iter().for_each(AbortHandle::abort);
-                self.tallies.0.lock().remove(&member.address);
+                self.tallies.0.lock().remove(&record.address);
             }
             !is_gone
         });
         self.due.retain(|(_, id)| self.hosts.contains_key(id));
-        for member in members {
-            self.hosts.entry(member.id).or_insert_with(|| {
-                self.due.insert((now, member.id));
+        for record in records {
+            self.hosts.entry(record.id).or_insert_with(|| {
+                self.due.insert((now, record.id));
                 Watched {
-                    member,
+                    record,
                     round: None,
                 }
             });
@@ -153,21 +153,21 @@ impl<F: Fleet, R: Fn(&Address, CheckError)> Checker<F, R> {
             && let Some(&(_, id)) = self.due.first().filter(|(at, _)| *at <= now)
         {
             self.due.pop_first();
-            let Some(Watched { member, round }) = self.hosts.get_mut(&id) else {
+            let Some(Watched { record, round }) = self.hosts.get_mut(&id) else {
                 continue;
             };
-            let standing = member.standing();
-            if member.origin() == Origin::Fallback {
+            let exclusions = record.exclusions();
+            if record.origin() == Origin::Fallback {
                 // It may have been listed, and checked, until now.
-                self.tallies.0.lock().remove(&member.address);
-                if fleet.roster().set_down(member, false, None) {
+                self.tallies.0.lock().remove(&record.address);
+                if fleet.roster().set_down(record, false, None) {
                     fleet.changed();
                 }
                 self.schedule(id, JITTER);
-            } else if standing.has(Standing::UNLISTED) && !standing.has(Standing::DOWN) {
+            } else if exclusions.has(Exclusions::UNLISTED) && !exclusions.has(Exclusions::DOWN) {
                 self.schedule(id, JITTER);
             } else {
-                let (probe, address) = (self.probe.clone(), member.address.clone());
+                let (probe, address) = (self.probe.clone(), record.address.clone());
                 if !probe.rules.is_concurrency_strict {
                     self.slots.push_back((now + SLOT_TIME, id));
                 }
@@ -180,7 +180,7 @@ impl<F: Fleet, R: Fn(&Address, CheckError)> Checker<F, R> {
     }
 
     fn schedule(&mut self, id: HostId, jitter: f64) {
-        let pause = self.dice.shorten(nanos(self.probe.rules.interval), jitter);
+        let pause = self.rng.shorten(nanos(self.probe.rules.interval), jitter);
         self.due
             .insert((Instant::now() + Duration::from_nanos(pause), id));
     }
@@ -188,39 +188,39 @@ impl<F: Fleet, R: Fn(&Address, CheckError)> Checker<F, R> {
     fn judge(&mut self, fleet: &F, id: HostId, result: CheckResult) {
         self.slots.retain(|&(_, holder)| holder != id);
         let is_large_fleet = self.hosts.len() > self.probe.rules.concurrency;
-        let Some(Watched { member, round }) = self.hosts.get_mut(&id) else {
+        let Some(Watched { record, round }) = self.hosts.get_mut(&id) else {
             return;
         };
         *round = None;
         let error = result.error.clone();
         let mut tallies = self.tallies.0.lock();
-        let is_first = !tallies.contains_key(&member.address);
-        let tally = tallies.entry(member.address.clone()).or_default();
+        let is_first = !tallies.contains_key(&record.address);
+        let tally = tallies.entry(record.address.clone()).or_default();
         tally.add(result, &self.probe.rules);
         let (is_up, latency) = (tally.is_up, tally.latency());
         drop(tallies);
 
         if let Some(latency) = latency {
-            member.suggest_latency(nanos(latency));
+            record.suggest_latency(nanos(latency));
         }
-        let (roster, was_down) = (fleet.roster(), member.standing().has(Standing::DOWN));
+        let (roster, was_down) = (fleet.roster(), record.exclusions().has(Exclusions::DOWN));
         let has_moved = match &error {
-            _ if is_up => roster.set_down(member, false, None),
+            _ if is_up => roster.set_down(record, false, None),
             Some(error) => {
                 let cause = contain(|| describe(error)).unwrap_or_default();
                 let reason = format!("failed its health check: {cause}");
-                roster.set_down(member, true, Some(reason))
+                roster.set_down(record, true, Some(reason))
             }
             None => false,
         };
         if has_moved && is_up {
-            fleet.revived(member);
+            fleet.revived(record);
         }
-        if roster.mark_checked(member) || has_moved {
+        if roster.mark_checked(record) || has_moved {
             fleet.changed();
         }
         if let Some(error) = error.filter(|_| !was_down) {
-            (self.report)(&member.address, error);
+            (self.report)(&record.address, error);
         }
         // Hosts that were added together would otherwise stay in step.
         self.schedule(

@@ -15,7 +15,7 @@
 
 use super::Limits;
 use crate::clock::{MILLISECOND, Nanos, SECOND, nanos};
-use crate::random::Dice;
+use crate::random::Rng;
 
 /// A dial with no answer for this long has stalled, and callers look to other hosts.
 pub(crate) const DIAL_STALL: Nanos = 250 * MILLISECOND;
@@ -203,7 +203,7 @@ impl DialLimiter {
         failure: DialFailure,
         now: Nanos,
         limits: &Limits,
-        dice: &mut Dice,
+        rng: &mut Rng,
     ) {
         self.cancel(attempt);
         // A dial that began beside one that succeeded still shows that no room is left.
@@ -234,7 +234,7 @@ impl DialLimiter {
             redials.map_or(delay, backoff).max(least_pause)
         };
         (self.extra_width, self.failed_at) = (0, now);
-        self.retry_at = now + dice.shorten(pause.min(nanos(limits.max_backoff)), JITTER);
+        self.retry_at = now + rng.shorten(pause.min(nanos(limits.max_backoff)), JITTER);
     }
 
     /// One of our connections has closed, which leaves a full server room for another.

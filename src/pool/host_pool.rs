@@ -24,7 +24,7 @@ use super::idle::IdleStore;
 use super::{Availability, Limits, PoolState, PooledConn};
 use crate::clock::{Nanos, SECOND, nanos};
 use crate::error::Cause;
-use crate::random::Dice;
+use crate::random::Rng;
 
 /// How long callers wait for a returned connection from a host whose dials fail.
 const DEGRADED_GRACE: Nanos = SECOND;
@@ -461,9 +461,9 @@ impl<C, E> HostPool<C, E> {
         (failure, cause): (DialFailure, Cause<E>),
         now: Nanos,
         limits: &Limits,
-        dice: &mut Dice,
+        rng: &mut Rng,
     ) -> (bool, Option<Cause<E>>) {
-        self.dials.fail(attempt, failure, now, limits, dice);
+        self.dials.fail(attempt, failure, now, limits, rng);
         self.dial_failures += u64::from(failure != DialFailure::Full);
         let is_unreachable = self.dials.is_unreachable(limits) && !self.seems_alive(now);
         (is_unreachable, self.dial_cause.replace(cause))

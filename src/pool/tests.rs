@@ -8,7 +8,7 @@ use proptest::test_runner::RngSeed;
 use super::*;
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::error::Cause;
-use crate::random::Dice;
+use crate::random::Rng;
 
 /// A pool, and all that is outside it.
 struct Rig {
@@ -56,11 +56,11 @@ impl Rig {
     }
 
     fn fail(&mut self, failure: DialFailure) -> bool {
-        let (attempt, dice) = (self.dials.remove(0), &mut Dice::new(1));
+        let (attempt, rng) = (self.dials.remove(0), &mut Rng::new(1));
         let failure = (failure, Cause::Panicked);
         (self
             .pool
-            .dial_failed(&attempt, failure, self.now, &self.limits, dice))
+            .dial_failed(&attempt, failure, self.now, &self.limits, rng))
         .0
     }
 

@@ -25,7 +25,7 @@ fn is_hop_by_hop(name: &HeaderName) -> bool {
 }
 
 /// The members of every comma-separated `name` header.
-fn members(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
+fn records(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
     let values = headers.get_all(name).into_iter();
     values
         .flat_map(|value| value.as_bytes().split(|&b| b == b','))
@@ -42,7 +42,7 @@ pub(super) fn strip_hop_by_hop(headers: &mut HeaderMap) {
     if to_remove.is_empty() {
         return;
     }
-    let named = members(headers, CONNECTION).filter(|n| !n.eq_ignore_ascii_case(b"keep-alive"));
+    let named = records(headers, CONNECTION).filter(|n| !n.eq_ignore_ascii_case(b"keep-alive"));
     to_remove.extend(named.filter_map(|name| HeaderName::from_bytes(name).ok()));
     // A length beside a transfer coding is void, and the next hop must not trust it.
     if to_remove.contains(&TRANSFER_ENCODING) {
@@ -56,13 +56,13 @@ pub(super) fn strip_hop_by_hop(headers: &mut HeaderMap) {
 /// Whether the client offers to take trailers. A `Connection` header that does not name `TE`
 /// voids the offer, which an older proxy may have passed on without understanding it.
 pub(super) fn accepts_trailers(headers: &HeaderMap) -> bool {
-    let has = |name, wanted: &[u8]| members(headers, name).any(|m| m.eq_ignore_ascii_case(wanted));
+    let has = |name, wanted: &[u8]| records(headers, name).any(|m| m.eq_ignore_ascii_case(wanted));
     has(TE, b"trailers") && (!headers.contains_key(CONNECTION) || has(CONNECTION, b"te"))
 }
 
 /// Whether the body would still be encoded once its chunks are undone.
 pub(super) fn has_unknown_coding(headers: &HeaderMap) -> bool {
-    members(headers, TRANSFER_ENCODING)
+    records(headers, TRANSFER_ENCODING)
         .enumerate()
         .any(|(index, coding)| index > 0 || !coding.eq_ignore_ascii_case(b"chunked"))
 }

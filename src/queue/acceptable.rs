@@ -3,7 +3,7 @@
 use super::{CapPressure, QueueHost};
 use crate::address::Address;
 use crate::clock::Nanos;
-use crate::record::{Member, Standing};
+use crate::record::{Exclusions, HostRecord};
 
 /// Where a connection on offer comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,12 +74,12 @@ impl<H: QueueHost> Acceptable<H> {
     }
 
     #[inline]
-    pub(crate) fn targets(&self, host: &Member) -> bool {
+    pub(crate) fn targets(&self, host: &HostRecord) -> bool {
         (self.target.as_ref()).is_some_and(|target| std::ptr::eq(target.record(), host))
     }
 
     /// Whether its plan may rest on `host`.
-    pub(crate) fn counts_on(&self, host: &Member) -> bool {
+    pub(crate) fn counts_on(&self, host: &HostRecord) -> bool {
         match self.target {
             Some(_) => self.targets(host),
             None => self.cap_pressure != CapPressure::None || self.accepts(host, Offer::Spare),
@@ -87,12 +87,12 @@ impl<H: QueueHost> Acceptable<H> {
     }
 
     #[inline]
-    pub(crate) fn accepts(&self, host: &Member, offer: Offer) -> bool {
-        let (standing, is_in_rank) = (host.standing(), host.rank() <= self.rank);
-        let is_eligible = match standing.has(Standing::OUT) {
+    pub(crate) fn accepts(&self, host: &HostRecord, offer: Offer) -> bool {
+        let (exclusions, is_in_rank) = (host.exclusions(), host.rank() <= self.rank);
+        let is_eligible = match exclusions.has(Exclusions::OUT) {
             // One who has had to settle for hosts that are out takes any that is not.
             false => is_in_rank || self.accepts_out,
-            true => is_in_rank && self.accepts_out && !standing.has(Standing::UNLISTED),
+            true => is_in_rank && self.accepts_out && !exclusions.has(Exclusions::UNLISTED),
         };
         if !is_eligible {
             return false;

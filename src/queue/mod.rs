@@ -32,11 +32,11 @@ pub(crate) use wait_queue::{Notice, Position, WaitQueue};
 
 use crate::clock::Nanos;
 use crate::pool::PoolState;
-use crate::record::Member;
+use crate::record::HostRecord;
 
 /// A handle to a host, as this module sees it.
 pub(crate) trait QueueHost: Clone {
-    fn record(&self) -> &Member;
+    fn record(&self) -> &HostRecord;
 
     /// The host's pool at `now`. `own` of the waiters who target the host are the one who asks.
     fn pool_state(&self, own: usize, now: Nanos) -> PoolState;

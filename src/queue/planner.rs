@@ -16,7 +16,7 @@ use crate::address::Address;
 use crate::clock::{MILLISECOND, Nanos};
 use crate::error::GetErrorKind;
 use crate::pool::{Availability, Limits, PoolState};
-use crate::record::Standing;
+use crate::record::Exclusions;
 use crate::roster::{Found, Picked, Room, Roster};
 
 /// How long a caller waits on one host, or holds out for the selecter's choice, before any other
@@ -122,10 +122,10 @@ impl<'a, H: QueueHost> Planner<'a, H> {
         }
         (self.late_kind, self.is_at_cap) = (GetErrorKind::Timeout, is_at_cap);
         if let Some(picked) = first {
-            if self.is_open(&picked.seat, checkout, false) {
+            if self.is_open(&picked.handle, checkout, false) {
                 return self.aim(picked, checkout, is_queued, &Seen::default());
             }
-            self.to_warm.push(picked.seat);
+            self.to_warm.push(picked.handle);
         }
         if let Some(picked) = self.host_with_idle_conn(checkout) {
             self.has_left_target = true;
@@ -164,10 +164,10 @@ impl<'a, H: QueueHost> Planner<'a, H> {
     pub(crate) fn candidates<E>(&self, checkout: &Checkout<'_, E>) -> Vec<H> {
         let is_candidate = |host: &&H| {
             let record = host.record();
-            !record.standing().has(Standing::UNLISTED)
+            !record.exclusions().has(Exclusions::UNLISTED)
                 && !checkout.options.avoid.contains(&record.address)
         };
-        let hosts = self.roster.seats();
+        let hosts = self.roster.handles();
         hosts.iter().filter(is_candidate).cloned().collect()
     }
 
@@ -190,7 +190,7 @@ impl<'a, H: QueueHost> Planner<'a, H> {
         for host in candidates {
             let state = host.pool_state(0, checkout.now);
             let is_spent = self.avoids(host, checkout, true);
-            let is_barred = fails_fast && !host.record().standing().admits();
+            let is_barred = fails_fast && !host.record().exclusions().admits();
             if state.is_failing || is_spent {
                 (kind, self.late_kind) = (GetErrorKind::Unreachable, GetErrorKind::Unreachable);
             } else if is_barred && kind == GetErrorKind::NoHosts {
@@ -295,7 +295,7 @@ impl<'a, H: QueueHost> Planner<'a, H> {
     }
 
     fn target_on(&self, host: &H) -> Option<&Target<H>> {
-        (self.target.as_ref()).filter(|t| std::ptr::eq(t.picked.seat.record(), host.record()))
+        (self.target.as_ref()).filter(|t| std::ptr::eq(t.picked.handle.record(), host.record()))
     }
 
     fn state(&self, host: &H, now: Nanos) -> PoolState {
@@ -303,7 +303,7 @@ impl<'a, H: QueueHost> Planner<'a, H> {
     }
 
     fn is_open<E>(&self, host: &H, checkout: &Checkout<'_, E>, is_lenient: bool) -> bool {
-        host.record().standing().admits()
+        host.record().exclusions().admits()
             && self.room(host, checkout, is_lenient, &mut Seen::default()) == Room::Open
     }
 
@@ -344,8 +344,8 @@ impl<'a, H: QueueHost> Planner<'a, H> {
         let picked = &target.picked;
         let is_sound = !picked.is_pinned
             && checkout.now < target.patient_until
-            && picked.seat.record().rank() == picked.rank
-            && self.is_open(&picked.seat, checkout, true);
+            && picked.handle.record().rank() == picked.rank
+            && self.is_open(&picked.handle, checkout, true);
         is_sound.then(|| self.wants_target(target, checkout))
     }
 
@@ -358,14 +358,14 @@ impl<'a, H: QueueHost> Planner<'a, H> {
         seen: &Seen,
     ) -> Plan<H> {
         let (now, borrower) = (checkout.now, &checkout.borrower);
-        let state = self.state(&picked.seat, now);
-        let is_barred = !picked.anyway && !picked.seat.record().standing().admits();
+        let state = self.state(&picked.handle, now);
+        let is_barred = !picked.anyway && !picked.handle.record().exclusions().admits();
         // One who is queued is served through the queue, in its turn.
         if !is_queued && (state.idle > 0 || is_barred) {
             return Plan::Take(picked);
         }
         if checkout.is_late() {
-            self.to_warm.push(picked.seat.clone());
+            self.to_warm.push(picked.handle.clone());
         }
         // A short deadline leaves half of itself for another host.
         let patience = TARGET_PATIENCE.min(borrower.age(borrower.deadline) / 2);
@@ -395,7 +395,7 @@ impl<'a, H: QueueHost> Planner<'a, H> {
         }
         let is_strict = self.roster.is_strict && !self.has_left_target && is_choosy;
         Acceptable {
-            target: Some(picked.seat.clone()),
+            target: Some(picked.handle.clone()),
             affinity: match picked.is_pinned {
                 true => Affinity::Pinned,
                 false if is_strict => Affinity::Strict,

@@ -17,21 +17,21 @@ use crate::pool::{HostPool, Limits};
 use crate::record::{Ending, HostId, ScoreRules};
 
 #[derive(Clone)]
-struct TestHost(Rc<(Member, Cell<isize>)>);
+struct TestHost(Rc<(HostRecord, Cell<isize>)>);
 
 impl TestHost {
     fn new(id: u64) -> Self {
         let host = Host::new(format!("h{id}:1")).unwrap();
         let rules = Arc::new(ScoreRules::new(SECOND, 0, None));
         Self(Rc::new((
-            Member::new(HostId(id), &host, rules),
+            HostRecord::new(HostId(id), &host, rules),
             Cell::new(0),
         )))
     }
 }
 
 impl QueueHost for TestHost {
-    fn record(&self) -> &Member {
+    fn record(&self) -> &HostRecord {
         &self.0.0
     }
 

@@ -12,7 +12,7 @@ use std::collections::VecDeque;
 use super::{Offer, QueueHost, WaitQueue};
 use crate::clock::{MILLISECOND, Nanos};
 use crate::pool::PoolState;
-use crate::record::{HostId, Member};
+use crate::record::{HostId, HostRecord};
 
 /// How often waiters and overdue redials are looked after, while the service is at its cap.
 pub(crate) const CAP_REVIEW_INTERVAL: Nanos = 250 * MILLISECOND;
@@ -81,7 +81,7 @@ impl TotalCap {
     pub(crate) fn must_make_way<H: QueueHost, M: Clone>(
         &mut self,
         queue: &mut WaitQueue<H, M>,
-        host: &Member,
+        host: &HostRecord,
         offer: Offer,
     ) -> bool {
         if let Some(heir) = self.overdue.take() {

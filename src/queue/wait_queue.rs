@@ -23,7 +23,7 @@ use super::overload::{LoanEnd, Overload, Prospect};
 use super::{Acceptable, Borrower, CapPressure, Offer, QueueHost};
 use crate::clock::Nanos;
 use crate::error::{GetErrorKind, Refusal};
-use crate::record::{Member, Ticket};
+use crate::record::{HostRecord, Ticket};
 
 /// Names a waiter. Numbers rise along the line, and none is used twice.
 type Number = u64;
@@ -106,7 +106,7 @@ impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
     }
 
     /// How many waiters with no target a dial to `host` would serve, counted up to `most`.
-    pub(crate) fn untargeted_demand(&self, host: &Member, most: usize) -> usize {
+    pub(crate) fn untargeted_demand(&self, host: &HostRecord, most: usize) -> usize {
         let untargeted = self.wants().filter(|wants| wants.target.is_none());
         let takers = (untargeted.take(self.untargeted)).filter(|w| w.accepts(host, Offer::Spare));
         takers.take(most).count()
@@ -195,7 +195,12 @@ impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
 
     /// Takes out the waiter who gets a connection of `host`, with its use of the host begun.
     #[inline]
-    pub(crate) fn serve(&mut self, host: &Member, offer: Offer, now: Nanos) -> Option<(M, Ticket)> {
+    pub(crate) fn serve(
+        &mut self,
+        host: &HostRecord,
+        offer: Offer,
+        now: Nanos,
+    ) -> Option<(M, Ticket)> {
         let mut index = 0;
         while let Some(waiter) = self.line.get(index) {
             if !waiter.wants.accepts(host, offer) {
@@ -290,7 +295,7 @@ impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
     }
 
     /// `host` is owed a connection under the total cap, so its waiters need no other to make way.
-    pub(super) fn relieve(&mut self, host: &Member) {
+    pub(super) fn relieve(&mut self, host: &HostRecord) {
         for Waiter { wants, .. } in &mut self.line {
             if wants.cap_pressure == CapPressure::NeedsFirstConn && wants.targets(host) {
                 wants.cap_pressure = CapPressure::NeedsRoom;

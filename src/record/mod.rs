@@ -3,16 +3,16 @@
 mod average;
 mod ending;
 pub(crate) mod estimate;
+mod exclusions;
+mod host_record;
 mod load;
-mod member;
 mod outcome;
-mod standing;
 pub(crate) mod tuning;
 
 pub(crate) use average::{Average, BUCKETS};
 pub(crate) use ending::{Caveat, Circumstances, Ending};
-pub use member::HostId;
-pub(crate) use member::{LEAST_WEIGHT, Member, ScoreRules, Ticket};
+pub(crate) use exclusions::Exclusions;
+pub use exclusions::HostState;
+pub use host_record::HostId;
+pub(crate) use host_record::{HostRecord, LEAST_WEIGHT, ScoreRules, Ticket};
 pub use outcome::{Outcome, Verdict};
-pub use standing::HostState;
-pub(crate) use standing::Standing;

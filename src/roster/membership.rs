@@ -1,4 +1,4 @@
-//! Adding and removing hosts. A host that stays keeps its record and its seat.
+//! Adding and removing hosts. A host that stays keeps its record and its handle.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -10,13 +10,13 @@ use crate::address::Address;
 use crate::config::ConfigError;
 use crate::event::EventKind;
 use crate::host::{Host, Origin};
-use crate::record::{HostId, Member};
+use crate::record::{HostId, HostRecord};
 use crate::sync::MutexGuard;
 
 /// The hosts that a change brought in and sent away.
 pub(crate) struct Changes<T> {
-    pub(crate) added: Vec<(Arc<Member>, T)>,
-    pub(crate) removed: Vec<(Arc<Member>, T)>,
+    pub(crate) added: Vec<(Arc<HostRecord>, T)>,
+    pub(crate) removed: Vec<(Arc<HostRecord>, T)>,
     /// Whether a host that stayed has a new priority or weight.
     updated: bool,
 }
@@ -36,12 +36,12 @@ impl<T> Changes<T> {
 
     fn remove(&mut self, table: &mut Table<T>, id: HostId) {
         self.removed
-            .extend(table.remove(id).map(|entry| (entry.member, entry.seat)));
+            .extend(table.remove(id).map(|entry| (entry.record, entry.handle)));
     }
 }
 
 /// An address under a new server name is another host, with another certificate.
-fn is_renamed(known: &Member, host: &Host) -> bool {
+fn is_renamed(known: &HostRecord, host: &Host) -> bool {
     host.address().server_name() != known.address.server_name()
 }
 
@@ -50,7 +50,7 @@ impl<T: Clone> Roster<T> {
     pub(crate) fn add(
         &self,
         host: &Host,
-        seat: impl Fn(&Arc<Member>) -> T,
+        handle: impl Fn(&Arc<HostRecord>) -> T,
     ) -> Result<Changes<T>, ConfigError> {
         let mut table = self.open_table()?;
         let is_new = !table.ids.contains_key(host.address());
@@ -59,13 +59,13 @@ impl<T: Clone> Roster<T> {
         let known = table
             .ids
             .get(host.address())
-            .map(|id| &table.entries[id].member);
+            .map(|id| &table.entries[id].record);
         let is_replaced =
-            |known: &&Arc<Member>| !known.origin().is_discovered() && is_renamed(known, host);
+            |known: &&Arc<HostRecord>| !known.origin().is_discovered() && is_renamed(known, host);
         if let Some(id) = known.filter(is_replaced).map(|known| known.id) {
             changes.remove(&mut table, id);
         }
-        self.put(&mut table, host, &seat, &mut changes);
+        self.put(&mut table, host, &handle, &mut changes);
         Ok(self.commit(table, changes))
     }
 
@@ -84,7 +84,7 @@ impl<T: Clone> Roster<T> {
         &self,
         hosts: &[Host],
         origin: Origin,
-        seat: impl Fn(&Arc<Member>) -> T,
+        handle: impl Fn(&Arc<HostRecord>) -> T,
     ) -> Result<Changes<T>, ConfigError> {
         let mut wanted = HashMap::with_capacity(hosts.len());
         for host in hosts {
@@ -92,11 +92,11 @@ impl<T: Clone> Roster<T> {
         }
         let mut table = self.open_table()?;
         let (mut leaving, mut others) = (Vec::new(), 0);
-        for member in table.entries.values().map(|entry| &entry.member) {
-            let (address, successor) = (&member.address, wanted.get(&member.address));
-            if member.origin().is_discovered() == origin.is_discovered() {
-                let goes = successor.is_none_or(|host| is_renamed(member, host));
-                leaving.extend(goes.then_some(member.id));
+        for record in table.entries.values().map(|entry| &entry.record) {
+            let (address, successor) = (&record.address, wanted.get(&record.address));
+            if record.origin().is_discovered() == origin.is_discovered() {
+                let goes = successor.is_none_or(|host| is_renamed(record, host));
+                leaving.extend(goes.then_some(record.id));
             } else if origin.is_discovered() || successor.is_none() {
                 wanted.remove(address);
                 others += 1;
@@ -111,12 +111,12 @@ impl<T: Clone> Roster<T> {
             .iter()
             .filter(|host| wanted.remove(host.address()).is_some())
         {
-            self.put(&mut table, host, &seat, &mut changes);
+            self.put(&mut table, host, &handle, &mut changes);
         }
         Ok(self.commit(table, changes))
     }
 
-    /// Empties the roster for good, and returns the seats.
+    /// Empties the roster for good, and returns the handles.
     pub(crate) fn close(&self) -> Vec<T> {
         let mut table = self.table.lock();
         table.is_closed = true;
@@ -126,10 +126,14 @@ impl<T: Clone> Roster<T> {
         }
         self.mark_stale();
         drop(table);
-        // The old view holds seats, which may hold the roster's owner.
+        // The old view holds handles, which may hold the roster's owner.
         self.fresh_view();
         self.herald.close();
-        changes.removed.into_iter().map(|(_, seat)| seat).collect()
+        changes
+            .removed
+            .into_iter()
+            .map(|(_, handle)| handle)
+            .collect()
     }
 
     fn open_table(&self) -> Result<MutexGuard<'_, Table<T>>, ConfigError> {
@@ -149,7 +153,7 @@ impl<T: Clone> Roster<T> {
         &self,
         table: &mut Table<T>,
         host: &Host,
-        seat: &impl Fn(&Arc<Member>) -> T,
+        handle: &impl Fn(&Arc<HostRecord>) -> T,
         changes: &mut Changes<T>,
     ) {
         let known = table
@@ -158,19 +162,23 @@ impl<T: Clone> Roster<T> {
             .and_then(|id| table.entries.get(id));
         if let Some(entry) = known {
             if let Some(subset) = &mut table.subset {
-                subset.remove(&entry.member);
+                subset.remove(&entry.record);
             }
-            changes.updated |= entry.member.update(host);
+            changes.updated |= entry.record.update(host);
             if let Some(subset) = &mut table.subset {
-                subset.insert(&entry.member);
+                subset.insert(&entry.record);
             }
             return;
         }
-        let member = Arc::new(Member::new(HostId(table.next_id), host, self.rules.clone()));
+        let record = Arc::new(HostRecord::new(
+            HostId(table.next_id),
+            host,
+            self.rules.clone(),
+        ));
         table.next_id += 1;
-        let seat = seat(&member);
-        changes.added.push((member.clone(), seat.clone()));
-        table.insert(member, seat);
+        let handle = handle(&record);
+        changes.added.push((record.clone(), handle.clone()));
+        table.insert(record, handle);
     }
 
     fn commit(&self, mut table: MutexGuard<'_, Table<T>>, changes: Changes<T>) -> Changes<T> {
@@ -183,18 +191,18 @@ impl<T: Clone> Roster<T> {
         if table.entries.len() > changes.added.len() {
             let now = self.clock.now();
             let is_checked = self.holds_back_unchecked.load(Relaxed);
-            for (member, _) in &changes.added {
-                self.begin_ramp(member, now);
-                member.set_unchecked(is_checked && member.origin() != Origin::Fallback);
+            for (record, _) in &changes.added {
+                self.begin_ramp(record, now);
+                record.set_unchecked(is_checked && record.origin() != Origin::Fallback);
             }
         }
         drop(table);
-        for (member, _) in &changes.removed {
-            self.forget(member.id);
-            self.announce(member, EventKind::Removed, None);
+        for (record, _) in &changes.removed {
+            self.forget(record.id);
+            self.announce(record, EventKind::Removed, None);
         }
-        for (member, _) in &changes.added {
-            self.announce(member, EventKind::Added, None);
+        for (record, _) in &changes.added {
+            self.announce(record, EventKind::Added, None);
         }
         changes
     }

@@ -28,8 +28,8 @@ use crate::clock::{Clock, Nanos};
 use crate::config::ConfigError;
 use crate::event::{Event, EventKind, Events, Herald};
 use crate::host::{Host, Origin};
-use crate::random::Entropy;
-use crate::record::{HostId, Member, ScoreRules, Standing};
+use crate::random::RngSource;
+use crate::record::{Exclusions, HostId, HostRecord, ScoreRules};
 use crate::select::Selecter;
 use crate::status::{HostStatus, Status};
 use crate::sync::Mutex;
@@ -37,9 +37,9 @@ use crate::sync::Mutex;
 /// A roster's owner, as background work sees it.
 pub(crate) trait Fleet: Send + Sync + 'static {
     /// What the owner keeps for each host.
-    type Seat: Clone + Send + Sync + 'static;
+    type Handle: Clone + Send + Sync + 'static;
 
-    fn roster(&self) -> &Roster<Self::Seat>;
+    fn roster(&self) -> &Roster<Self::Handle>;
 
     fn set_hosts(self: &Arc<Self>, hosts: Vec<Host>, origin: Origin) -> Result<(), ConfigError>;
 
@@ -47,16 +47,16 @@ pub(crate) trait Fleet: Send + Sync + 'static {
     fn changed(&self);
 
     /// Tells that a host passes its health checks again, so its redial need not back off.
-    fn revived(&self, member: &Member) {
-        let _ = member;
+    fn revived(&self, record: &HostRecord) {
+        let _ = record;
     }
 }
 
-/// `T` is what the owner keeps for each host: its "seat".
+/// `T` is what the owner keeps for each host: its "handle".
 pub(crate) struct Roster<T> {
     pub(crate) name: Arc<str>,
     pub(crate) clock: Clock,
-    pub(crate) entropy: Entropy,
+    pub(crate) rng_source: RngSource,
     /// Fired when a caller finds no host in rotation that can serve.
     pub(crate) exhausted: Arc<Notify>,
     pub(crate) is_strict: bool,
@@ -83,8 +83,8 @@ impl<T: Clone> Roster<T> {
         self.herald.subscribe()
     }
 
-    fn announce(&self, member: &Member, kind: EventKind, reason: Option<String>) {
-        let address = member.address.clone();
+    fn announce(&self, record: &HostRecord, kind: EventKind, reason: Option<String>) {
+        let address = record.address.clone();
         let event = Event {
             address,
             kind,
@@ -94,17 +94,17 @@ impl<T: Clone> Roster<T> {
     }
 
     /// Every host, spare ones too, in the order added.
-    pub(crate) fn members(&self) -> Vec<Arc<Member>> {
+    pub(crate) fn records(&self) -> Vec<Arc<HostRecord>> {
         let table = self.table.lock();
         table
             .entries
             .values()
-            .map(|entry| entry.member.clone())
+            .map(|entry| entry.record.clone())
             .collect()
     }
 
-    /// Every host's seat, in the order added.
-    pub(crate) fn seats(&self) -> Arc<[T]> {
+    /// Every host's handle, in the order added.
+    pub(crate) fn handles(&self) -> Arc<[T]> {
         self.fresh_view().everyone.clone()
     }
 
@@ -127,52 +127,52 @@ impl<T: Clone> Roster<T> {
     }
 
     /// Lets a host that was held back take its rank, and tells whether it was.
-    pub(crate) fn mark_checked(&self, member: &Member) -> bool {
-        let was_held = member.is_unchecked();
+    pub(crate) fn mark_checked(&self, record: &HostRecord) -> bool {
+        let was_held = record.is_unchecked();
         if was_held {
             let _table = self.table.lock();
-            member.set_unchecked(false);
+            record.set_unchecked(false);
             self.mark_stale();
         }
         was_held
     }
 
     /// Records the verdict of a host's health checks, and tells whether it is new.
-    pub(crate) fn set_down(&self, member: &Member, down: bool, reason: Option<String>) -> bool {
-        self.set_outage(member, Standing::DOWN, down, reason)
+    pub(crate) fn set_down(&self, record: &HostRecord, down: bool, reason: Option<String>) -> bool {
+        self.set_outage(record, Exclusions::DOWN, down, reason)
     }
 
     /// Records whether a host can be dialled, and tells whether that is new.
-    pub(crate) fn set_unreachable(&self, member: &Member, reason: Option<String>) -> bool {
-        self.set_outage(member, Standing::UNREACHABLE, reason.is_some(), reason)
+    pub(crate) fn set_unreachable(&self, record: &HostRecord, reason: Option<String>) -> bool {
+        self.set_outage(record, Exclusions::UNREACHABLE, reason.is_some(), reason)
     }
 
-    fn set_outage(&self, member: &Member, flag: u8, on: bool, reason: Option<String>) -> bool {
-        const OUTAGE: u8 = Standing::DOWN | Standing::UNREACHABLE;
-        if !on && !member.standing().has(flag) {
+    fn set_outage(&self, record: &HostRecord, flag: u8, on: bool, reason: Option<String>) -> bool {
+        const OUTAGE: u8 = Exclusions::DOWN | Exclusions::UNREACHABLE;
+        if !on && !record.exclusions().has(flag) {
             return false;
         }
         let mut table = self.table.lock();
-        let Some(entry) = table.entries.get_mut(&member.id) else {
+        let Some(entry) = table.entries.get_mut(&record.id) else {
             return false;
         };
         match flag {
-            Standing::DOWN => entry.why_down.clone_from(&reason),
+            Exclusions::DOWN => entry.why_down.clone_from(&reason),
             _ => entry.why_unreachable.clone_from(&reason),
         }
-        let was_out = member.standing().has(OUTAGE);
-        if !self.put_flag(&mut table, member, flag, on) {
+        let was_out = record.exclusions().has(OUTAGE);
+        if !self.put_flag(&mut table, record, flag, on) {
             return false;
         }
-        let is_out = member.standing().has(OUTAGE);
+        let is_out = record.exclusions().has(OUTAGE);
         drop(table);
         match (was_out, is_out) {
-            (false, true) => self.announce(member, EventKind::Down, reason),
+            (false, true) => self.announce(record, EventKind::Down, reason),
             (true, false) => {
                 let now = self.clock.now();
-                member.revive(now);
-                self.begin_ramp(member, now);
-                self.announce(member, EventKind::Up, None);
+                record.revive(now);
+                self.begin_ramp(record, now);
+                self.announce(record, EventKind::Up, None);
             }
             _ => {}
         }
@@ -181,19 +181,19 @@ impl<T: Clone> Roster<T> {
 
     /// Moves a host behind every tier or back, and tells whether that is new.
     #[inline]
-    pub(crate) fn set_backup(&self, member: &Member, is_backup: bool) -> bool {
-        let is_new = member.is_backup() != is_backup;
+    pub(crate) fn set_backup(&self, record: &HostRecord, is_backup: bool) -> bool {
+        let is_new = record.is_backup() != is_backup;
         if is_new {
             let _table = self.table.lock();
-            member.set_backup(is_backup);
+            record.set_backup(is_backup);
             self.mark_stale();
         }
         is_new
     }
 
-    /// Changes a host's standing, with the counts, the subset and the view that follow it.
-    fn put_flag(&self, table: &mut Table<T>, member: &Member, flags: u8, on: bool) -> bool {
-        let changed = table.put_flag(member, flags, on);
+    /// Changes a host's exclusions, with the counts, the subset and the view that follow it.
+    fn put_flag(&self, table: &mut Table<T>, record: &HostRecord, flags: u8, on: bool) -> bool {
+        let changed = table.put_flag(record, flags, on);
         if changed {
             table.redraw_subset();
             self.mark_stale();
@@ -219,8 +219,8 @@ impl<T: Clone> Roster<T> {
             .into_iter()
             .map(|e| {
                 (
-                    e.member.clone(),
-                    e.seat.clone(),
+                    e.record.clone(),
+                    e.handle.clone(),
                     e.reason(),
                     e.sentence.total,
                 )
@@ -231,21 +231,21 @@ impl<T: Clone> Roster<T> {
         let view = self.fresh_view();
         let hosts = entries
             .into_iter()
-            .map(|(member, seat, reason, ejections)| {
-                let score = member.score(now);
-                let traffic_note = self.traffic_note(&view, &member, now);
-                let history = member.history();
+            .map(|(record, handle, reason, ejections)| {
+                let score = record.score(now);
+                let traffic_note = self.traffic_note(&view, &record, now);
+                let history = record.history();
                 let mut host = HostStatus {
-                    id: member.id,
-                    address: member.address.clone(),
-                    priority: member.priority(),
-                    weight: member.weight(),
-                    state: member.standing().state(),
+                    id: record.id,
+                    address: record.address.clone(),
+                    priority: record.priority(),
+                    weight: record.weight(),
+                    state: record.exclusions().state(),
                     reason,
                     traffic_note,
                     score,
-                    latency: member.latency(),
-                    in_flight: member.in_flight(),
+                    latency: record.latency(),
+                    in_flight: record.in_flight(),
                     requests: history.requests,
                     failures: history.failures,
                     dial_failures: 0,
@@ -257,7 +257,7 @@ impl<T: Clone> Roster<T> {
                     health: None,
                 };
                 drop(history);
-                fill(&seat, &mut host);
+                fill(&handle, &mut host);
                 host
             });
         Status {

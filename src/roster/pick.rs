@@ -7,8 +7,8 @@ use super::view::{Tier, View};
 use crate::clock::Nanos;
 use crate::contain::contain;
 use crate::options::GetOptions;
-use crate::random::Dice;
-use crate::record::Member;
+use crate::random::Rng;
+use crate::record::HostRecord;
 use crate::select::Choice;
 
 /// The part of its fair share that a host starts with.
@@ -27,11 +27,11 @@ pub(crate) enum Room {
 }
 
 pub(crate) struct Picked<T> {
-    pub(crate) seat: T,
+    pub(crate) handle: T,
     pub(crate) rank: u32,
     /// The caller's key placed it here, so no other host will do.
     pub(crate) is_pinned: bool,
-    /// No host in rotation could serve, so the host's standing is overlooked.
+    /// No host in rotation could serve, so the host's exclusions is overlooked.
     pub(crate) anyway: bool,
     /// A host that the selecter would have liked better with a connection ready.
     pub(crate) warm: Option<T>,
@@ -63,9 +63,9 @@ impl<T: Clone> Roster<T> {
         {
             return Some(picked);
         }
-        let mut dice = self.entropy.dice();
-        let tier = view.tiers.get(first_tier(&view, &mut dice))?;
-        Some(self.select(tier, options.key, now, dice))
+        let mut rng = self.rng_source.rng();
+        let tier = view.tiers.get(first_tier(&view, &mut rng))?;
+        Some(self.select(tier, options.key, now, rng))
     }
 
     /// The thorough way: looks at every host that it must, tier by tier.
@@ -78,7 +78,7 @@ impl<T: Clone> Roster<T> {
         let view = self.fresh_view();
         let (skipped, first) = view
             .tiers
-            .split_at(first_tier(&view, &mut self.entropy.dice()));
+            .split_at(first_tier(&view, &mut self.rng_source.rng()));
         let tiers = first.iter().chain(skipped);
         let found = self.search_tiers(tiers, options, now, false, &mut room);
         if !matches!(found, Found::Nothing) {
@@ -110,15 +110,15 @@ impl<T: Clone> Roster<T> {
     {
         let select = |tier: &Tier<T>| Picked {
             anyway,
-            ..self.select(tier, options.key, now, self.entropy.dice())
+            ..self.select(tier, options.key, now, self.rng_source.rng())
         };
         let mut full_rank = None;
         for tier in tiers {
             let mut is_open = Vec::new();
-            let working = tier.filter(|member, seat| {
-                let allowed = anyway || member.standing().admits();
-                let allowed = allowed && !options.avoid.contains(&member.address);
-                let room = if allowed { room(seat) } else { Room::Skip };
+            let working = tier.filter(|record, handle| {
+                let allowed = anyway || record.exclusions().admits();
+                let allowed = allowed && !options.avoid.contains(&record.address);
+                let room = if allowed { room(handle) } else { Room::Skip };
                 is_open.extend((room != Room::Skip).then_some(room == Room::Open));
                 room != Room::Skip
             });
@@ -136,7 +136,7 @@ impl<T: Clone> Roster<T> {
             }
             let mut is_open = is_open.into_iter();
             let open = working.filter(|_, _| is_open.next() == Some(true));
-            if !open.seats.is_empty() {
+            if !open.handles.is_empty() {
                 return Found::Host(select(&open));
             }
             full_rank = full_rank.max(Some(tier.rank));
@@ -154,19 +154,21 @@ impl<T: Clone> Roster<T> {
         tier: &Tier<T>,
         key: Option<u64>,
         now: Nanos,
-        dice: Dice,
+        rng: Rng,
     ) -> Picked<T> {
-        let mut choice = Choice::new(&tier.lineup, key, now, dice);
+        let mut choice = Choice::new(&tier.list, key, now, rng);
         let mut index = self.ask(&mut choice);
         if now < self.ramps_until.load(Relaxed) && !choice.used_key {
             index = self.hold_back_ramps(tier, index, &mut choice);
         }
         Picked {
-            seat: tier.seats[index].clone(),
+            handle: tier.handles[index].clone(),
             rank: tier.rank,
             is_pinned: choice.used_key && !self.policy.spill_when_full,
             anyway: false,
-            warm: choice.warm.and_then(|index| tier.seats.get(index).cloned()),
+            warm: choice
+                .warm
+                .and_then(|index| tier.handles.get(index).cloned()),
         }
     }
 
@@ -182,51 +184,51 @@ impl<T: Clone> Roster<T> {
     pub(super) fn traffic_note(
         &self,
         view: &View<T>,
-        member: &Member,
+        record: &HostRecord,
         now: Nanos,
     ) -> Option<String> {
         let place = view
             .tiers
-            .binary_search_by_key(&member.rank(), |tier| tier.rank)
+            .binary_search_by_key(&record.rank(), |tier| tier.rank)
             .ok()?;
-        let choice = Choice::new(&view.tiers[place].lineup, None, now, Dice::new(0));
-        let index = choice.position(member.id).ok()?;
+        let choice = Choice::new(&view.tiers[place].list, None, now, Rng::new(0));
+        let index = choice.position(record.id).ok()?;
         let is_reached = place == 0 || view.tiers[place - 1].keep < 1.0;
-        if member.is_unchecked() && !is_reached {
+        if record.is_unchecked() && !is_reached {
             Some("new: waits for its first health check".into())
         } else if !is_reached {
             Some("a backup: hosts that come before it are in rotation".into())
-        } else if now < member.ramp_until.load(Relaxed) {
+        } else if now < record.ramp_until.load(Relaxed) {
             Some("in slow start: its share is rising".into())
         } else {
             contain(|| self.selecter.explain(&choice, index)).flatten()
         }
     }
 
-    pub(super) fn begin_ramp(&self, member: &Member, now: Nanos) {
+    pub(super) fn begin_ramp(&self, record: &HostRecord, now: Nanos) {
         if self.policy.slow_start > 0 {
             let end = now + self.policy.slow_start;
-            member.ramp_until.store(end, Relaxed);
+            record.ramp_until.store(end, Relaxed);
             self.ramps_until.fetch_max(end, Relaxed);
         }
     }
 
     /// Swaps a slow-starting host that is ahead of its share for another. The share is kept
-    /// by counting picks, as a selecter that favours idle hosts would defeat a dice roll.
+    /// by counting picks, as a selecter that favours idle hosts would defeat a random draw.
     #[cold]
     fn hold_back_ramps(&self, tier: &Tier<T>, first: usize, choice: &mut Choice<'_>) -> usize {
-        let (members, now) = (&tier.lineup.members, choice.now);
+        let (records, now) = (&tier.list.records, choice.now);
         let picks = self.ramp_picks.fetch_add(1, Relaxed) as f64;
-        let takes_turn = |member: &Member| {
-            let left = member.ramp_until.load(Relaxed).saturating_sub(now);
+        let takes_turn = |record: &HostRecord| {
+            let left = record.ramp_until.load(Relaxed).saturating_sub(now);
             if left == 0 {
                 return true;
             }
             let ramp = (1.0 - left as f64 / self.policy.slow_start as f64).max(RAMP_FLOOR);
-            let gap = members.len() as f64 * f64::from(member.gauges.lightness.get()) / ramp;
-            let due = f64::from_bits(member.ramp_turn.load(Relaxed));
+            let gap = records.len() as f64 * f64::from(record.signals.inverse_weight.get()) / ramp;
+            let due = f64::from_bits(record.ramp_turn.load(Relaxed));
             if picks >= due {
-                member
+                record
                     .ramp_turn
                     .store((due.max(picks - gap / 2.0) + gap).to_bits(), Relaxed);
             }
@@ -236,29 +238,29 @@ impl<T: Clone> Roster<T> {
         if let Some(index) = [first]
             .into_iter()
             .chain(repicks)
-            .find(|&i| takes_turn(&members[i]))
+            .find(|&i| takes_turn(&records[i]))
         {
             return index;
         }
-        let settled = tier.filter(|member, _| member.ramp_until.load(Relaxed) <= now);
-        if settled.seats.is_empty() {
+        let settled = tier.filter(|record, _| record.ramp_until.load(Relaxed) <= now);
+        if settled.handles.is_empty() {
             return first;
         }
         let index = self.ask(&mut Choice::new(
-            &settled.lineup,
+            &settled.list,
             None,
             now,
-            self.entropy.dice(),
+            self.rng_source.rng(),
         ));
         choice
-            .position(settled.lineup.members[index].id)
+            .position(settled.list.records[index].id)
             .unwrap_or(first)
     }
 }
 
 /// The index of the tier that a request starts in, after any spill from weakened ones.
 #[inline]
-fn first_tier<T>(view: &View<T>, dice: &mut Dice) -> usize {
-    let stays = |tier: &Tier<T>| tier.keep >= 1.0 || dice.unit() < tier.keep;
+fn first_tier<T>(view: &View<T>, rng: &mut Rng) -> usize {
+    let stays = |tier: &Tier<T>| tier.keep >= 1.0 || rng.unit() < tier.keep;
     view.tiers.iter().position(stays).unwrap_or(0)
 }

@@ -11,7 +11,7 @@ use super::{Ejection, Roster};
 use crate::clock::{Clock, Nanos, nanos};
 use crate::config::{ConfigError, at_least, timer, within};
 use crate::host::{Host, ToHost};
-use crate::random::{Entropy, seed_from_os};
+use crate::random::{RngSource, seed_from_os};
 use crate::record::ScoreRules;
 use crate::score::Computer;
 use crate::select::{Adaptive, Selecter};
@@ -112,7 +112,7 @@ impl ChoiceSettings {
         let roster = Roster {
             name: self.name.into(),
             clock: Clock::start(),
-            entropy: Entropy::new(self.seed.unwrap_or_else(seed_from_os)),
+            rng_source: RngSource::new(self.seed.unwrap_or_else(seed_from_os)),
             exhausted: Default::default(),
             is_strict: self.selecter.is_strict(),
             selecter: self.selecter,

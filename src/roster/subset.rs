@@ -6,13 +6,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::random::mix;
-use crate::record::{HostId, Member, Standing};
+use crate::record::{Exclusions, HostId, HostRecord};
 
 pub(super) struct Subset {
     size: usize,
     client: u64,
-    tiers: BTreeMap<u32, BTreeMap<(u64, HostId), Arc<Member>>>,
-    chosen: BTreeMap<HostId, Arc<Member>>,
+    tiers: BTreeMap<u32, BTreeMap<(u64, HostId), Arc<HostRecord>>>,
+    chosen: BTreeMap<HostId, Arc<HostRecord>>,
 }
 
 impl Subset {
@@ -25,47 +25,47 @@ impl Subset {
         }
     }
 
-    fn place(&self, member: &Member) -> (u64, HostId) {
-        (mix(self.client ^ member.hash), member.id)
+    fn place(&self, record: &HostRecord) -> (u64, HostId) {
+        (mix(self.client ^ record.hash), record.id)
     }
 
-    pub(super) fn insert(&mut self, member: &Arc<Member>) {
-        let place = self.place(member);
+    pub(super) fn insert(&mut self, record: &Arc<HostRecord>) {
+        let place = self.place(record);
         self.tiers
-            .entry(member.tier())
+            .entry(record.tier())
             .or_default()
-            .insert(place, member.clone());
+            .insert(place, record.clone());
     }
 
-    pub(super) fn remove(&mut self, member: &Member) {
-        let place = self.place(member);
-        if let Some(tier) = self.tiers.get_mut(&member.tier()) {
+    pub(super) fn remove(&mut self, record: &HostRecord) {
+        let place = self.place(record);
+        if let Some(tier) = self.tiers.get_mut(&record.tier()) {
             tier.remove(&place);
             if tier.is_empty() {
-                self.tiers.remove(&member.tier());
+                self.tiers.remove(&record.tier());
             }
         }
     }
 
     /// The hosts that join or leave the subset, each with whether it is now spare.
-    pub(super) fn redraw(&mut self) -> Vec<(Arc<Member>, bool)> {
+    pub(super) fn redraw(&mut self) -> Vec<(Arc<HostRecord>, bool)> {
         let mut former = std::mem::take(&mut self.chosen);
         let mut changes = Vec::new();
         for tier in self.tiers.values() {
             let mut working = 0;
-            for member in tier.values() {
-                if former.remove(&member.id).is_none() {
-                    changes.push((member.clone(), false));
+            for record in tier.values() {
+                if former.remove(&record.id).is_none() {
+                    changes.push((record.clone(), false));
                 }
-                self.chosen.insert(member.id, member.clone());
+                self.chosen.insert(record.id, record.clone());
                 // A sick host stays in, so that it is probed and can take its place back.
-                working += usize::from(!member.standing().has(Standing::SICK));
+                working += usize::from(!record.exclusions().has(Exclusions::SICK));
                 if working == self.size {
                     break;
                 }
             }
         }
-        changes.extend(former.into_values().map(|member| (member, true)));
+        changes.extend(former.into_values().map(|record| (record, true)));
         changes
     }
 }

@@ -7,11 +7,11 @@ use super::ejection::Sentence;
 use super::subset::Subset;
 use crate::address::Address;
 use crate::clock::Nanos;
-use crate::record::{HostId, HostState, Member, Standing};
+use crate::record::{Exclusions, HostId, HostRecord, HostState};
 
 pub(super) struct Entry<T> {
-    pub(super) member: Arc<Member>,
-    pub(super) seat: T,
+    pub(super) record: Arc<HostRecord>,
+    pub(super) handle: T,
     pub(super) sentence: Sentence,
     pub(super) why_down: Option<String>,
     pub(super) why_unreachable: Option<String>,
@@ -19,7 +19,7 @@ pub(super) struct Entry<T> {
 
 impl<T> Entry<T> {
     pub(super) fn reason(&self) -> Option<String> {
-        match self.member.standing().state() {
+        match self.record.exclusions().state() {
             HostState::Up | HostState::Spare => None,
             HostState::Ejected | HostState::Trial => self.sentence.reason.map(|r| r.to_string()),
             HostState::Unreachable => self.why_unreachable.clone(),
@@ -57,46 +57,46 @@ impl<T> Table<T> {
         }
     }
 
-    pub(super) fn insert(&mut self, member: Arc<Member>, seat: T) {
+    pub(super) fn insert(&mut self, record: Arc<HostRecord>, handle: T) {
         self.listed += 1;
         if let Some(subset) = &mut self.subset {
-            subset.insert(&member);
-            self.put_flag(&member, Standing::SPARE, true);
+            subset.insert(&record);
+            self.put_flag(&record, Exclusions::SPARE, true);
         }
-        self.ids.insert(member.address.clone(), member.id);
+        self.ids.insert(record.address.clone(), record.id);
         let entry = Entry {
-            member,
-            seat,
+            record,
+            handle,
             sentence: Sentence::default(),
             why_down: None,
             why_unreachable: None,
         };
-        self.entries.insert(entry.member.id, entry);
+        self.entries.insert(entry.record.id, entry);
     }
 
     pub(super) fn remove(&mut self, id: HostId) -> Option<Entry<T>> {
         let entry = self.entries.remove(&id)?;
-        self.ids.remove(&entry.member.address);
+        self.ids.remove(&entry.record.address);
         self.releases.remove(&(entry.sentence.until, id));
         if let Some(subset) = &mut self.subset {
-            subset.remove(&entry.member);
+            subset.remove(&entry.record);
         }
-        self.put_flag(&entry.member, Standing::REMOVED, true);
+        self.put_flag(&entry.record, Exclusions::REMOVED, true);
         Some(entry)
     }
 
-    /// Changes a host's standing, keeping the counts true, and tells whether it changed.
-    pub(super) fn put_flag(&mut self, member: &Member, flags: u8, on: bool) -> bool {
-        let standing = member.standing();
+    /// Changes a host's exclusions, keeping the counts true, and tells whether it changed.
+    pub(super) fn put_flag(&mut self, record: &HostRecord, flags: u8, on: bool) -> bool {
+        let exclusions = record.exclusions();
         let counts = || {
-            let listed = !standing.has(Standing::UNLISTED);
+            let listed = !exclusions.has(Exclusions::UNLISTED);
             (
                 usize::from(listed),
-                usize::from(listed && standing.has(Standing::SICK)),
+                usize::from(listed && exclusions.has(Exclusions::SICK)),
             )
         };
         let before = counts();
-        let changed = standing.put(flags, on);
+        let changed = exclusions.put(flags, on);
         let after = counts();
         self.listed = self.listed + after.0 - before.0;
         self.sick = self.sick + after.1 - before.1;
@@ -107,8 +107,8 @@ impl<T> Table<T> {
         let Some(subset) = &mut self.subset else {
             return;
         };
-        for (member, is_spare) in subset.redraw() {
-            self.put_flag(&member, Standing::SPARE, is_spare);
+        for (record, is_spare) in subset.redraw() {
+            self.put_flag(&record, Exclusions::SPARE, is_spare);
         }
     }
 }

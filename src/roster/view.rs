@@ -11,40 +11,40 @@ use arc_swap::Guard;
 
 use super::Roster;
 use super::table::Table;
-use crate::record::{Member, Standing};
-use crate::select::Lineup;
+use crate::record::{Exclusions, HostRecord};
+use crate::select::HostList;
 
 /// A stale view may serve one pick for every so many of its hosts.
 const HOSTS_PER_STALE_PICK: usize = 64;
 
 pub(super) struct Tier<T> {
     pub(super) rank: u32,
-    pub(super) lineup: Lineup,
-    /// In step with `lineup.members`.
-    pub(super) seats: Vec<T>,
+    pub(super) list: HostList,
+    /// In step with `list.records`.
+    pub(super) handles: Vec<T>,
     /// The share of the traffic that reaches the tier and stays in it.
     pub(super) keep: f64,
 }
 
 impl<T: Clone> Tier<T> {
-    pub(super) fn new(rank: u32, hosts: impl Iterator<Item = (Arc<Member>, T)>) -> Self {
-        let (members, seats) = hosts.unzip();
+    pub(super) fn new(rank: u32, hosts: impl Iterator<Item = (Arc<HostRecord>, T)>) -> Self {
+        let (records, handles) = hosts.unzip();
         Self {
             rank,
-            lineup: Lineup::new(members),
-            seats,
+            list: HostList::new(records),
+            handles,
             keep: 1.0,
         }
     }
 
-    pub(super) fn filter(&self, mut wanted: impl FnMut(&Member, &T) -> bool) -> Self {
-        let hosts = self.lineup.members.iter().zip(&self.seats);
-        let hosts = hosts.filter(|(member, seat)| wanted(member, seat));
+    pub(super) fn filter(&self, mut wanted: impl FnMut(&HostRecord, &T) -> bool) -> Self {
+        let hosts = self.list.records.iter().zip(&self.handles);
+        let hosts = hosts.filter(|(record, handle)| wanted(record, handle));
         let mut tier = Self::new(
             self.rank,
-            hosts.map(|(member, seat)| (member.clone(), seat.clone())),
+            hosts.map(|(record, handle)| (record.clone(), handle.clone())),
         );
-        tier.lineup.is_shortened = self.lineup.is_shortened || tier.seats.len() < self.seats.len();
+        tier.list.is_shortened = self.list.is_shortened || tier.handles.len() < self.handles.len();
         tier
     }
 }
@@ -71,36 +71,36 @@ impl<T: Clone> View<T> {
     fn of(table: &Table<T>, spill_below: f64) -> Self {
         let mut ranks = BTreeMap::<u32, Vec<_>>::new();
         for entry in table.entries.values() {
-            if !entry.member.standing().has(Standing::UNLISTED) {
-                let host = (entry.member.clone(), entry.seat.clone());
-                ranks.entry(entry.member.rank()).or_default().push(host);
+            if !entry.record.exclusions().has(Exclusions::UNLISTED) {
+                let host = (entry.record.clone(), entry.handle.clone());
+                ranks.entry(entry.record.rank()).or_default().push(host);
             }
         }
         let listed: Vec<_> = (ranks.into_iter())
             .map(|(rank, hosts)| Tier::new(rank, hosts.into_iter()))
             .collect();
         let weight = |tier: &Tier<T>| -> f64 {
-            tier.lineup
-                .members
+            tier.list
+                .records
                 .iter()
-                .map(|member| member.effective_weight())
+                .map(|record| record.effective_weight())
                 .sum()
         };
         let mut tiers = Vec::new();
         for whole in &listed {
             let total = weight(whole);
-            let mean = total / whole.seats.len() as f64;
-            for member in &whole.lineup.members {
-                let (gauges, weight) = (&member.gauges, member.effective_weight());
-                gauges.lightness.set((mean / weight) as f32);
-                gauges.turn_length.set((total / weight) as f32);
+            let mean = total / whole.handles.len() as f64;
+            for record in &whole.list.records {
+                let (signals, weight) = (&record.signals, record.effective_weight());
+                signals.inverse_weight.set((mean / weight) as f32);
+                signals.turn_length.set((total / weight) as f32);
             }
-            let mut tier = whole.filter(|member, _| !member.standing().has(Standing::OUT));
-            if !tier.seats.is_empty() {
+            let mut tier = whole.filter(|record, _| !record.exclusions().has(Exclusions::OUT));
+            if !tier.handles.is_empty() {
                 tier.keep = (weight(&tier) / total / spill_below).min(1.0);
-                tier.lineup.is_shortened = false;
-                for (index, member) in tier.lineup.members.iter().enumerate() {
-                    member.index.store(index, Relaxed);
+                tier.list.is_shortened = false;
+                for (index, record) in tier.list.records.iter().enumerate() {
+                    record.index.store(index, Relaxed);
                 }
                 tiers.push(tier);
             }
@@ -108,7 +108,7 @@ impl<T: Clone> View<T> {
         let everyone = table
             .entries
             .values()
-            .map(|entry| entry.seat.clone())
+            .map(|entry| entry.handle.clone())
             .collect();
         Self {
             tiers,

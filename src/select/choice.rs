@@ -6,34 +6,34 @@ use std::time::Duration;
 
 use crate::address::Address;
 use crate::clock::Nanos;
-use crate::random::Dice;
-use crate::record::{HostId, Member};
+use crate::random::Rng;
+use crate::record::{HostId, HostRecord};
 use crate::score::Score;
 
 /// Hosts in the order that they were added, ready for weighted draws.
 #[derive(Default)]
-pub(crate) struct Lineup {
-    pub(crate) members: Vec<Arc<Member>>,
+pub(crate) struct HostList {
+    pub(crate) records: Vec<Arc<HostRecord>>,
     /// Running sums of the weights; empty when all are equal.
     pub(crate) running_weights: Vec<f64>,
     /// Whether hosts in rotation are left out for one request, as full or avoided.
     pub(crate) is_shortened: bool,
 }
 
-impl Lineup {
-    pub(crate) fn new(members: Vec<Arc<Member>>) -> Self {
+impl HostList {
+    pub(crate) fn new(records: Vec<Arc<HostRecord>>) -> Self {
         let mut running_weights = Vec::new();
-        if members
+        if records
             .windows(2)
             .any(|pair| pair[0].weight() != pair[1].weight())
         {
-            running_weights.extend(members.iter().scan(0.0, |sum, member| {
-                *sum += member.effective_weight();
+            running_weights.extend(records.iter().scan(0.0, |sum, record| {
+                *sum += record.effective_weight();
                 Some(*sum)
             }));
         }
         Self {
-            members,
+            records,
             running_weights,
             is_shortened: false,
         }
@@ -45,9 +45,9 @@ impl Lineup {
 /// There is always at least one host. All are of one priority tier, in the order that
 /// they were added.
 pub struct Choice<'a> {
-    pub(crate) lineup: &'a Lineup,
+    pub(crate) list: &'a HostList,
     pub(crate) now: Nanos,
-    pub(crate) dice: Dice,
+    pub(crate) rng: Rng,
     key: Option<u64>,
     pub(crate) used_key: bool,
     /// A host that would have won with a connection ready, and so should be dialled.
@@ -56,11 +56,11 @@ pub struct Choice<'a> {
 
 impl<'a> Choice<'a> {
     #[inline]
-    pub(crate) fn new(lineup: &'a Lineup, key: Option<u64>, now: Nanos, dice: Dice) -> Self {
+    pub(crate) fn new(list: &'a HostList, key: Option<u64>, now: Nanos, rng: Rng) -> Self {
         Self {
-            lineup,
+            list,
             now,
-            dice,
+            rng,
             key,
             used_key: false,
             warm: None,
@@ -70,26 +70,26 @@ impl<'a> Choice<'a> {
     /// How many hosts there are; at least 1.
     #[inline]
     pub fn count(&self) -> usize {
-        self.lineup.members.len()
+        self.list.records.len()
     }
 
     /// The host at `index`, which wraps around.
     #[inline]
     pub fn host(&self, index: usize) -> Candidate<'a> {
-        let members = &self.lineup.members;
-        let member = members
+        let records = &self.list.records;
+        let record = records
             .get(index)
-            .unwrap_or_else(|| &members[index % members.len()]);
-        Candidate::new(member, self.now)
+            .unwrap_or_else(|| &records[index % records.len()]);
+        Candidate::new(record, self.now)
     }
 
     /// All the hosts.
     pub fn hosts(&self) -> impl ExactSizeIterator<Item = Candidate<'a>> + Clone + use<'a> {
         let now = self.now;
-        self.lineup
-            .members
+        self.list
+            .records
             .iter()
-            .map(move |member| Candidate::new(member, now))
+            .map(move |record| Candidate::new(record, now))
     }
 
     /// The index of the host with this id, or else of the next one, which may be
@@ -98,9 +98,9 @@ impl<'a> Choice<'a> {
     /// # Errors
     /// When the host is not on offer.
     pub fn position(&self, id: HostId) -> Result<usize, usize> {
-        self.lineup
-            .members
-            .binary_search_by_key(&id, |member| member.id)
+        self.list
+            .records
+            .binary_search_by_key(&id, |record| record.id)
     }
 
     /// A hash of the caller's key, the same in every process and release.
@@ -119,17 +119,17 @@ impl<'a> Choice<'a> {
     /// A number from 0 up to but not including 1, from the service's seeded generator.
     #[inline]
     pub fn random(&mut self) -> f64 {
-        self.dice.unit()
+        self.rng.unit()
     }
 
     /// The index of a random host, drawn in proportion to weight.
     #[inline]
     pub fn draw(&mut self) -> usize {
-        let sums = &self.lineup.running_weights;
+        let sums = &self.list.running_weights;
         let Some(total) = sums.last() else {
-            return self.dice.below(self.count());
+            return self.rng.below(self.count());
         };
-        let point = self.dice.unit() * total;
+        let point = self.rng.unit() * total;
         sums.partition_point(|&sum| sum <= point)
             .min(sums.len() - 1)
     }
@@ -144,49 +144,49 @@ impl fmt::Debug for Choice<'_> {
 /// A host as a selecter sees it.
 #[derive(Clone, Copy)]
 pub struct Candidate<'a> {
-    pub(crate) member: &'a Member,
+    pub(crate) record: &'a HostRecord,
     now: Nanos,
 }
 
 impl<'a> Candidate<'a> {
     #[inline]
-    pub(crate) fn new(member: &'a Member, now: Nanos) -> Self {
-        Self { member, now }
+    pub(crate) fn new(record: &'a HostRecord, now: Nanos) -> Self {
+        Self { record, now }
     }
 
     /// The host's id, under which a selecter can keep state of its own.
     pub fn id(&self) -> HostId {
-        self.member.id
+        self.record.id
     }
 
     /// Where the host is.
     pub fn address(&self) -> &'a Address {
-        &self.member.address
+        &self.record.address
     }
 
     /// The host's tier.
     pub fn priority(&self) -> u16 {
-        self.member.priority()
+        self.record.priority()
     }
 
     /// The host's weight. It is never 0: a weight of 0 reads as 0.01.
     pub fn weight(&self) -> f64 {
-        self.member.effective_weight()
+        self.record.effective_weight()
     }
 
     /// The decaying average of its scores; `None` with no feedback in the decay window.
     pub fn score(&self) -> Option<Score> {
-        self.member.score(self.now)
+        self.record.score(self.now)
     }
 
     /// Its typical latency; `None` until one is known.
     pub fn latency(&self) -> Option<Duration> {
-        self.member.latency()
+        self.record.latency()
     }
 
     /// How many uses of it are under way.
     pub fn in_flight(&self) -> usize {
-        self.member.in_flight()
+        self.record.in_flight()
     }
 }
 

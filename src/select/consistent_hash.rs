@@ -44,7 +44,7 @@ impl Selecter for ConsistentHash {
         let has_room = |host: Candidate<'_>| {
             room_per_weight.is_none_or(|room| (host.in_flight() as f64) < room * host.weight())
         };
-        let is_weighted = !choice.lineup.running_weights.is_empty();
+        let is_weighted = !choice.list.running_weights.is_empty();
         let (mut best, mut winner) = ((false, f64::NEG_INFINITY), 0);
         for (index, host) in choice.hosts().enumerate() {
             let claim = (has_room(host), claim(key, host, is_weighted));
@@ -63,7 +63,7 @@ impl Selecter for ConsistentHash {
 
 /// How strongly `host` claims `key`. Users' data is placed by this: never change it.
 fn claim(key: u64, host: Candidate<'_>, is_weighted: bool) -> f64 {
-    let unit = ((mix(key ^ host.member.hash) >> 12) as f64 + 0.5) / (1u64 << 52) as f64;
+    let unit = ((mix(key ^ host.record.hash) >> 12) as f64 + 0.5) / (1u64 << 52) as f64;
     // Among equal weights the logarithm keeps the order, so it can be left out.
     if is_weighted {
         unit.ln() / host.weight()

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use super::ledger::{Ledger, Stopwatch};
+use super::per_host::{PerHost, Stopwatch};
 use super::{Candidate, Choice, HostId, Outcome, RoundRobin, Selecter, Verdict};
 use crate::clock::{Nanos, nanos};
 use crate::config::{ConfigError, at_least, within};
@@ -95,7 +95,7 @@ pub struct DecayingEpsilon {
 #[derive(Debug, Default)]
 struct State {
     explorations: i32,
-    hosts: Ledger<Timings>,
+    hosts: PerHost<Timings>,
     stopwatch: Stopwatch,
 }
 

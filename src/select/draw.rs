@@ -27,7 +27,7 @@ impl<'a> Choice<'a> {
     pub(super) fn draw_two(&mut self) -> [usize; 2] {
         let (first, second, count) = (self.draw(), self.draw(), self.count());
         match first == second {
-            true => [first, (first + 1 + self.dice.below(count - 1)) % count],
+            true => [first, (first + 1 + self.rng.below(count - 1)) % count],
             false => [first, second],
         }
     }
@@ -40,7 +40,7 @@ impl<'a> Choice<'a> {
 
     /// The tier on offer. During spill-over, tiers alternate from one choice to the next.
     pub(super) fn tier(&self) -> u32 {
-        self.host(0).member.rank()
+        self.host(0).record.rank()
     }
 
     /// The best of the scores on offer, or 1 when no host has one.

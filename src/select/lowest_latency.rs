@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::ledger::{Incumbent, Ledger, Seat, Stopwatch};
+use super::per_host::{CurrentHost, PerHost, Presence, Stopwatch};
 use super::{Candidate, Choice, HostId, Outcome, Selecter, Verdict};
 use crate::clock::{Nanos, nanos};
 use crate::config::{ConfigError, at_least, within};
@@ -28,13 +28,13 @@ pub struct LowestLatency {
 #[derive(Debug, Default)]
 struct State {
     tiers: BTreeMap<u32, Tier>,
-    hosts: Ledger<Entry>,
+    hosts: PerHost<Entry>,
     stopwatch: Stopwatch,
 }
 
 #[derive(Debug, Default)]
 struct Tier {
-    best: Incumbent,
+    best: CurrentHost,
     last_best: Option<HostId>,
     last_sampled: Option<HostId>,
     assessed_at: Nanos,
@@ -90,7 +90,7 @@ impl LowestLatency {
     }
 
     /// What is known of `host`, unless it is still being left alone after a failure.
-    fn usable(&self, hosts: &mut Ledger<Entry>, host: Candidate<'_>, now: Nanos) -> Option<Entry> {
+    fn usable(&self, hosts: &mut PerHost<Entry>, host: Candidate<'_>, now: Nanos) -> Option<Entry> {
         let entry = hosts.entry(host);
         if let Some(failed_at) = entry.failed_at {
             if now < failed_at + nanos(self.reset_failed_after) {
@@ -101,7 +101,7 @@ impl LowestLatency {
         Some(*entry)
     }
 
-    fn fastest(&self, hosts: &mut Ledger<Entry>, choice: &Choice<'_>) -> Option<usize> {
+    fn fastest(&self, hosts: &mut PerHost<Entry>, choice: &Choice<'_>) -> Option<usize> {
         let averages = choice.hosts().enumerate().filter_map(|(index, host)| {
             let entry = self.usable(hosts, host, choice.now)?;
             Some((index, entry.average.unwrap_or(f64::INFINITY)))
@@ -130,12 +130,12 @@ impl Selecter for LowestLatency {
         let after = |id: Option<HostId>| choice.at_or_after(id.map_or(HostId::FIRST, HostId::next));
         let is_due = tier.results_since_assessment >= self.reassess_count
             || choice.now >= tier.assessed_at + nanos(self.reassess_after);
-        let best = match tier.best.seat(choice) {
-            Seat::Offered(index) if !is_due => index,
-            Seat::Busy => return self.fastest(hosts, choice).unwrap_or(after(tier.last_best)),
-            Seat::Offered(_) | Seat::Vacant => {
+        let best = match tier.best.presence(choice) {
+            Presence::Offered(index) if !is_due => index,
+            Presence::Busy => return self.fastest(hosts, choice).unwrap_or(after(tier.last_best)),
+            Presence::Offered(_) | Presence::Vacant => {
                 let index = self.fastest(hosts, choice).unwrap_or(after(tier.last_best));
-                tier.best.appoint(choice, index);
+                tier.best.set(choice, index);
                 tier.last_best = Some(choice.host(index).id());
                 (tier.assessed_at, tier.results_since_assessment) = (choice.now, 0);
                 index
@@ -155,7 +155,7 @@ impl Selecter for LowestLatency {
 
     fn observe(&self, host: Candidate<'_>, outcome: &Outcome) {
         let state = &mut *self.state.lock();
-        let tier = state.tiers.entry(host.member.rank()).or_default();
+        let tier = state.tiers.entry(host.record.rank()).or_default();
         tier.results_since_assessment = tier.results_since_assessment.saturating_add(1);
         tier.results_since_sample = tier.results_since_sample.saturating_add(1);
         let entry = state.hosts.entry(host);
@@ -167,7 +167,7 @@ impl Selecter for LowestLatency {
             Verdict::Success => entry.failed_at = None,
             Verdict::Failure => {
                 entry.failed_at = Some(outcome.now);
-                tier.best.dismiss(host.id());
+                tier.best.clear_if(host.id());
             }
             _ => {}
         }
@@ -177,7 +177,7 @@ impl Selecter for LowestLatency {
         let mut state = self.state.lock();
         state.hosts.forget(host);
         for tier in state.tiers.values_mut() {
-            tier.best.dismiss(host);
+            tier.best.clear_if(host);
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::ledger::{Ledger, Stopwatch};
+use super::per_host::{PerHost, Stopwatch};
 use super::{Candidate, Choice, HostId, Outcome, Selecter, Verdict};
 use crate::clock::{Nanos, nanos};
 use crate::config::{ConfigError, at_least};
@@ -24,7 +24,7 @@ pub struct PeakEwma {
 
 #[derive(Debug, Default)]
 struct State {
-    hosts: Ledger<Option<Peak>>,
+    hosts: PerHost<Option<Peak>>,
     /// Over the successes of all hosts, each times its host's load. A host that fails fast
     /// has no load, so latency alone would make it the cheapest whenever the rest are busy.
     overall: Option<Peak>,

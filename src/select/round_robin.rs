@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::ledger::Ledger;
+use super::per_host::PerHost;
 use super::{Choice, HostId, Selecter};
 use crate::sync::Mutex;
 
@@ -14,7 +14,7 @@ pub struct RoundRobin {
     /// Whose turn it is in each tier: an id, so that a change of hosts skips and repeats none.
     turns: Mutex<BTreeMap<u32, HostId>>,
     /// Each host earns its weight at every pick, and the richest pays for the round.
-    credits: Mutex<Ledger<f64>>,
+    credits: Mutex<PerHost<f64>>,
 }
 
 impl RoundRobin {
@@ -50,7 +50,7 @@ impl RoundRobin {
 
 impl Selecter for RoundRobin {
     fn select(&self, choice: &mut Choice<'_>) -> usize {
-        match choice.lineup.running_weights.is_empty() {
+        match choice.list.running_weights.is_empty() {
             true => self.next_in_turn(choice),
             false => self.next_by_credit(choice),
         }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::ledger::{Incumbent, Ledger, Seat, Stopwatch};
+use super::per_host::{CurrentHost, PerHost, Presence, Stopwatch};
 use super::{Candidate, Choice, HostId, Outcome, Selecter, Verdict};
 use crate::address::Address;
 use crate::clock::{Nanos, nanos};
@@ -30,13 +30,13 @@ pub struct Sticky {
 #[derive(Debug, Default)]
 struct State {
     tiers: BTreeMap<u32, Tier>,
-    hosts: Ledger<Entry>,
+    hosts: PerHost<Entry>,
     stopwatch: Stopwatch,
 }
 
 #[derive(Debug, Default)]
 struct Tier {
-    current: Incumbent,
+    current: CurrentHost,
     until: Nanos,
     /// When the last term ran out. Timings from before then are taken again.
     expired_at: Nanos,
@@ -77,7 +77,7 @@ impl Sticky {
         self
     }
 
-    fn search(&self, hosts: &mut Ledger<Entry>, choice: &Choice<'_>, since: Nanos) -> Finding {
+    fn search(&self, hosts: &mut PerHost<Entry>, choice: &Choice<'_>, since: Nanos) -> Finding {
         let (now, term) = (choice.now, nanos(self.stick_duration));
         let is_within = |at: Option<Nanos>, span| at.is_some_and(|at| now < at + span);
         let healthy: Vec<_> = (choice.hosts().enumerate())
@@ -94,7 +94,7 @@ impl Sticky {
         }
         let checks = healthy
             .iter()
-            .map(|(index, host, _)| Some((host.member.check_latency()?, *index)));
+            .map(|(index, host, _)| Some((host.record.check_latency()?, *index)));
         if let Some((_, index)) = checks
             .collect::<Option<Vec<_>>>()
             .into_iter()
@@ -135,8 +135,8 @@ impl Selecter for Sticky {
     fn select(&self, choice: &mut Choice<'_>) -> usize {
         let State { tiers, hosts, .. } = &mut *self.state.lock();
         let tier = tiers.entry(choice.tier()).or_default();
-        let seat = tier.current.seat(choice);
-        if let Seat::Offered(index) = seat
+        let presence = tier.current.presence(choice);
+        if let Presence::Offered(index) = presence
             && choice.now < tier.until
         {
             return index;
@@ -145,8 +145,8 @@ impl Selecter for Sticky {
             tier.expired_at = tier.until;
         }
         match self.search(hosts, choice, tier.expired_at) {
-            Finding::Settled(index) if !matches!(seat, Seat::Busy) => {
-                tier.current.appoint(choice, index);
+            Finding::Settled(index) if !matches!(presence, Presence::Busy) => {
+                tier.current.set(choice, index);
                 tier.until = choice.now + nanos(self.stick_duration);
                 index
             }
@@ -167,8 +167,8 @@ impl Selecter for Sticky {
         }
         if outcome.verdict == Verdict::Failure {
             entry.failed_at = Some(outcome.now);
-            if let Some(tier) = state.tiers.get_mut(&host.member.rank()) {
-                tier.current.dismiss(host.id());
+            if let Some(tier) = state.tiers.get_mut(&host.record.rank()) {
+                tier.current.clear_if(host.id());
             }
         }
     }
@@ -177,7 +177,7 @@ impl Selecter for Sticky {
         let mut state = self.state.lock();
         state.hosts.forget(host);
         for tier in state.tiers.values_mut() {
-            tier.current.dismiss(host);
+            tier.current.clear_if(host);
         }
     }
 

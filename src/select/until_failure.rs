@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::ledger::{Incumbent, Seat};
+use super::per_host::{CurrentHost, Presence};
 use super::{Candidate, Choice, HostId, Outcome, Selecter, Verdict};
 use crate::sync::Mutex;
 
@@ -19,7 +19,7 @@ pub struct UntilFailure {
 
 #[derive(Debug, Default)]
 struct Tier {
-    current: Incumbent,
+    current: CurrentHost,
     /// Where the search for a host starts.
     from: Option<HostId>,
 }
@@ -36,12 +36,12 @@ impl Selecter for UntilFailure {
         let mut tiers = self.tiers.lock();
         let tier = tiers.entry(choice.tier()).or_default();
         let next = choice.at_or_after(tier.from.unwrap_or(HostId::FIRST));
-        match tier.current.seat(choice) {
-            Seat::Offered(index) => index,
-            Seat::Busy => next,
-            Seat::Vacant => {
-                tier.current.appoint(choice, next);
-                if !choice.lineup.is_shortened {
+        match tier.current.presence(choice) {
+            Presence::Offered(index) => index,
+            Presence::Busy => next,
+            Presence::Vacant => {
+                tier.current.set(choice, next);
+                if !choice.list.is_shortened {
                     tier.from = Some(choice.host(next).id());
                 }
                 next
@@ -51,8 +51,8 @@ impl Selecter for UntilFailure {
 
     fn observe(&self, host: Candidate<'_>, outcome: &Outcome) {
         if outcome.verdict == Verdict::Failure
-            && let Some(tier) = self.tiers.lock().get_mut(&host.member.rank())
-            && tier.current.dismiss(host.id())
+            && let Some(tier) = self.tiers.lock().get_mut(&host.record.rank())
+            && tier.current.clear_if(host.id())
         {
             tier.from = Some(host.id().next());
         }

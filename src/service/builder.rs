@@ -121,7 +121,7 @@ impl<D: Driver> ServiceBuilder<D> {
         let (roster, hosts) = self.choice.build()?;
         let runtime = current_runtime()?;
         let reporter = Reporter::new(&self.metrics, &roster.name)?;
-        let meter = Meter::new(self.metrics.sample_rate, roster.entropy.dice().bits());
+        let meter = Meter::new(self.metrics.sample_rate, roster.rng_source.rng().bits());
         let engine = Engine::new(
             self.driver,
             roster,

@@ -7,7 +7,7 @@ use super::census::Census;
 use super::outlets::Outlets;
 use super::point::HostNames;
 use super::shortlist::Shortlist;
-use crate::record::{HostId, HostState, Member};
+use crate::record::{HostId, HostRecord, HostState};
 use crate::score::Score;
 use crate::status::HostStatus;
 
@@ -41,7 +41,7 @@ fn code(state: HostState) -> u8 {
 struct Reported {
     names: HostNames,
     /// Kept so that what the host did in its last second can be read after it is removed.
-    member: Option<Arc<Member>>,
+    record: Option<Arc<HostRecord>>,
     requests: Option<u64>,
     failures: Option<u64>,
     ejections: Option<u64>,
@@ -56,8 +56,8 @@ impl Reported {
 
     /// Receivers repeat a gauge's last value for ever, so it must be 0.
     fn retire(mut self, outlets: &Outlets) {
-        if let Some(member) = self.member.take() {
-            let history = member.history();
+        if let Some(record) = self.record.take() {
+            let history = record.history();
             let (requests, failures) = (history.requests, history.failures);
             drop(history);
             self.send_uses(outlets, requests, failures);
@@ -97,7 +97,7 @@ impl HostMetrics {
         outlets: &Outlets,
         census: &Census,
         hosts: &[HostStatus],
-        member: impl Fn(HostId) -> Option<Arc<Member>>,
+        record: impl Fn(HostId) -> Option<Arc<HostRecord>>,
     ) {
         let newest = self.newest;
         self.newest = newest.max(census.hosts.last().map(|host| host.id));
@@ -106,7 +106,7 @@ impl HostMetrics {
             let past = |total| (Some(host.id) <= newest && total > 0).then_some(total);
             Reported {
                 names: outlets.names(&host.address),
-                member: member(host.id),
+                record: record(host.id),
                 requests: past(host.requests),
                 failures: past(host.failures),
                 ejections: past(host.ejections),

@@ -3,7 +3,7 @@
 use super::lanes::Counts;
 use super::reservoir::{Batch, Reservoir};
 use crate::clock::Nanos;
-use crate::random::Dice;
+use crate::random::Rng;
 use crate::score::Score;
 
 /// An event that is only counted.
@@ -56,8 +56,8 @@ pub(crate) struct Meter {
 impl Meter {
     /// Keeps at most `sample_rate` of the timings. Counts are always exact.
     pub(crate) fn new(sample_rate: f64, seed: u64) -> Self {
-        let mut dice = Dice::new(seed);
-        let reservoir = |_| Reservoir::new(sample_rate, dice.bits());
+        let mut rng = Rng::new(seed);
+        let reservoir = |_| Reservoir::new(sample_rate, rng.bits());
         Self {
             counts: Counts::default(),
             reservoirs: Box::new(std::array::from_fn(reservoir)),

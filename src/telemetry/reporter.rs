@@ -18,7 +18,7 @@ use super::settings::MetricSettings;
 use super::statsd::Sender;
 use crate::config::{ConfigError, within};
 use crate::contain::contain;
-use crate::record::{HostId, HostState, Member};
+use crate::record::{HostId, HostRecord, HostState};
 use crate::status::Status;
 use crate::sync::Mutex;
 
@@ -59,7 +59,7 @@ pub(crate) trait Reported {
     /// The status, with only these hosts.
     fn status_with(&self, hosts: &[HostId]) -> Status;
 
-    fn members(&self) -> Vec<Arc<Member>>;
+    fn records(&self) -> Vec<Arc<HostRecord>>;
 }
 
 pub(crate) struct Reporter {
@@ -126,10 +126,10 @@ impl Reporter {
             let census = service.census();
             hosts = census.hosts.len();
             let status = service.status_with(&ledger.hosts.choose(&census));
-            let members = LazyCell::new(|| service.members());
+            let records = LazyCell::new(|| service.records());
             ledger.hosts.send(outlets, &census, &status.hosts, |id| {
-                let id_of = |member: &Arc<Member>| member.id;
-                Some(members[members.binary_search_by_key(&id, id_of).ok()?].clone())
+                let id_of = |record: &Arc<HostRecord>| record.id;
+                Some(records[records.binary_search_by_key(&id, id_of).ok()?].clone())
             });
             ledger.send_gauges(outlets, &census, status.conns, status.waiters);
             ledger.send_discovery(outlets, &status);

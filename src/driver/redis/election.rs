@@ -2,7 +2,7 @@
 //!
 //! After a failover the old primary may come back and call itself a primary, until it is told
 //! to follow the new one and loses all that was written to it meanwhile. So the primary in use,
-//! the incumbent, keeps its place while it is the same process and still a primary. Any other
+//! the current one, keeps its place while it is the same process and still a primary. Any other
 //! primary fails its dial.
 //!
 //! When there is no incumbent, or it has restarted, gone or been demoted, all the service's
@@ -50,7 +50,7 @@ pub(super) type InUse = Arc<()>;
 pub(super) struct Election {
     hosts: Mutex<Hosts>,
     incumbent: Mutex<Option<Incumbent>>,
-    /// Held while other hosts are asked, so that one dial at a time changes the incumbent.
+    /// Held while other hosts are asked, so that one dial at a time changes the current one.
     turn: tokio::sync::Mutex<()>,
 }
 

@@ -23,7 +23,7 @@ use crate::clock::{Nanos, nanos};
 use crate::contain::contain;
 use crate::event::EventKind;
 use crate::options::GetOptions;
-use crate::record::{Ending, HostId, Member, Outcome, Standing, Ticket, Verdict};
+use crate::record::{Ending, Exclusions, HostId, HostRecord, Outcome, Ticket, Verdict};
 use crate::score::Score;
 use crate::select::Candidate;
 
@@ -89,9 +89,9 @@ pub(crate) struct Tick<T> {
 impl<T: Clone> Roster<T> {
     /// Ends a use and learns from it. Tells whether the hosts on offer have changed.
     #[inline]
-    pub(crate) fn finish(&self, member: &Member, ticket: &Ticket, outcome: &Outcome) -> bool {
-        if member.standing().has(Standing::REMOVED) {
-            member.cancel(ticket);
+    pub(crate) fn finish(&self, record: &HostRecord, ticket: &Ticket, outcome: &Outcome) -> bool {
+        if record.exclusions().has(Exclusions::REMOVED) {
+            record.cancel(ticket);
             return false;
         }
         let mut outcome = Outcome {
@@ -100,39 +100,39 @@ impl<T: Clone> Roster<T> {
             ..*outcome
         };
         let is_routine = !ticket.is_trial && self.blame.is_routine(&outcome, &ticket.circumstances);
-        let changed = !is_routine && self.judge(member, ticket, &mut outcome);
+        let changed = !is_routine && self.judge(record, ticket, &mut outcome);
         let outcome = &outcome;
-        member.finish(ticket, outcome);
-        member.cancel(ticket);
+        record.finish(ticket, outcome);
+        record.cancel(ticket);
         contain(|| {
             self.selecter
-                .observe(Candidate::new(member, outcome.now), outcome)
+                .observe(Candidate::new(record, outcome.now), outcome)
         });
         changed
     }
 
     /// Stops a use's latency clock. An answer is all that a trial asks for, however long the rest
     /// of its use may take. Tells whether the hosts on offer have changed.
-    pub(crate) fn answer(&self, member: &Member, ticket: &mut Ticket, now: Nanos) -> bool {
-        member.answer(ticket, now);
+    pub(crate) fn answer(&self, record: &HostRecord, ticket: &mut Ticket, now: Nanos) -> bool {
+        record.answer(ticket, now);
         let was_trial = std::mem::take(&mut ticket.is_trial);
         if was_trial {
-            if member.standing().has(Standing::TRIAL) {
-                self.restore(member, now);
+            if record.exclusions().has(Exclusions::TRIAL) {
+                self.restore(record, now);
             }
-            member.standing().put(Standing::TRIAL_TAKEN, false);
+            record.exclusions().put(Exclusions::TRIAL_TAKEN, false);
         }
         was_trial
     }
 
     /// Acts on what a use shows. One with no reply becomes a failure if it ejects its host.
     #[cold]
-    fn judge(&self, member: &Member, ticket: &Ticket, outcome: &mut Outcome) -> bool {
+    fn judge(&self, record: &HostRecord, ticket: &Ticket, outcome: &mut Outcome) -> bool {
         let (rules, now) = (&self.policy.ejection, outcome.now);
         let used = Use {
-            host: member.id,
-            rank: member.rank(),
-            requests: member.history().requests,
+            host: record.id,
+            rank: record.rank(),
+            requests: record.history().requests,
             outcome,
             circumstances: &ticket.circumstances,
         };
@@ -140,19 +140,19 @@ impl<T: Clone> Roster<T> {
             let (sign, run) = blame.note(&used);
             (sign, run, blame.compare(&used, sign))
         });
-        let standing = member.standing();
-        let reason = if ticket.is_trial && standing.has(Standing::TRIAL) {
-            self.judge_trial(member, sign, &used)
+        let exclusions = record.exclusions();
+        let reason = if ticket.is_trial && exclusions.has(Exclusions::TRIAL) {
+            self.judge_trial(record, sign, &used)
         } else if run >= rules.consecutive_failures
             && rules.max_share > 0.0
-            && !standing.has(Standing::EJECTED | Standing::TRIAL)
+            && !exclusions.has(Exclusions::EJECTED | Exclusions::TRIAL)
         {
-            let peers = self.peers(member);
+            let peers = self.peers(record);
             (self.blame).with(|blame| blame.judge((&used, sign), &peers, rules))
         } else {
             None
         };
-        let is_ejected = reason.is_some_and(|reason| self.eject(member.id, reason, now));
+        let is_ejected = reason.is_some_and(|reason| self.eject(record.id, reason, now));
         if is_ejected && outcome.verdict == Verdict::Abandoned {
             (outcome.verdict, outcome.score) = (Verdict::Failure, Some(Score::DOWN));
         }
@@ -161,7 +161,7 @@ impl<T: Clone> Roster<T> {
     }
 
     /// With too many others out, a host that fails its trial stays on trial.
-    fn judge_trial(&self, member: &Member, sign: Sign, used: &Use<'_>) -> Option<Reason> {
+    fn judge_trial(&self, record: &HostRecord, sign: Sign, used: &Use<'_>) -> Option<Reason> {
         let outcome = used.outcome;
         match sign {
             Sign::Error | Sign::Doubt => Some(Reason::Trial),
@@ -170,7 +170,7 @@ impl<T: Clone> Roster<T> {
                 (is_apart || outcome.verdict == Verdict::Failure).then_some(Reason::Trial)
             }
             Sign::Answer if used.circumstances.ending != Ending::Dirty => {
-                self.restore(member, outcome.now);
+                self.restore(record, outcome.now);
                 None
             }
             Sign::Answer | Sign::Nothing => None,
@@ -191,27 +191,27 @@ impl<T: Clone> Roster<T> {
         let is_allowed = |rank| comparison.beyond_rank.is_none_or(|beyond| rank > beyond);
         let tiers = view.tiers.iter().filter(|tier| is_allowed(tier.rank));
         let mut others = tiers.map(|tier| tier.filter(|host, _| host.id != comparison.suspect));
-        let tier = others.find(|tier| !tier.seats.is_empty())?;
-        Some(self.select(&tier, None, now, self.entropy.dice()))
+        let tier = others.find(|tier| !tier.handles.is_empty())?;
+        Some(self.select(&tier, None, now, self.rng_source.rng()))
     }
 
-    fn has_backup(&self, member: &Member) -> bool {
+    fn has_backup(&self, record: &HostRecord) -> bool {
         self.recent_view()
             .tiers
             .last()
-            .is_some_and(|tier| tier.rank > member.rank())
+            .is_some_and(|tier| tier.rank > record.rank())
     }
 
-    fn peers(&self, member: &Member) -> Peers {
+    fn peers(&self, record: &HostRecord) -> Peers {
         let view = self.recent_view();
-        let tier = (view.tiers.first()).map_or(&[][..], |tier| &tier.lineup.members);
-        let (early, late) = tier.split_at(self.entropy.dice().below(tier.len()));
-        let others = late.iter().chain(early).filter(|peer| peer.id != member.id);
+        let tier = (view.tiers.first()).map_or(&[][..], |tier| &tier.list.records);
+        let (early, late) = tier.split_at(self.rng_source.rng().below(tier.len()));
+        let others = late.iter().chain(early).filter(|peer| peer.id != record.id);
         let sample = others.map(|peer| (peer.id, peer.history().requests));
-        let listed = view.listed.iter().map(|tier| tier.seats.len()).sum();
+        let listed = view.listed.iter().map(|tier| tier.handles.len()).sum();
         Peers {
             sample: sample.take(PEERS_SAMPLED).collect(),
-            has_backup: self.has_backup(member),
+            has_backup: self.has_backup(record),
             has_spare: view.everyone.len() > listed,
         }
     }
@@ -222,8 +222,8 @@ impl<T: Clone> Roster<T> {
             .lock()
             .entries
             .get(&host)
-            .map(|e| e.member.clone());
-        let Some(member) = &entry else {
+            .map(|e| e.record.clone());
+        let Some(record) = &entry else {
             return false;
         };
         // The cap keeps capacity, of which a host that serves nothing has none to add.
@@ -232,35 +232,35 @@ impl<T: Clone> Roster<T> {
                 reason,
                 Reason::Trial | Reason::Errors(LONG_RUN..) | Reason::Silence(LONG_RUN..)
             )
-            && self.has_backup(member);
+            && self.has_backup(record);
         let mut guard = self.table.lock();
         let table = &mut *guard;
         // A spare host would join in this one's place.
         let listed = table.entries.len().min(table.listed + 1);
         let allowed = (listed as f64 * self.policy.ejection.max_share + 1e-9) as usize;
-        let Some(entry) = table.entries.get_mut(&member.id) else {
+        let Some(entry) = table.entries.get_mut(&record.id) else {
             return false;
         };
         let is_capped = table.sick >= allowed && !is_over_cap_allowed;
-        if is_capped || member.standing().has(Standing::EJECTED) {
+        if is_capped || record.exclusions().has(Exclusions::EJECTED) {
             return false;
         }
         let sentence = &mut entry.sentence;
-        let was_well = !member.standing().has(Standing::TRIAL);
+        let was_well = !record.exclusions().has(Exclusions::TRIAL);
         if was_well && now.saturating_sub(sentence.restored_at) > self.policy.max_backoff {
             sentence.repeats = 0;
         }
         sentence.total += 1;
         sentence.reason = Some(reason);
-        self.schedule(table, member.id, now);
+        self.schedule(table, record.id, now);
         table
             .entries
-            .entry(member.id)
+            .entry(record.id)
             .and_modify(|entry| entry.sentence.lengthen());
-        self.put_flag(table, member, Standing::EJECTED, true);
-        member.standing().put(Standing::TRIAL, false);
+        self.put_flag(table, record, Exclusions::EJECTED, true);
+        record.exclusions().put(Exclusions::TRIAL, false);
         drop(guard);
-        self.announce(member, EventKind::Ejected, Some(reason.to_string()));
+        self.announce(record, EventKind::Ejected, Some(reason.to_string()));
         true
     }
 
@@ -271,7 +271,7 @@ impl<T: Clone> Roster<T> {
         };
         let sentence = &mut entry.sentence;
         let span = nanos(self.policy.ejection.duration).saturating_mul(1 << sentence.repeats);
-        let span = (self.entropy.dice()).shorten(span.min(self.policy.max_backoff), JITTER);
+        let span = (self.rng_source.rng()).shorten(span.min(self.policy.max_backoff), JITTER);
         table.releases.remove(&(sentence.until, host));
         sentence.until = now + span.max(1);
         table.releases.insert((sentence.until, host));
@@ -279,43 +279,48 @@ impl<T: Clone> Roster<T> {
     }
 
     /// Lets one request at a time through to a host whose ejection has run out.
-    pub(crate) fn start_trial(&self, member: &Member) {
+    pub(crate) fn start_trial(&self, record: &HostRecord) {
         let mut table = self.table.lock();
-        let Some(entry) = table.entries.get(&member.id) else {
+        let Some(entry) = table.entries.get(&record.id) else {
             return;
         };
-        let is_serving = table.releases.contains(&(entry.sentence.until, member.id));
-        if member.standing().has(Standing::EJECTED) && !is_serving {
-            member.standing().put(Standing::TRIAL, true);
-            self.put_flag(&mut table, member, Standing::EJECTED, false);
-            self.schedule(&mut table, member.id, self.clock.now());
+        let is_serving = table.releases.contains(&(entry.sentence.until, record.id));
+        if record.exclusions().has(Exclusions::EJECTED) && !is_serving {
+            record.exclusions().put(Exclusions::TRIAL, true);
+            self.put_flag(&mut table, record, Exclusions::EJECTED, false);
+            self.schedule(&mut table, record.id, self.clock.now());
         }
     }
 
-    fn restore(&self, member: &Member, now: Nanos) {
+    fn restore(&self, record: &HostRecord, now: Nanos) {
         let mut guard = self.table.lock();
         let table = &mut *guard;
-        let Some(entry) = table.entries.get_mut(&member.id) else {
+        let Some(entry) = table.entries.get_mut(&record.id) else {
             return;
         };
         entry.sentence.restored_at = now;
-        entry.sentence.judged = self.tally(member);
-        self.blame.with(|blame| blame.forgive(member.id));
-        table.releases.remove(&(entry.sentence.until, member.id));
-        if self.put_flag(table, member, Standing::EJECTED | Standing::TRIAL, false) {
+        entry.sentence.judged = self.tally(record);
+        self.blame.with(|blame| blame.forgive(record.id));
+        table.releases.remove(&(entry.sentence.until, record.id));
+        if self.put_flag(
+            table,
+            record,
+            Exclusions::EJECTED | Exclusions::TRIAL,
+            false,
+        ) {
             drop(guard);
-            self.begin_ramp(member, now);
-            self.announce(member, EventKind::Restored, None);
+            self.begin_ramp(record, now);
+            self.announce(record, EventKind::Restored, None);
         }
     }
 
     /// Ends every ejection, and forgets every failure and score.
     pub(crate) fn reset(&self) {
         let now = self.clock.now();
-        for member in self.members() {
-            member.forgive();
-            self.restore(&member, now);
-            contain(|| self.selecter.forget(member.id));
+        for record in self.records() {
+            record.forgive();
+            self.restore(&record, now);
+            contain(|| self.selecter.forget(record.id));
         }
         for entry in self.table.lock().entries.values_mut() {
             entry.sentence.repeats = 0;
@@ -342,12 +347,16 @@ impl<T: Clone> Roster<T> {
             let Some(entry) = table.entries.get_mut(&id) else {
                 continue;
             };
-            if !entry.member.standing().has(Standing::TRIAL) {
-                due.push(entry.seat.clone());
+            if !entry.record.exclusions().has(Exclusions::TRIAL) {
+                due.push(entry.handle.clone());
                 continue;
             }
             // A trial that is held for long, as by a listener, makes way for another.
-            if entry.member.standing().put(Standing::TRIAL_TAKEN, false) {
+            if entry
+                .record
+                .exclusions()
+                .put(Exclusions::TRIAL_TAKEN, false)
+            {
                 entry.sentence.lengthen();
                 has_changes = true;
             }
@@ -365,8 +374,8 @@ impl<T: Clone> Roster<T> {
         self.next_due
             .store(next_release.min(table.next_review), Relaxed);
         drop(table);
-        for (member, own, others) in outliers {
-            has_changes |= self.eject(member.id, Reason::Rate { own, others }, now);
+        for (record, own, others) in outliers {
+            has_changes |= self.eject(record.id, Reason::Rate { own, others }, now);
         }
         Tick { due, has_changes }
     }

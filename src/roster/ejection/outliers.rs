@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::record::{Member, Standing};
+use crate::record::{Exclusions, HostRecord};
 use crate::roster::Roster;
 use crate::roster::table::Table;
 
@@ -29,29 +29,33 @@ impl Tally {
 }
 
 impl<T> Roster<T> {
-    pub(super) fn tally(&self, member: &Member) -> Tally {
-        let all = member.history().requests;
-        let (requests, failures) = self.blame.with(|blame| blame.tally(member.id, all));
+    pub(super) fn tally(&self, record: &HostRecord) -> Tally {
+        let all = record.history().requests;
+        let (requests, failures) = self.blame.with(|blame| blame.tally(record.id, all));
         Tally { requests, failures }
     }
 
     /// Hosts whose failure rate stands out, worst first, with their rate and the others'.
-    pub(super) fn outliers(&self, table: &mut Table<T>) -> Vec<(Arc<Member>, f64, f64)> {
+    pub(super) fn outliers(&self, table: &mut Table<T>) -> Vec<(Arc<HostRecord>, f64, f64)> {
         let rules = &self.policy.ejection;
         let mut all = Tally::default();
         let mut suspects = Vec::new();
         for entry in table.entries.values_mut() {
-            if entry.member.standing().has(Standing::OUT | Standing::TRIAL) {
+            if entry
+                .record
+                .exclusions()
+                .has(Exclusions::OUT | Exclusions::TRIAL)
+            {
                 continue;
             }
-            let totals = self.tally(&entry.member);
+            let totals = self.tally(&entry.record);
             let recent = totals.less(entry.sentence.judged);
             all.requests += recent.requests;
             all.failures += recent.failures;
             // A quiet host keeps its tally until there is enough to judge.
             if recent.requests >= rules.min_requests {
                 entry.sentence.judged = totals;
-                suspects.extend((recent.failures > 0).then(|| (entry.member.clone(), recent)));
+                suspects.extend((recent.failures > 0).then(|| (entry.record.clone(), recent)));
             }
         }
         suspects.retain(|&(_, own)| {
@@ -62,7 +66,7 @@ impl<T> Roster<T> {
             lead > rules.failure_rate_lead && lead > SIGNIFICANCE * error
         });
         suspects.sort_by(|a, b| b.1.rate().total_cmp(&a.1.rate()));
-        let rates = |(member, own): (_, Tally)| (member, own.rate(), all.less(own).rate());
+        let rates = |(record, own): (_, Tally)| (record, own.rate(), all.less(own).rate());
         suspects.into_iter().map(rates).collect()
     }
 }

@@ -9,7 +9,7 @@
 
 use crate::clock::Nanos;
 use crate::record::estimate::{Mishaps, slow_limit};
-use crate::record::{Member, tuning};
+use crate::record::{HostRecord, tuning};
 
 /// The best that the hosts of one pick show, figure by figure. Times are in nanoseconds.
 pub(super) struct Standard {
@@ -37,7 +37,7 @@ pub(super) struct Cost {
 
 impl Standard {
     #[inline]
-    pub(super) fn of<'a>(hosts: impl Iterator<Item = &'a Member>) -> Self {
+    pub(super) fn of<'a>(hosts: impl Iterator<Item = &'a HostRecord>) -> Self {
         let mut best = Self {
             fastest: f32::INFINITY,
             harm: 1.0,
@@ -45,7 +45,7 @@ impl Standard {
             sound_latency: 0.0,
         };
         for host in hosts {
-            let summary = &host.gauges.estimate;
+            let summary = &host.signals.estimate;
             if summary.is_measured() {
                 best.fastest = best.fastest.min(summary.typical_latency.get());
             }
@@ -62,8 +62,8 @@ impl Standard {
     }
 
     #[inline]
-    pub(super) fn cost(&self, host: &Member, now: Nanos) -> Cost {
-        let summary = &host.gauges.estimate;
+    pub(super) fn cost(&self, host: &HostRecord, now: Nanos) -> Cost {
+        let summary = &host.signals.estimate;
         // A host that has not been measured is taken to match the fastest.
         let floor = match summary.is_measured() {
             true => 0.0,
@@ -109,11 +109,11 @@ impl Cost {
 /// How many times slower than `typical` the host may be now, by its run of mishaps and its
 /// overdue requests: as slow as those show, but by no more than the odds that they are no chance.
 #[inline]
-fn run_factor(host: &Member, typical: f32, now: Nanos) -> f32 {
-    let summary = &host.gauges.estimate;
+fn run_factor(host: &HostRecord, typical: f32, now: Nanos) -> f32 {
+    let summary = &host.signals.estimate;
     let (mut run, mut shown) = (summary.run(), summary.run_fastest.get());
     let is_overdue = |age: Nanos| age as f32 > slow_limit(typical);
-    let silence = host.gauges.load.silence(now);
+    let silence = host.signals.load.silence(now);
     if let Some(silence) = silence.filter(|silence| is_overdue(silence.length)) {
         let length = silence.length as f32;
         shown = if run == Mishaps::default() {

@@ -13,7 +13,7 @@ const NOTABLE: f32 = 1.5;
 
 /// The greatest part of the cost of the host at `index`, beside hosts spread over the tier.
 pub(super) fn explain(choice: &Choice<'_>, index: usize) -> Option<String> {
-    let (hosts, now) = (&choice.lineup.members, choice.now);
+    let (hosts, now) = (&choice.list.records, choice.now);
     let host = hosts.get(index)?;
     let field = || {
         (hosts
@@ -25,7 +25,7 @@ pub(super) fn explain(choice: &Choice<'_>, index: usize) -> Option<String> {
     let standard = Standard::of(field());
     let costs = field().map(|host| standard.cost(host, now));
     let best = costs.min_by(|a, b| a.when_idle().total_cmp(&b.when_idle()))?;
-    let (cost, summary) = (standard.cost(host, now), &host.gauges.estimate);
+    let (cost, summary) = (standard.cost(host, now), &host.signals.estimate);
     let typical = summary.typical_latency.get();
     if cost.when_idle() < NOTABLE * best.when_idle() {
         let is_warming = typical > NOTABLE * cost.latency;
@@ -40,7 +40,7 @@ pub(super) fn explain(choice: &Choice<'_>, index: usize) -> Option<String> {
     let (slowness, run_factor) = (cost.latency / best.latency, cost.time / cost.latency);
     let slow_factor = 1.0 + cost.slow_excess / cost.time;
     let greatest = slowness.max(run_factor).max(slow_factor).max(cost.penalty);
-    let silence = host.gauges.load.silence(now);
+    let silence = host.signals.load.silence(now);
     Some(match (summary.run(), silence) {
         _ if greatest == slowness => {
             format!(

@@ -23,7 +23,7 @@ use self::reuse::Reuse;
 use super::{Candidate, Choice, Selecter};
 use crate::clock::Nanos;
 use crate::record::estimate::{Mishaps, TRY_SOON, longest_try_wait, slow_limit};
-use crate::record::{Member, Outcome, Standing, tuning};
+use crate::record::{Exclusions, HostRecord, Outcome, tuning};
 use crate::sync::Striped;
 
 /// The most hosts that one pick compares: one for each byte of a random word.
@@ -71,14 +71,14 @@ impl Selecter for Adaptive {
             return 0;
         }
         // By turn and not by chance, so that the processor can predict it.
-        let may_try = choice.dice.turn.is_multiple_of(tuning::TRY_EVERY);
+        let may_try = choice.rng.turn.is_multiple_of(tuning::TRY_EVERY);
         let reuse = self.reuse.local();
         let reused = if may_try { None } else { reuse.take(choice) };
         reused.unwrap_or_else(|| compare(choice, may_try, reuse))
     }
 
     fn observe(&self, host: Candidate<'_>, outcome: &Outcome) {
-        self.reuse.local().note_freed(host.member, outcome);
+        self.reuse.local().note_freed(host.record, outcome);
     }
 
     fn explain(&self, choice: &Choice<'_>, index: usize) -> Option<String> {
@@ -94,13 +94,13 @@ impl Selecter for Adaptive {
 #[derive(Clone, Copy)]
 struct Contender<'a> {
     index: usize,
-    host: &'a Member,
+    host: &'a HostRecord,
     cost: Cost,
 }
 
 #[inline(never)]
 fn compare(choice: &mut Choice<'_>, may_try: bool, reuse: &Reuse) -> usize {
-    let (hosts, now) = (&choice.lineup.members, choice.now);
+    let (hosts, now) = (&choice.list.records, choice.now);
     let mut field = draw_field(choice).map(|index| Contender {
         index,
         host: &hosts[index],
@@ -112,9 +112,9 @@ fn compare(choice: &mut Choice<'_>, may_try: bool, reuse: &Reuse) -> usize {
     for Contender { host, cost, .. } in &mut *field {
         *cost = standard.cost(host, now);
         best_time = best_time.min(cost.time * cost.penalty);
-        is_any_special |= cost.has_bad_record() || host.gauges.estimate.is_rejecting();
+        is_any_special |= cost.has_bad_record() || host.signals.estimate.is_rejecting();
     }
-    if choice.lineup.running_weights.is_empty() {
+    if choice.list.running_weights.is_empty() {
         reuse.note_comparison(best_time, now);
     }
     let winner = cheapest(choice, field, best_time);
@@ -131,8 +131,8 @@ fn draw_field(choice: &mut Choice<'_>) -> [usize; BREADTH] {
     match count {
         ..=BREADTH => std::array::from_fn(|index| index.min(count - 1)),
         // One from each eighth, as hosts that are listed together tend to fail together.
-        _ if choice.lineup.running_weights.is_empty() => {
-            std::array::from_fn(|part| (part * count + choice.dice.below(count)) / BREADTH)
+        _ if choice.list.running_weights.is_empty() => {
+            std::array::from_fn(|part| (part * count + choice.rng.below(count)) / BREADTH)
         }
         _ => std::array::from_fn(|_| choice.draw()),
     }
@@ -143,18 +143,23 @@ fn draw_field(choice: &mut Choice<'_>) -> [usize; BREADTH] {
 #[inline]
 fn cheapest<'a>(choice: &mut Choice<'_>, field: &[Contender<'a>], best_time: f32) -> Contender<'a> {
     // A larger field was drawn by weight already.
-    let uses_weights = choice.count() <= BREADTH && !choice.lineup.running_weights.is_empty();
-    let (noise, draws) = (&*NOISE, choice.dice.bits().to_le_bytes());
+    let uses_weights = choice.count() <= BREADTH && !choice.list.running_weights.is_empty();
+    let (noise, draws) = (&*NOISE, choice.rng.bits().to_le_bytes());
     let (mut best, mut best_if_ready) = ((f32::INFINITY, 0), (f32::INFINITY, 0));
     for (place, (Contender { host, cost, .. }, draw)) in field.iter().zip(draws).enumerate() {
-        if host.gauges.estimate.is_rejecting() {
+        if host.signals.estimate.is_rejecting() {
             continue;
         }
-        let lightness = host.gauges.lightness.get();
-        let noise = noise[usize::from(draw)] * if uses_weights { soften(lightness) } else { 1.0 };
-        let load = tuning::LOAD_PRICE * host.in_flight() as f32 * lightness * best_time;
+        let inverse_weight = host.signals.inverse_weight.get();
+        let noise = noise[usize::from(draw)]
+            * if uses_weights {
+                soften(inverse_weight)
+            } else {
+                1.0
+            };
+        let load = tuning::LOAD_PRICE * host.in_flight() as f32 * inverse_weight * best_time;
         let if_ready = ((cost.time + cost.slow_excess) * noise + load) * cost.penalty;
-        let total = if_ready + host.gauges.dial_wait.get();
+        let total = if_ready + host.signals.dial_wait.get();
         if if_ready < best_if_ready.0 {
             best_if_ready = (if_ready, place);
         }
@@ -175,15 +180,15 @@ fn instead_of(
     may_try: bool,
 ) -> Option<usize> {
     let (now, best_cost) = (choice.now, winner.cost.when_idle());
-    let drawn = choice.dice.below(field.len());
+    let drawn = choice.rng.below(field.len());
     let Contender { index, host, .. } = field[drawn];
     // Quick rejections leave a host always idle, which must not win it more than its turn.
-    if host.gauges.estimate.is_rejecting() && passes_by_weight(choice, host) {
+    if host.signals.estimate.is_rejecting() && passes_by_weight(choice, host) {
         return Some(index);
     }
     let is_next = |one: &Contender<'_>| {
         let could_win = one.cost.latency < slow_limit(best_cost);
-        let is_proving = one.host.gauges.estimate.passed_try() && one.cost.has_bad_record();
+        let is_proving = one.host.signals.estimate.passed_try() && one.cost.has_bad_record();
         is_proving && could_win || may_try && needs_check(one.host, now)
     };
     // From a random start, so that hosts that all need a check share the tries.
@@ -191,26 +196,26 @@ fn instead_of(
     let mut tried =
         (late.iter().chain(early)).find(|one| is_next(one) && can_be_tried(choice, one, &winner));
     if tried.is_none() && may_try {
-        let one = &field[(choice.dice.turn / tuning::TRY_EVERY % field.len() as u64) as usize];
+        let one = &field[(choice.rng.turn / tuning::TRY_EVERY % field.len() as u64) as usize];
         let extra_wait = (winner.cost.latency * tuning::TRY_WAIT_LATENCIES) as Nanos;
         let is_owed =
-            now.saturating_sub(extra_wait) > one.host.gauges.estimate.try_at.load(Relaxed);
+            now.saturating_sub(extra_wait) > one.host.signals.estimate.try_at.load(Relaxed);
         let is_lucky = !one.cost.has_bad_record()
-            && one.host.gauges.load.silence(now).is_none()
+            && one.host.signals.load.silence(now).is_none()
             && (choice.random() as f32) < best_cost / one.cost.when_idle();
         tried = ((is_owed || is_lucky) && can_be_tried(choice, one, &winner)).then_some(one);
     }
     let Contender { index, host, .. } = tried?;
-    host.gauges
+    host.signals
         .estimate
         .begin_try(now + longest_try_wait(host.rules.window));
     Some(*index)
 }
 
 /// Whether what is known of the host may well be overturned by one request.
-fn needs_check(host: &Member, now: Nanos) -> bool {
-    let summary = &host.gauges.estimate;
-    let is_surprising = match host.gauges.load.silence(now) {
+fn needs_check(host: &HostRecord, now: Nanos) -> bool {
+    let summary = &host.signals.estimate;
+    let is_surprising = match host.signals.load.silence(now) {
         None => summary.try_at.load(Relaxed) == TRY_SOON,
         // Requests that go on and on may be listeners, which only another request can show.
         Some(silence) => {
@@ -219,21 +224,21 @@ fn needs_check(host: &Member, now: Nanos) -> bool {
             is_endless && summary.run() == Mishaps::default()
         }
     };
-    is_surprising || host.standing().has(Standing::TRIAL)
+    is_surprising || host.exclusions().has(Exclusions::TRIAL)
 }
 
 /// Whether a try would cost the caller no more than the host's own time. If it would cost a long
 /// dial, the host is named for dialling instead.
 fn can_be_tried(choice: &mut Choice<'_>, one: &Contender<'_>, winner: &Contender<'_>) -> bool {
     let host = one.host;
-    if !host.standing().admits()
-        || host.gauges.estimate.is_rejecting()
+    if !host.exclusions().admits()
+        || host.signals.estimate.is_rejecting()
         || !passes_by_weight(choice, host)
     {
         return false;
     }
     let is_ready =
-        host.gauges.dial_wait.get() <= winner.host.gauges.dial_wait.get() + winner.cost.time;
+        host.signals.dial_wait.get() <= winner.host.signals.dial_wait.get() + winner.cost.time;
     if !is_ready {
         choice.warm = Some(one.index);
     }
@@ -241,6 +246,6 @@ fn can_be_tried(choice: &mut Choice<'_>, one: &Contender<'_>, winner: &Contender
 }
 
 /// Holds less often for a light host, or one meant to get next to nothing would get a full turn.
-fn passes_by_weight(choice: &mut Choice<'_>, host: &Member) -> bool {
-    choice.random() as f32 * host.gauges.lightness.get() < 1.0
+fn passes_by_weight(choice: &mut Choice<'_>, host: &HostRecord) -> bool {
+    choice.random() as f32 * host.signals.inverse_weight.get() < 1.0
 }

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use crate::clock::Nanos;
 use crate::record::estimate::{Mishaps, slow_limit};
-use crate::record::{Member, Outcome, Verdict, tuning};
+use crate::record::{HostRecord, Outcome, Verdict, tuning};
 use crate::select::Choice;
 use crate::sync::AtomicF32;
 
@@ -36,7 +36,7 @@ impl Reuse {
     }
 
     #[inline]
-    pub(super) fn note_freed(&self, host: &Member, outcome: &Outcome) {
+    pub(super) fn note_freed(&self, host: &HostRecord, outcome: &Outcome) {
         // With no latency the clock stands still, and then the moment would never pass.
         let is_timed_success = outcome.verdict == Verdict::Success && outcome.latency > 0;
         if is_timed_success && host.in_flight() <= outcome.queued as usize {
@@ -52,16 +52,16 @@ impl Reuse {
             return None;
         }
         let index = self.freed_index.load(Relaxed);
-        let host = choice.lineup.members.get(index)?;
+        let host = choice.list.records.get(index)?;
         self.freed_index.store(NONE, Relaxed);
-        let summary = &host.gauges.estimate;
+        let summary = &host.signals.estimate;
         let slow_excess = summary.slow_rate.least.get() * summary.slow_time.get();
         let will_do = host.id.0 == self.freed_id.load(Relaxed)
             && summary.typical_latency.get() + slow_excess < self.latency_limit.get()
             && !summary.passed_try()
             && summary.run() == Mishaps::default()
             && summary.harm.least.get() == 0.0
-            && host.gauges.dial_wait.get() == 0.0;
+            && host.signals.dial_wait.get() == 0.0;
         will_do.then_some(index)
     }
 }

@@ -34,7 +34,7 @@ pub(super) async fn borrow_again<D: Driver>(
         {
             let delay = nanos(engine.limits.retry_delay);
             let resume_at =
-                engine.now() + engine.roster.entropy.dice().shorten(delay, RETRY_JITTER);
+                engine.now() + engine.roster.rng_source.rng().shorten(delay, RETRY_JITTER);
             if resume_at >= borrower.deadline {
                 return Err(error);
             }

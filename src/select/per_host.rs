@@ -5,18 +5,18 @@ use std::sync::Arc;
 
 use super::{Candidate, Choice, HostId, Outcome, Verdict};
 use crate::clock::Nanos;
-use crate::record::{Member, Standing};
+use crate::record::{Exclusions, HostRecord};
 
 /// One `T` for each host, in the order of a [`Choice`], so that a walk over one costs no search.
 #[derive(Debug, Default)]
-pub(super) struct Ledger<T> {
+pub(super) struct PerHost<T> {
     entries: Vec<(HostId, T)>,
     cursor: usize,
     /// Stands in for a removed host, whose entry nothing would delete again.
     stray: T,
 }
 
-impl<T: Default> Ledger<T> {
+impl<T: Default> PerHost<T> {
     pub(super) fn entry(&mut self, host: Candidate<'_>) -> &mut T {
         let id = host.id();
         let found = match self.entries.get(self.cursor) {
@@ -25,7 +25,7 @@ impl<T: Default> Ledger<T> {
         };
         let (Ok(index) | Err(index)) = found;
         if found.is_err() {
-            if host.member.standing().has(Standing::REMOVED) {
+            if host.record.exclusions().has(Exclusions::REMOVED) {
                 self.stray = T::default();
                 return &mut self.stray;
             }
@@ -44,14 +44,14 @@ impl<T: Default> Ledger<T> {
 
 /// The host that a strategy has settled on.
 #[derive(Default)]
-pub(super) struct Incumbent {
-    member: Option<Arc<Member>>,
+pub(super) struct CurrentHost {
+    record: Option<Arc<HostRecord>>,
     /// Chosen from only some of the hosts, so it holds until all are on offer.
     is_interim: bool,
 }
 
-/// Where an [`Incumbent`] stands in one choice.
-pub(super) enum Seat {
+/// Where an [`CurrentHost`] stands in one choice.
+pub(super) enum Presence {
     Offered(usize),
     /// In rotation, but full or avoided: another host stands in for this request only.
     Busy,
@@ -59,34 +59,34 @@ pub(super) enum Seat {
     Vacant,
 }
 
-impl Incumbent {
-    pub(super) fn seat(&self, choice: &Choice<'_>) -> Seat {
-        let Some(member) = &self.member else {
-            return Seat::Vacant;
+impl CurrentHost {
+    pub(super) fn presence(&self, choice: &Choice<'_>) -> Presence {
+        let Some(record) = &self.record else {
+            return Presence::Vacant;
         };
-        match choice.position(member.id) {
-            _ if self.is_interim && !choice.lineup.is_shortened => Seat::Vacant,
-            Ok(index) => Seat::Offered(index),
-            Err(_) if member.standing().has(Standing::OUT) => Seat::Vacant,
-            Err(_) if member.rank() != choice.tier() => Seat::Vacant,
-            Err(_) => Seat::Busy,
+        match choice.position(record.id) {
+            _ if self.is_interim && !choice.list.is_shortened => Presence::Vacant,
+            Ok(index) => Presence::Offered(index),
+            Err(_) if record.exclusions().has(Exclusions::OUT) => Presence::Vacant,
+            Err(_) if record.rank() != choice.tier() => Presence::Vacant,
+            Err(_) => Presence::Busy,
         }
     }
 
-    pub(super) fn appoint(&mut self, choice: &Choice<'_>, index: usize) {
-        self.member = choice.lineup.members.get(index).cloned();
-        self.is_interim = choice.lineup.is_shortened;
+    pub(super) fn set(&mut self, choice: &Choice<'_>, index: usize) {
+        self.record = choice.list.records.get(index).cloned();
+        self.is_interim = choice.list.is_shortened;
     }
 
-    /// Unseats `host`, and tells whether it was the incumbent.
-    pub(super) fn dismiss(&mut self, host: HostId) -> bool {
-        self.member.take_if(|member| member.id == host).is_some()
+    /// Drops `host`, and tells whether it was the current one.
+    pub(super) fn clear_if(&mut self, host: HostId) -> bool {
+        self.record.take_if(|record| record.id == host).is_some()
     }
 }
 
-impl fmt::Debug for Incumbent {
+impl fmt::Debug for CurrentHost {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.member.as_ref().map(|member| &member.address).fmt(f)
+        self.record.as_ref().map(|record| &record.address).fmt(f)
     }
 }
 

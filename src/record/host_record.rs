@@ -9,9 +9,9 @@ use std::time::Duration;
 use super::average::{Average, BUCKETS};
 use super::ending::Circumstances;
 use super::estimate::{Baseline, Estimate, Sample, Summary};
+use super::exclusions::Exclusions;
 use super::load::Load;
 use super::outcome::{Outcome, Verdict};
-use super::standing::Standing;
 use crate::address::Address;
 use crate::clock::Nanos;
 use crate::contain::contain;
@@ -54,7 +54,7 @@ impl ScoreRules {
     }
 }
 
-/// One use of a host, from [`Member::begin`] to [`Member::finish`].
+/// One use of a host, from [`HostRecord::begin`] to [`HostRecord::finish`].
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Ticket {
     pub(crate) began_at: Nanos,
@@ -86,19 +86,19 @@ impl Ticket {
 /// All that a pick reads of a host, on two cache lines.
 #[derive(Debug, Default)]
 #[repr(align(64))]
-pub(crate) struct Gauges {
+pub(crate) struct Signals {
     pub(crate) estimate: Summary,
     pub(crate) load: Load,
     /// The total weight in the host's tier divided by its own.
     pub(crate) turn_length: AtomicF32,
     /// The mean weight in the host's tier divided by its own.
-    pub(crate) lightness: AtomicF32,
+    pub(crate) inverse_weight: AtomicF32,
     /// The nanoseconds that a caller would wait for a dial; 0 while a connection is idle.
     pub(crate) dial_wait: AtomicF32,
-    pub(crate) standing: Standing,
+    pub(crate) exclusions: Exclusions,
 }
 
-const _: () = assert!(size_of::<Gauges>() == 128);
+const _: () = assert!(size_of::<Signals>() == 128);
 
 #[derive(Debug, Default)]
 pub(crate) struct History {
@@ -118,8 +118,8 @@ pub(crate) struct History {
     memo_is_blank: bool,
 }
 
-pub(crate) struct Member {
-    pub(crate) gauges: Gauges,
+pub(crate) struct HostRecord {
+    pub(crate) signals: Signals,
     history: Mutex<History>,
     pub(crate) rules: Arc<ScoreRules>,
     /// When slow start ends, and the bits of the count of picks at which its next turn falls.
@@ -142,13 +142,13 @@ pub(crate) struct Member {
     pub(crate) hash: u64,
 }
 
-impl Member {
+impl HostRecord {
     pub(crate) fn new(id: HostId, host: &Host, rules: Arc<ScoreRules>) -> Self {
         Self {
-            gauges: Gauges {
+            signals: Signals {
                 turn_length: AtomicF32::new(1.0),
-                lightness: AtomicF32::new(1.0),
-                ..Gauges::default()
+                inverse_weight: AtomicF32::new(1.0),
+                ..Signals::default()
             },
             history: Mutex::default(),
             rules,
@@ -169,8 +169,8 @@ impl Member {
     }
 
     #[inline]
-    pub(crate) fn standing(&self) -> &Standing {
-        &self.gauges.standing
+    pub(crate) fn exclusions(&self) -> &Exclusions {
+        &self.signals.exclusions
     }
 
     #[inline]
@@ -242,11 +242,11 @@ impl Member {
 
     #[inline]
     pub(crate) fn in_flight(&self) -> usize {
-        self.gauges.load.in_flight() as usize
+        self.signals.load.in_flight() as usize
     }
 
     pub(crate) fn latency(&self) -> Option<Duration> {
-        let latency = self.gauges.estimate.mean_latency.get();
+        let latency = self.signals.estimate.mean_latency.get();
         (latency > 0.0).then(|| Duration::from_nanos(latency as u64))
     }
 
@@ -283,16 +283,16 @@ impl Member {
     /// Starts a use, unless the host is out or busy with its trial and `anyway` is false.
     #[inline]
     pub(crate) fn begin(&self, now: Nanos, anyway: bool) -> Option<Ticket> {
-        let standing = self.standing();
+        let exclusions = self.exclusions();
         let mut is_trial = false;
-        if standing.has(Standing::OUT | Standing::TRIAL) {
-            let is_out = standing.has(Standing::OUT);
-            is_trial = !is_out && standing.put(Standing::TRIAL_TAKEN, true);
-            if !is_trial && (!anyway || standing.has(Standing::REMOVED)) {
+        if exclusions.has(Exclusions::OUT | Exclusions::TRIAL) {
+            let is_out = exclusions.has(Exclusions::OUT);
+            is_trial = !is_out && exclusions.put(Exclusions::TRIAL_TAKEN, true);
+            if !is_trial && (!anyway || exclusions.has(Exclusions::REMOVED)) {
                 return None;
             }
         }
-        let (number, queued) = self.gauges.load.begin(now);
+        let (number, queued) = self.signals.load.begin(now);
         Some(Ticket {
             began_at: now,
             answered_at: None,
@@ -307,8 +307,8 @@ impl Member {
     /// Stops a use's latency clock, so that the rest of it does not look like a stall.
     pub(crate) fn answer(&self, ticket: &mut Ticket, now: Nanos) {
         if ticket.awaits_reply() {
-            self.gauges.load.note_answer(ticket.number, now);
-            self.gauges.load.linger();
+            self.signals.load.note_answer(ticket.number, now);
+            self.signals.load.linger();
         }
         ticket.answered_at.get_or_insert(now);
     }
@@ -317,7 +317,7 @@ impl Member {
     /// or a failure.
     pub(crate) fn mark_long(&self, ticket: &mut Ticket) {
         if ticket.awaits_reply() {
-            self.gauges.load.linger();
+            self.signals.load.linger();
         }
         ticket.is_long = true;
     }
@@ -325,9 +325,9 @@ impl Member {
     /// Ends a use that tells nothing, because the host was never put to work.
     #[inline]
     pub(crate) fn cancel(&self, ticket: &Ticket) {
-        self.gauges.load.end(!ticket.awaits_reply());
+        self.signals.load.end(!ticket.awaits_reply());
         if ticket.is_trial {
-            self.standing().put(Standing::TRIAL_TAKEN, false);
+            self.exclusions().put(Exclusions::TRIAL_TAKEN, false);
         }
     }
 
@@ -336,7 +336,7 @@ impl Member {
     pub(crate) fn finish(&self, ticket: &Ticket, outcome: &Outcome) -> u32 {
         let is_reply = !matches!(outcome.verdict, Verdict::Void | Verdict::Abandoned);
         if is_reply && ticket.awaits_reply() {
-            self.gauges.load.note_answer(ticket.number, outcome.now);
+            self.signals.load.note_answer(ticket.number, outcome.now);
         }
         // What scores are worth is for the computer to say, which must not run under the lock.
         let score = match self.rules.computer {
@@ -347,7 +347,7 @@ impl Member {
             outcome,
             began_at: ticket.began_at,
             score: score.map_or(1.0, |score| score.value() as f32),
-            turn_length: self.gauges.turn_length.get(),
+            turn_length: self.signals.turn_length.get(),
         };
         let mut history = self.history();
         history.requests += 1;
@@ -370,7 +370,7 @@ impl Member {
             };
             history.recent_failure_rate += (failed - history.recent_failure_rate) / 8.0;
         }
-        (history.estimate).add(&sample, &self.rules, &self.gauges.estimate);
+        (history.estimate).add(&sample, &self.rules, &self.signals.estimate);
         history.streak
     }
 
@@ -387,8 +387,11 @@ impl Member {
         let mut history = self.history();
         history.check_latency = Some(latency);
         // A check is no request, so only the latency that is shown takes it, and only for now.
-        if !self.gauges.estimate.is_measured() {
-            self.gauges.estimate.mean_latency.set(latency.max(1) as f32);
+        if !self.signals.estimate.is_measured() {
+            self.signals
+                .estimate
+                .mean_latency
+                .set(latency.max(1) as f32);
         }
     }
 
@@ -399,7 +402,7 @@ impl Member {
 
     /// Notes that an outage is over, after which the host may need warming.
     pub(crate) fn revive(&self, now: Nanos) {
-        (self.history().estimate).revive(now, self.rules.window, &self.gauges.estimate);
+        (self.history().estimate).revive(now, self.rules.window, &self.signals.estimate);
     }
 
     /// Forgets the host's failures and scores. Its latency and its totals stay.
@@ -407,7 +410,7 @@ impl Member {
         let mut history = self.history();
         (history.streak, history.recent_failure_rate) = (0, 0.0);
         history.average = Average::default();
-        history.estimate.forgive(&self.gauges.estimate);
+        history.estimate.forgive(&self.signals.estimate);
         self.memo_until.store(0, Relaxed);
     }
 }

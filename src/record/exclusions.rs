@@ -37,9 +37,9 @@ impl fmt::Display for HostState {
 /// The reasons that a host is held back. Each has one owner, who alone clears it, so a
 /// passed health check cannot undo an ejection, nor a good dial a failed check.
 #[derive(Debug, Default)]
-pub(crate) struct Standing(AtomicU8);
+pub(crate) struct Exclusions(AtomicU8);
 
-impl Standing {
+impl Exclusions {
     pub(crate) const EJECTED: u8 = 1;
     pub(crate) const UNREACHABLE: u8 = 1 << 1;
     pub(crate) const DOWN: u8 = 1 << 2;
@@ -62,7 +62,7 @@ impl Standing {
     #[inline]
     pub(crate) fn admits(&self) -> bool {
         // A trial request may outlast the trial, as when all hosts are forgiven.
-        const BUSY: u8 = Standing::TRIAL | Standing::TRIAL_TAKEN;
+        const BUSY: u8 = Exclusions::TRIAL | Exclusions::TRIAL_TAKEN;
         let flags = self.0.load(SeqCst);
         flags & Self::OUT == 0 && flags & BUSY != BUSY
     }
