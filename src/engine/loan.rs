@@ -53,6 +53,9 @@ impl<D: Driver> Loan<D> {
         // starts at its grant, which saves reading the clock, and so includes its waking.
         (pooled.ticket.began_at, pooled.borrower) = (now, Some(borrower));
         pooled.ticket.circumstances = Circumstances::of(checkout.options);
+        if checkout.options.is_long {
+            host.record.mark_long(&mut pooled.ticket);
+        }
         (host.engine.meter).lent(borrower.age(now), || host.record.score(now));
         if host.engine.limits.hold_warning.is_some() {
             host.pool().watch_loan(WatchedLoan {
@@ -105,6 +108,12 @@ impl<D: Driver> Loan<D> {
             if (engine.roster).answer(&host.record, &mut pooled.ticket, engine.now()) {
                 engine.changed();
             }
+        }
+    }
+
+    pub(crate) fn mark_long(&mut self) {
+        if let Some(Lease { host, pooled }) = &mut self.lease {
+            host.record.mark_long(&mut pooled.ticket);
         }
     }
 

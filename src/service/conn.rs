@@ -43,6 +43,12 @@ impl<D: Driver> Conn<D> {
         self.0.answered();
     }
 
+    /// As [`GetOptions::long`](crate::GetOptions::long), for a use that turns out to be long
+    /// after it has begun.
+    pub fn mark_long(&mut self) {
+        self.0.mark_long();
+    }
+
     /// Gives the connection back, with the error that its use ended in, if any, and a score.
     ///
     /// The driver classifies the error, and its [`Fault`] decides whether the connection is

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use banditpool::select::{ConsistentHash, RoundRobin, UntilFailure};
 use banditpool::{
-    Address, Driver, Fault, GetErrorKind, GetOptions, HostState, Score, Service, ServiceBuilder,
+    Address, CallOptions, Driver, Fault, GetErrorKind, GetOptions, HostState, Score, Service,
+    ServiceBuilder,
 };
 use tokio::time::{Instant, sleep};
 
@@ -162,4 +163,32 @@ async fn hosts_outside_the_subset_are_never_dialled() {
             .count(),
         3
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn each_way_of_saying_that_a_use_is_long_keeps_its_time_out() {
+    let service = warmed(builder("a", 1)).await;
+    use_once(&service, &GetOptions::new()).await;
+    let usual = service.status().hosts[0].latency;
+
+    let asked = service
+        .get_conn_with(&GetOptions::new().long())
+        .await
+        .unwrap();
+    let mut marked = service.get_conn().await.unwrap();
+    marked.mark_long();
+    let report = async |_: &mut char| {
+        sleep(Duration::from_secs(5)).await;
+        Ok(())
+    };
+    service
+        .call_with(&CallOptions::new().long(), report)
+        .await
+        .unwrap();
+    assert_eq!(service.status().hosts[0].in_flight, 2);
+    asked.release(None, Score::UP);
+    marked.release(None, Score::UP);
+
+    let host = &service.status().hosts[0];
+    assert_eq!((host.latency, host.requests, host.in_flight), (usual, 4, 0));
 }

@@ -84,6 +84,12 @@ impl CallOptions {
         self
     }
 
+    /// As [`GetOptions::long`].
+    pub fn long(mut self) -> Self {
+        self.get = self.get.long();
+        self
+    }
+
     /// As [`GetOptions::avoid`].
     pub fn avoid(mut self, address: Address) -> Self {
         self.get = self.get.avoid(address);
