@@ -37,6 +37,9 @@ pub(crate) const RATE_MEMORY: f32 = 256.0;
 pub(crate) const CONFIDENCE: f32 = 1.3;
 /// The mishaps that a host may have escaped by luck, so that a short record sets no standard.
 pub(crate) const UNSEEN_MISHAPS: f32 = 0.75;
+/// A host is often slow beyond this many times another's rate. Equal hosts differ by less, and not
+/// by chance alone: each rate is measured against an estimate of that host's own latency.
+pub(crate) const OFTEN_SLOW: f32 = 2.0;
 /// A rate is set aside during a run of good uses that it would give less often than this.
 pub(crate) const RECOVERY_CHANCE: f32 = 0.05;
 

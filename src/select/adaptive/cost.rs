@@ -71,7 +71,8 @@ impl Standard {
         };
         let latency = summary.credited_latency.get().max(floor);
         let mut time = latency * run_factor(host, summary.typical_latency.get().max(floor), now);
-        let slow_lead = (summary.slow_rate.least.get() - self.slow_rate).max(0.0);
+        let slow_lead =
+            (summary.slow_rate.least.get() - self.slow_rate * tuning::OFTEN_SLOW).max(0.0);
         let (harm, mut penalty) = (summary.harm.least.get(), 1.0);
         if harm > self.harm {
             let lead = harm - self.harm;
