@@ -16,7 +16,7 @@ use hyper::client::conn::http1::{SendRequest, handshake};
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::Options;
 use crate::backends::{Backend, LONG_PATH, Running, chance};
@@ -24,6 +24,8 @@ use crate::balancers::Balancer;
 
 const PER_SECOND: f64 = 500.0;
 const WARM_UP_SECONDS: f64 = 2.0;
+/// A request fails after this long. A balancer at its connection limit may never take it.
+const PATIENCE: Duration = Duration::from_secs(5);
 
 struct Case {
     title: &'static str,
@@ -146,10 +148,11 @@ async fn send_load(port: u16, long_share: f64, seconds: usize, seed: u64) -> Vec
         let (is_long, idle) = (chance(serial + 1) < long_share, idle.clone());
         requests.spawn(async move {
             let sent = Instant::now();
-            let result = get(port, if is_long { LONG_PATH } else { "/" }, &idle).await;
+            let path = if is_long { LONG_PATH } else { "/" };
+            let result = timeout(PATIENCE, get(port, path, &idle)).await;
             let reply = Reply {
                 millis: sent.elapsed().as_secs_f64() * 1e3,
-                is_success: result.unwrap_or(false),
+                is_success: matches!(result, Ok(Ok(true))),
             };
             (!is_long && at > WARM_UP_SECONDS).then_some(reply)
         });
