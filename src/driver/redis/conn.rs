@@ -174,6 +174,7 @@ impl RedisConn {
         let replies = match outcome {
             Ok(replies) => replies,
             Err(error) => {
+                self.check_term()?;
                 self.tally.note_error(error);
                 // The only reply that comes as an error is that of an aborted transaction.
                 if error.code().is_some() {

@@ -14,9 +14,10 @@ use tokio::time::Instant;
 use super::connect::Connector;
 use super::election::{Election, InUse};
 use super::probe::{self, Probe, Server};
-use super::role::{Role, Term, Unfit};
+use super::role::{Role, Unfit};
 use super::sentinel::Sentinels;
 use super::shared::SHARES_PER_SOCKET;
+use super::term::Term;
 use crate::address::Address;
 use crate::clock::nanos;
 use crate::driver::task::SocketTask;
@@ -112,10 +113,12 @@ impl Dialer {
         })?;
         *socket.is_backup.get_mut() = self.role.accept(server)?;
         if server == Server::Primary && self.uses_one_primary() {
-            socket.term = Some(match &self.sentinels {
+            let term = match &self.sentinels {
                 Some(sentinels) => sentinels.admit(address).await?,
                 None => self.election.admit(self, address, &mut socket.wire).await?,
-            });
+            };
+            term.add_socket(&socket.task);
+            socket.term = Some(term);
         }
         self.election.note_dialled(address);
         socket._in_use = in_use;

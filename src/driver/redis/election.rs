@@ -23,7 +23,8 @@ use tokio::time::{Instant, timeout_at};
 use super::dial::Dialer;
 use super::error::{has_code, is_full};
 use super::probe::{self, Server};
-use super::role::{Term, Unfit};
+use super::role::Unfit;
+use super::term::Term;
 use crate::address::Address;
 use crate::sync::Mutex;
 

@@ -12,6 +12,7 @@ mod role;
 mod sentinel;
 mod shared;
 mod tally;
+mod term;
 
 use std::error::Error;
 use std::sync::Arc;

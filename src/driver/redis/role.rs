@@ -1,7 +1,6 @@
 //! Which servers are wanted, and why one is not.
 
 use std::io;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use redis::RedisError;
 
@@ -74,21 +73,5 @@ impl Role {
             (Self::PreferReplica, Server::EmptyReplica) => Err(Unfit::Empty),
             (_, Server::EmptyReplica) => Ok(true),
         }
-    }
-}
-
-/// The time for which one server is the primary in use. Each socket to that server holds the
-/// term, and sends nothing once it is over. A term never starts again.
-#[derive(Debug, Default)]
-pub(super) struct Term(AtomicBool);
-
-impl Term {
-    pub(super) fn end(&self) {
-        self.0.store(true, Relaxed);
-    }
-
-    #[inline]
-    pub(super) fn is_over(&self) -> bool {
-        self.0.load(Relaxed)
     }
 }

@@ -84,9 +84,11 @@ async fn a_frozen_primary_is_replaced_and_takes_no_write_when_it_thaws() {
     let cache = builder.dial_timeout(ms(1000)).build().unwrap();
     until_lent(&cache, &servers[0]).await;
     let mut held = cache.get_conn().await.unwrap();
+    let mut waiting = cache.get_conn().await.unwrap();
     servers[0].process().signal("STOP");
     servers[1].cli(&["REPLICAOF", "NO", "ONE"]);
-    until_lent(&cache, &servers[1]).await;
+    let (read, ()) = tokio::join!(waiting.get("a"), until_lent(&cache, &servers[1]));
+    assert!(read.unwrap_err().to_string().contains("no longer"));
     servers[0].process().signal("CONT");
     let error = held.set("a", 1).await.unwrap_err();
     assert!(

@@ -209,3 +209,14 @@ async fn a_sentinel_without_resp3_is_polled() {
     let cache = build(by_sentinels(std::slice::from_ref(&sentinel)));
     assert_eq!(port_lent(&cache).await, server.port());
 }
+
+#[tokio::test]
+async fn a_sentinel_that_fails_each_question_is_not_hammered() {
+    let not_a_sentinel = [Redis::start(&[])];
+    let started = std::time::Instant::now();
+    let _cache = build(by_sentinels(&not_a_sentinel));
+    sleep(ms(1500)).await;
+    let connections = info(&not_a_sentinel[0], "total_connections_received");
+    let most = 5 * (1 + started.elapsed().as_secs() as usize);
+    assert!(connections <= most, "{connections} connections");
+}

@@ -25,7 +25,8 @@ use watcher::Watcher;
 
 use super::connect::Connector;
 use super::dial::{Dialer, PerService};
-use super::role::{Role, Term, Unfit};
+use super::role::{Role, Unfit};
+use super::term::Term;
 use crate::address::Address;
 use crate::discovery::{Answer, Resolver};
 use crate::driver::task::SocketTask;

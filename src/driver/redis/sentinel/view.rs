@@ -12,7 +12,7 @@ use redis::RedisError;
 use tokio::time::Instant;
 
 use crate::address::Address;
-use crate::driver::redis::role::Term;
+use crate::driver::redis::term::Term;
 
 /// How long an epoch is believed over lower ones after the last report of it. Sentinels learn
 /// from each other within seconds, so one that stays lower has been set up anew.
@@ -47,19 +47,15 @@ pub(in crate::driver::redis) struct SentinelError {
 
 impl fmt::Display for SentinelError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut causes = self.causes.iter();
-        match causes.any(|(_, cause)| matches!(cause, NoReport::UnknownName)) {
-            true => write!(
-                f,
-                "no Sentinel knows a primary named {:?}",
-                self.primary_name
-            )?,
-            false => write!(
-                f,
-                "no Sentinel is reachable to ask for {:?}",
-                self.primary_name
-            )?,
-        }
+        let any = |is: fn(&NoReport) -> bool| self.causes.iter().any(|(_, cause)| is(cause));
+        let summary = if any(|cause| matches!(cause, NoReport::UnknownName)) {
+            "no Sentinel knows a primary named"
+        } else if any(|cause| matches!(cause, NoReport::Failed(error) if !error.is_io_error())) {
+            "the Sentinels refused to name the primary"
+        } else {
+            "no Sentinel is reachable to ask for"
+        };
+        write!(f, "{summary} {:?}", self.primary_name)?;
         let mut causes = self.causes.iter();
         causes.try_for_each(|(address, cause)| write!(f, " [{address}: {cause}]"))
     }

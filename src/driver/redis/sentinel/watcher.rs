@@ -48,7 +48,8 @@ impl Watcher {
             sleep(LEAST_PAUSE).await;
             tokio::select! {
                 () = sleep(POLL_INTERVAL) => {}
-                () = events.notified() => {}
+                // Subscribing is an event too, which must not hurry a Sentinel that then failed.
+                () = events.notified(), if link.is_some() => {}
                 Ok(()) = self.lookups.changed() => {}
             }
         }
