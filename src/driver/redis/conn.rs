@@ -3,7 +3,7 @@
 use std::time::Duration;
 use std::{fmt, io, mem, slice};
 
-use redis::aio::{ConnectionLike, MultiplexedConnection};
+use redis::aio::ConnectionLike;
 use redis::{Cmd, Pipeline, RedisError, RedisFuture, RedisResult, Value};
 use tokio::time::Instant;
 
@@ -13,6 +13,7 @@ use super::error::is_refusal;
 use super::role::Unfit;
 use super::shared::{OwnSocket, SharedSocket, Sharer};
 use super::tally::Tally;
+use super::wire::Wire;
 use crate::driver::Evidence;
 use crate::driver::multiplex::Share;
 use crate::driver::net::error::Stale;
@@ -120,7 +121,7 @@ impl RedisConn {
     }
 
     #[inline]
-    fn route(&mut self) -> (&mut MultiplexedConnection, &mut Session) {
+    fn route(&mut self) -> (&mut Wire, &mut Session) {
         match &mut self.route {
             Route::Own(own) => (&mut own.socket.wire, &mut own.session),
             Route::Shared(sharer) => sharer.route(),
@@ -202,7 +203,7 @@ impl RedisConn {
         let (wire, session) = self.route();
         let is_queued = session.in_multi && kind != Kind::EndMulti;
         session.note(kind);
-        let reply = wire.send_packed_command(command).await;
+        let reply = wire.send_command(command).await;
         if let (Kind::EndMulti, Ok(Value::Array(results))) = (kind, &reply) {
             self.tally.note_replies(results);
         }
@@ -227,7 +228,7 @@ impl RedisConn {
         let multi = is_transaction.then_some(Kind::Multi);
         let exec = is_transaction.then_some(Kind::EndMulti);
         (multi.into_iter().chain(kinds()).chain(exec)).for_each(|kind| session.note(kind));
-        let replies = wire.send_packed_commands(pipeline, offset, count).await;
+        let replies = wire.send_pipeline(pipeline, offset, count).await;
         let replies = replies.and_then(|replies| match &replies[..] {
             // The redis crate would report a refused EXEC as a reply of the wrong type.
             [Value::ServerError(refusal)] if is_transaction => Err(refusal.clone().into()),
@@ -264,7 +265,7 @@ impl ConnectionLike for RedisConn {
     }
 
     fn get_db(&self) -> i64 {
-        self.socket().wire.get_db()
+        self.socket().wire.db()
     }
 }
 

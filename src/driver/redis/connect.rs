@@ -9,6 +9,7 @@ use std::task::{Context, Poll, ready};
 use redis::aio::MultiplexedConnection;
 use redis::{AsyncConnectionConfig, RedisConnectionInfo, RedisError, RedisResult};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::sync::oneshot;
 
 use super::{Credentials, error};
 use crate::address::Address;
@@ -17,7 +18,8 @@ use crate::driver::transport::Transport;
 use crate::driver::{Driver, NetDriver, Tls};
 
 pub(super) type BoxError = Box<dyn Error + Send + Sync>;
-type Fetching = Pin<Box<dyn Future<Output = Result<Credentials, BoxError>> + Send>>;
+type Boxed<T> = Pin<Box<dyn Future<Output = T> + Send>>;
+type Fetching = Boxed<Result<Credentials, BoxError>>;
 
 #[derive(Debug, thiserror::Error)]
 enum LoginError {
@@ -48,26 +50,44 @@ impl Connector {
         address: &Address,
         config: AsyncConnectionConfig,
     ) -> RedisResult<(MultiplexedConnection, SocketTask)> {
+        let (conn, pump) = self.log_in(address, config, None).await?;
+        Ok((conn, SocketTask(tokio::spawn(pump))))
+    }
+
+    /// Has the redis crate log in, and then takes the stream back from it.
+    pub(super) async fn logged_in_stream(&self, address: &Address) -> RedisResult<Transport> {
+        let (owner, returned) = oneshot::channel();
+        drop(
+            self.log_in(address, AsyncConnectionConfig::new(), Some(owner))
+                .await?,
+        );
+        let stream = returned.await.map_err(io::Error::other)?;
+        Ok(Box::new(WriteFirst::new(stream, None)))
+    }
+
+    async fn log_in(
+        &self,
+        address: &Address,
+        config: AsyncConnectionConfig,
+        owner: Option<oneshot::Sender<Transport>>,
+    ) -> RedisResult<(MultiplexedConnection, Boxed<()>)> {
         let login = self.login(address).await?;
         let net = NetDriver::tcp().dial(address).await?;
         let stream: Transport = match &self.tls {
             Some(tls) => Box::new(tls.handshake(address, net).await?),
             None => Box::new(net),
         };
-        let stream = WriteFirst {
-            stream,
-            has_written: false,
-        };
+        let stream = WriteFirst::new(stream, owner);
         let config = config.set_connection_timeout(None);
         let opened = MultiplexedConnection::new_with_config(&login, stream, config).await;
-        let (wire, pump) = opened.map_err(|error| {
+        let (conn, pump) = opened.map_err(|error| {
             let goes_beyond_auth = login.db() != 0 || login.protocol().supports_resp3();
             match goes_beyond_auth && error.is_connection_dropped() {
                 true => LoginError::HungUp(error).into(),
                 false => error::without_password(error),
             }
         })?;
-        Ok((wire, SocketTask(tokio::spawn(pump))))
+        Ok((conn, Box::pin(pump)))
     }
 
     async fn login(&self, address: &Address) -> RedisResult<RedisConnectionInfo> {
@@ -87,11 +107,33 @@ impl Connector {
 
 /// A stream that is not read until it has been written to.
 ///
-/// A server that is full sends its error unasked, and hangs up. The redis crate would discard
-/// that error if it came before the first command, and report only a lost connection.
+/// A server that is full sends its error unasked, and hangs up. Read before the first command,
+/// that error would be the reply to nothing, and only a lost connection would be reported.
 struct WriteFirst {
     stream: Transport,
     has_written: bool,
+    /// Gets the stream when this is dropped.
+    owner: Option<oneshot::Sender<Transport>>,
+}
+
+impl WriteFirst {
+    fn new(stream: Transport, owner: Option<oneshot::Sender<Transport>>) -> Self {
+        Self {
+            stream,
+            has_written: false,
+            owner,
+        }
+    }
+}
+
+impl Drop for WriteFirst {
+    fn drop(&mut self) {
+        if let Some(owner) = self.owner.take() {
+            let stream = std::mem::replace(&mut self.stream, Box::new(tokio::io::empty()));
+            // It fails only if the dial was cancelled.
+            let _ = owner.send(stream);
+        }
+    }
 }
 
 impl AsyncRead for WriteFirst {

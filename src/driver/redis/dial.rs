@@ -7,17 +7,17 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
-use redis::aio::MultiplexedConnection;
 use redis::{AsyncConnectionConfig, RedisResult};
 use tokio::time::Instant;
 
+use super::batch::Batcher;
 use super::connect::Connector;
 use super::election::{Election, InUse};
 use super::probe::{self, Probe, Server};
 use super::role::{Role, Unfit};
 use super::sentinel::Sentinels;
-use super::shared::SHARES_PER_SOCKET;
 use super::term::Term;
+use super::wire::{Sharing, Wire};
 use crate::address::Address;
 use crate::clock::nanos;
 use crate::driver::task::SocketTask;
@@ -60,7 +60,7 @@ pub(super) struct Dialer {
 
 /// An open socket, and what its server was found to be.
 pub(super) struct Socket {
-    pub(super) wire: MultiplexedConnection,
+    pub(super) wire: Wire,
     task: SocketTask,
     probe: Probe,
     opened_at: Instant,
@@ -102,10 +102,14 @@ impl Socket {
 }
 
 impl Dialer {
-    pub(super) async fn dial(self: &Arc<Self>, address: &Address) -> RedisResult<Socket> {
+    pub(super) async fn dial(
+        self: &Arc<Self>,
+        address: &Address,
+        sharing: Sharing,
+    ) -> RedisResult<Socket> {
         let holds_elections = self.sentinels.is_none() && self.uses_one_primary();
         let in_use = holds_elections.then(|| self.election.note_dial(address));
-        let opened = self.open(address).await;
+        let opened = self.open(address, sharing).await;
         let (mut socket, server) = opened.inspect_err(|error| {
             if error.is_io_error() {
                 self.election.note_lost(address);
@@ -141,23 +145,30 @@ impl Dialer {
     }
 
     /// Opens a socket with the best probe that the host does not hang up on.
-    pub(super) async fn open(&self, address: &Address) -> RedisResult<(Socket, Server)> {
+    pub(super) async fn open(
+        &self,
+        address: &Address,
+        sharing: Sharing,
+    ) -> RedisResult<(Socket, Server)> {
         let known = self.proxies.lock().get(address).copied();
         if let Some((probe, _)) = known.filter(|(_, since)| since.elapsed() < PROXY_MEMORY) {
-            let opened = self.open_with(address, probe).await.and_then(|found| found);
+            let opened = self
+                .open_with(address, sharing, probe)
+                .await
+                .and_then(|found| found);
             return opened.inspect_err(|_| _ = self.proxies.lock().remove(address));
         }
-        let hang_up = match self.open_with(address, Probe::Role).await? {
+        let hang_up = match self.open_with(address, sharing, Probe::Role).await? {
             Err(error) if error.is_connection_dropped() => error,
             found => return found,
         };
         for probe in [Probe::Ping, Probe::Exists] {
-            let found = match self.open_with(address, probe).await? {
+            let found = match self.open_with(address, sharing, probe).await? {
                 Err(error) if error.is_connection_dropped() => continue,
                 found => found?,
             };
             // A real server may have dropped its clients just then, so it must hang up twice.
-            match self.open_with(address, Probe::Role).await? {
+            match self.open_with(address, sharing, Probe::Role).await? {
                 Err(error) if error.is_connection_dropped() => {}
                 found => return found,
             }
@@ -173,12 +184,23 @@ impl Dialer {
     async fn open_with(
         &self,
         address: &Address,
+        sharing: Sharing,
         mut probe: Probe,
     ) -> RedisResult<RedisResult<(Socket, Server)>> {
-        let config = AsyncConnectionConfig::new()
-            .set_response_timeout(self.response_timeout)
-            .set_pipeline_buffer_size(SHARES_PER_SOCKET);
-        let (mut wire, task) = self.connector.connect(address, config).await?;
+        let (mut wire, task) = match sharing {
+            Sharing::Own => {
+                let config =
+                    AsyncConnectionConfig::new().set_response_timeout(self.response_timeout);
+                let (conn, task) = self.connector.connect(address, config).await?;
+                (Wire::Own(conn), task)
+            }
+            Sharing::Shared => {
+                let stream = self.connector.logged_in_stream(address).await?;
+                let db = self.connector.login.db();
+                let (batcher, task) = Batcher::start(stream, db, self.response_timeout);
+                (Wire::Shared(batcher), task)
+            }
+        };
         Ok(async {
             let server = probe.run(&mut wire).await?;
             if server != Server::Unknown {

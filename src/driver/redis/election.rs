@@ -15,7 +15,6 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use redis::aio::MultiplexedConnection;
 use redis::{InfoDict, RedisResult};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
@@ -25,6 +24,7 @@ use super::error::{has_code, is_full};
 use super::probe::{self, Server};
 use super::role::Unfit;
 use super::term::Term;
+use super::wire::{Sharing, Wire};
 use crate::address::Address;
 use crate::sync::Mutex;
 
@@ -182,7 +182,7 @@ impl Election {
         &self,
         dialer: &Arc<Dialer>,
         address: &Address,
-        wire: &mut MultiplexedConnection,
+        wire: &mut Wire,
     ) -> RedisResult<Arc<Term>> {
         let claim = self.read_claim(address, wire).await?;
         if let Some(term) = self.term_of(&claim) {
@@ -269,7 +269,7 @@ impl Election {
         let since = self.edit(address, |host| *host.asked_at.get_or_insert(now));
         let deadline = (since.unwrap_or(now) + limit).max(now + LEAST_TIMEOUT);
         let question = async {
-            match dialer.open(address).await? {
+            match dialer.open(address, Sharing::Own).await? {
                 (mut socket, Server::Primary) => {
                     self.read_claim(address, &mut socket.wire).await.map(Some)
                 }
@@ -281,11 +281,7 @@ impl Election {
         answer
     }
 
-    async fn read_claim(
-        &self,
-        address: &Address,
-        wire: &mut MultiplexedConnection,
-    ) -> RedisResult<Claim> {
+    async fn read_claim(&self, address: &Address, wire: &mut Wire) -> RedisResult<Claim> {
         let fields = probe::info(wire, "default").await?;
         let fields = fields.unwrap_or_else(|| InfoDict::new(""));
         let number = |name| fields.get::<u64>(name).unwrap_or(0);

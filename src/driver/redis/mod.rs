@@ -1,5 +1,6 @@
 //! Redis and Valkey, through the [`redis`] crate.
 
+mod batch;
 mod command;
 mod conn;
 mod connect;
@@ -13,6 +14,7 @@ mod sentinel;
 mod shared;
 mod tally;
 mod term;
+mod wire;
 
 use std::error::Error;
 use std::sync::Arc;
@@ -28,6 +30,7 @@ use redis::{RedisError, RedisResult};
 pub use role::Role;
 use sentinel::{SentinelResolver, Sentinels};
 use shared::{SHARES_PER_SOCKET, SharedSocket};
+use wire::Sharing;
 
 pub use super::credentials::Credentials;
 use super::multiplex::Multiplexer;
@@ -264,7 +267,7 @@ impl Driver for RedisDriver {
     async fn dial(&self, address: &Address) -> RedisResult<RedisConn> {
         self.validate().map_err(|why| unsuitable(address, why))?;
         let Some(multiplexer) = &self.multiplexer else {
-            return self.dialer.dial(address).await.map(RedisConn::own);
+            return (self.dialer.dial(address, Sharing::Own).await).map(RedisConn::own);
         };
         // Boxed only when it is awaited, since most dials find a socket with room.
         let open = async { Box::pin(SharedSocket::dial(&self.dialer, address)).await };

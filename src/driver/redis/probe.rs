@@ -4,10 +4,10 @@
 //! So there is a list of probes, each telling less than the one before, and a socket keeps to
 //! the first that its server answers.
 
-use redis::aio::MultiplexedConnection;
 use redis::{Cmd, InfoDict, RedisResult, Value, cmd};
 
 use super::error::{has_code, is_unavailable_command};
+use super::wire::Wire;
 
 /// Old servers give the time since 1970 for a link that was never up.
 const NEVER_SECONDS: i64 = 10 * 365 * 24 * 60 * 60;
@@ -39,7 +39,7 @@ pub(super) enum Server {
 
 impl Probe {
     /// Examines the server, and moves on to the next probe while this one is not available.
-    pub(super) async fn run(&mut self, wire: &mut MultiplexedConnection) -> RedisResult<Server> {
+    pub(super) async fn run(&mut self, wire: &mut Wire) -> RedisResult<Server> {
         loop {
             let (found, next) = match self {
                 Self::Role => (by_role(wire).await?, Self::Info),
@@ -60,7 +60,7 @@ impl Probe {
 }
 
 /// Fails while the server is loading, or must not serve stale data, which the other probes miss.
-pub(super) async fn ping(wire: &mut MultiplexedConnection) -> RedisResult<()> {
+pub(super) async fn ping(wire: &mut Wire) -> RedisResult<()> {
     match ask(wire, &cmd("PING")).await {
         // A server that cannot save refuses PING along with writes, but it serves reads.
         Err(error) if has_code(&error, &["MISCONF"]) => Ok(()),
@@ -69,18 +69,15 @@ pub(super) async fn ping(wire: &mut MultiplexedConnection) -> RedisResult<()> {
 }
 
 /// The reply to `command`, or `None` if the server does not offer it.
-async fn ask(wire: &mut MultiplexedConnection, command: &Cmd) -> RedisResult<Option<Value>> {
-    match command.query_async(wire).await {
+async fn ask(wire: &mut Wire, command: &Cmd) -> RedisResult<Option<Value>> {
+    match (wire.send_command(command).await).and_then(Value::extract_error) {
         Err(error) if is_unavailable_command(&error) => Ok(None),
         result => result.map(Some),
     }
 }
 
 /// The fields of an `INFO` command's reply, or `None` if the server does not offer it.
-pub(super) async fn info(
-    wire: &mut MultiplexedConnection,
-    section: &str,
-) -> RedisResult<Option<InfoDict>> {
+pub(super) async fn info(wire: &mut Wire, section: &str) -> RedisResult<Option<InfoDict>> {
     let reply = ask(wire, cmd("INFO").arg(section)).await?;
     Ok(reply.and_then(|reply| redis::from_redis_value(reply).ok()))
 }
@@ -89,7 +86,7 @@ fn text(value: &Value) -> Option<String> {
     redis::from_redis_value_ref(value).ok()
 }
 
-async fn by_role(wire: &mut MultiplexedConnection) -> RedisResult<Option<Server>> {
+async fn by_role(wire: &mut Wire) -> RedisResult<Option<Server>> {
     let Some(reply) = ask(wire, &cmd("ROLE")).await? else {
         return Ok(None);
     };
@@ -105,7 +102,7 @@ async fn by_role(wire: &mut MultiplexedConnection) -> RedisResult<Option<Server>
     }))
 }
 
-async fn by_info(wire: &mut MultiplexedConnection) -> RedisResult<Option<Server>> {
+async fn by_info(wire: &mut Wire) -> RedisResult<Option<Server>> {
     let Some(fields) = info(wire, "replication").await? else {
         return Ok(None);
     };
@@ -127,7 +124,7 @@ async fn by_info(wire: &mut MultiplexedConnection) -> RedisResult<Option<Server>
     }))
 }
 
-async fn by_hello(wire: &mut MultiplexedConnection) -> RedisResult<Option<Server>> {
+async fn by_hello(wire: &mut Wire) -> RedisResult<Option<Server>> {
     let Some(reply) = ask(wire, &cmd("HELLO")).await? else {
         return Ok(None);
     };
@@ -141,7 +138,7 @@ async fn by_hello(wire: &mut MultiplexedConnection) -> RedisResult<Option<Server
     })
 }
 
-async fn replica_by_size(wire: &mut MultiplexedConnection) -> RedisResult<Server> {
+async fn replica_by_size(wire: &mut Wire) -> RedisResult<Server> {
     Ok(match ask(wire, &cmd("DBSIZE")).await? {
         Some(Value::Int(0)) => Server::EmptyReplica,
         _ => Server::Replica,

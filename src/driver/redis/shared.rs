@@ -1,20 +1,19 @@
 //! Sockets that many borrowers use at once.
 //!
-//! The redis crate pairs each reply with its command, and discards that of a caller who has
-//! left. What it cannot do is keep one caller's `BLPOP` or `SELECT` from reaching the others.
-//! So the first such command of a loan moves the borrower to a socket of its own, where it stays
+//! One caller's `BLPOP` would stall all the others, and its `SELECT` would change their database.
+//! So the first such command of a loan moves the borrower to a socket of its own. It stays there
 //! until the loan ends, so that its commands keep their order.
 
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use redis::aio::MultiplexedConnection;
 use redis::{ErrorKind, RedisResult};
 use tokio::time::timeout;
 
 use super::command::{Kind, Session};
 use super::dial::{Dialer, Socket};
+use super::wire::{Sharing, Wire};
 use crate::address::Address;
 use crate::driver::multiplex::{self, Share};
 use crate::sync::Mutex;
@@ -53,7 +52,7 @@ pub(super) struct SharedSocket {
 impl SharedSocket {
     pub(super) async fn dial(dialer: &Arc<Dialer>, address: &Address) -> RedisResult<Self> {
         Ok(Self {
-            socket: dialer.dial(address).await?,
+            socket: dialer.dial(address, Sharing::Shared).await?,
             dialer: dialer.clone(),
             address: address.clone(),
             spares: Mutex::default(),
@@ -68,7 +67,8 @@ impl SharedSocket {
                 return Ok(spare);
             }
         }
-        self.dialer.dial(&self.address).await.map(OwnSocket::new)
+        let socket = self.dialer.dial(&self.address, Sharing::Own).await;
+        socket.map(OwnSocket::new)
     }
 }
 
@@ -86,7 +86,7 @@ impl multiplex::Socket for SharedSocket {
 /// One borrower's part in a shared socket.
 pub(super) struct Sharer {
     pub(super) share: Share<SharedSocket>,
-    wire: MultiplexedConnection,
+    wire: Wire,
     /// It only ever counts requests that were left unanswered.
     pub(super) session: Session,
     /// The present borrower has sent something on the shared socket.
@@ -126,7 +126,7 @@ impl Sharer {
 
     /// The socket that the next request goes on.
     #[inline]
-    pub(super) fn route(&mut self) -> (&mut MultiplexedConnection, &mut Session) {
+    pub(super) fn route(&mut self) -> (&mut Wire, &mut Session) {
         match &mut self.own {
             Some(own) => (&mut own.socket.wire, &mut own.session),
             None => {

@@ -191,3 +191,66 @@ async fn a_socket_that_hangs_or_is_closed_is_replaced() {
     tokio::time::sleep(ms(100)).await;
     assert_ne!(socket_id(&cache, &server).await, second);
 }
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn values_larger_than_every_buffer_pass_both_ways_at_once() {
+    let server = Redis::start(&[]);
+    let (cache, mut callers) = (multiplexed(&server), JoinSet::new());
+    for caller in 0..8 {
+        let cache = cache.clone();
+        callers.spawn(async move {
+            for len in [1, 3_000_000, 0, 16 * 1024, 300_000] {
+                let value = vec![caller; len];
+                let echo = redis::cmd("ECHO").arg(&value).take();
+                let echoed = cache.call(async |conn| echo.query_async::<Vec<u8>>(conn).await);
+                assert!(echoed.await.unwrap() == value);
+            }
+        });
+    }
+    callers.join_all().await;
+}
+
+#[tokio::test]
+async fn odd_requests_get_their_own_errors_and_shift_no_reply() {
+    let server = Redis::start(&[]);
+    server.cli(&["SET", "b", "mine"]);
+    let cache = multiplexed(&server);
+    let shared = socket_id(&cache, &server).await;
+    let mut conn = cache.get_conn().await.unwrap();
+
+    let binary = redis::cmd("NONSENSE").arg(b"\xff\xfe").take();
+    let error = binary.exec_async(&mut *conn).await.unwrap_err();
+    assert!(error.to_string().contains("unknown command"), "{error}");
+
+    let mut aborted = redis::pipe();
+    aborted.atomic().set("b", "lost").cmd("NONSENSE");
+    let error = aborted.exec_async(&mut *conn).await.unwrap_err();
+    assert_eq!(error.code(), Some("EXECABORT"));
+    assert!(error.to_string().contains("unknown command"), "{error}");
+
+    redis::pipe().exec_async(&mut *conn).await.unwrap_err();
+    let unheeded = command("INCR n").set_no_response(true).take();
+    unheeded.exec_async(&mut *conn).await.unwrap();
+    assert_eq!(conn.get("n").await.unwrap().unwrap(), "1");
+    assert_eq!(conn.get("b").await.unwrap().unwrap(), "mine");
+    assert_eq!(socket_id(&cache, &server).await, shared);
+}
+
+#[tokio::test]
+async fn callers_on_a_socket_fail_at_their_response_timeout_or_when_it_breaks() {
+    let mut servers = [Redis::start(&[])];
+    let timed = build(driver(&servers).multiplexed().response_timeout(ms(1000)));
+    let patient = multiplexed(&servers[0]);
+    let mut conn = timed.get_conn().await.unwrap();
+    let mut one = patient.get_conn().await.unwrap();
+    let mut two = patient.get_conn().await.unwrap();
+    servers[0].process().signal("STOP");
+    let time_out_and_kill = async {
+        assert!(conn.get("a").await.unwrap_err().is_timeout());
+        servers[0].process().kill();
+    };
+    let (first, second, ()) = tokio::join!(one.get("a"), two.get("a"), time_out_and_kill);
+    for result in [first, second, one.get("a").await] {
+        assert!(result.unwrap_err().is_connection_dropped());
+    }
+}

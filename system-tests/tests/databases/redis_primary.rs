@@ -144,11 +144,14 @@ async fn each_form_of_a_refused_write_shows_the_demotion() {
     for version in Version::ALL {
         let servers = [Redis::start_version(version, &[])];
         let nowhere = system_tests::process::free_port().to_string();
-        for form in forms {
+        for (form, is_multiplexed) in forms.iter().flat_map(|&it| [(it, false), (it, true)]) {
             servers[0].cli(&["REPLICAOF", "NO", "ONE"]);
             let serves_stale = if form == "MASTERDOWN" { "no" } else { "yes" };
             servers[0].cli(&["CONFIG", "SET", "replica-serve-stale-data", serves_stale]);
-            let cache = build(driver(&servers).role(Role::Primary));
+            let cache = match (driver(&servers).role(Role::Primary), is_multiplexed) {
+                (driver, true) => build(driver.multiplexed()),
+                (driver, false) => build(driver),
+            };
             let (mut conn, sibling) = (cache.get_conn().await.unwrap(), cache.get_conn().await);
             drop(sibling.unwrap());
             let preparation = match form {
@@ -177,7 +180,7 @@ async fn each_form_of_a_refused_write_shows_the_demotion() {
                 _ => wire.set("a", 1).await,
             };
             let error = result.unwrap_err();
-            let case = format!("{version:?}, {form}: {error}");
+            let case = format!("{version:?}, {form}, multiplexed {is_multiplexed}: {error}");
             assert!(cache.driver().retires_host(&conn, &error), "{case}");
             // A plain drop is enough to retire the idle sibling.
             drop(conn);

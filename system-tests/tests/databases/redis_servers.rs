@@ -123,7 +123,8 @@ async fn a_server_with_no_room_for_clients_is_full_however_it_is_dialled() {
         format!("unix://{unix}"),
     ] {
         let driver = RedisDriver::new(&url).unwrap();
-        for _ in 0..20 {
+        let drivers = [driver.clone(), driver.multiplexed()];
+        for driver in drivers.iter().cycle().take(40) {
             let error = driver.dial(driver.hosts()[0].address()).await.unwrap_err();
             let is_full = driver.is_full(&error) && !driver.is_permanent(&error);
             assert!(is_full, "{url}: {error}");

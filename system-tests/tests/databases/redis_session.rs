@@ -54,10 +54,10 @@ async fn a_url_gives_the_login_the_database_and_the_protocol() {
         format!("unix://{}?db=3&pass=open", server.socket().display()),
     ] {
         // Ann may not run ROLE.
-        assert_eq!(
-            get(&single(driver(&url).role(Role::Primary)), "where").await,
-            "three"
-        );
+        let driver = driver(&url).role(Role::Primary);
+        for cache in [driver.clone(), driver.multiplexed()].map(single) {
+            assert_eq!(get(&cache, "where").await, "three");
+        }
     }
     for (url, told) in [
         (format!("redis://:marker@{address}"), "WRONGPASS"),
@@ -90,10 +90,9 @@ async fn rediss_verifies_the_server_and_shows_a_certificate() {
         .client_certificate(files.text("certified.pem"), files.text("certified.key"))
         .unwrap();
     let by_name = driver(&format!("rediss://localhost:{}", server.port()));
-    assert_eq!(
-        get(&single(by_name.clone().tls(tls.clone())), "a").await,
-        "1"
-    );
+    for driver in [by_name.clone(), by_name.clone().multiplexed()] {
+        assert_eq!(get(&single(driver.tls(tls.clone())), "a").await, "1");
+    }
     assert!(refusal(by_name).await.contains("UnknownIssuer"));
     let by_ip = driver(&format!("rediss://{}", server.address())).tls(tls);
     assert!(refusal(by_ip).await.contains("not valid for name"));
