@@ -15,13 +15,17 @@ struct Metrics;
 #[doc = include_str!("../docs/discovery.md")]
 struct Discovery;
 
-#[cfg(all(feature = "deadpool", feature = "postgres", feature = "redis"))]
+#[cfg(all(feature = "deadpool", feature = "tls"))]
 #[doc = include_str!("../docs/drivers.md")]
 struct Drivers;
 
 #[cfg(feature = "postgres")]
 #[doc = include_str!("../docs/postgres.md")]
 struct Postgres;
+
+#[cfg(feature = "redis")]
+#[doc = include_str!("../docs/redis.md")]
+struct Redis;
 
 #[doc = include_str!("../docs/writing-a-driver.md")]
 struct WritingADriver;
