@@ -189,9 +189,15 @@ where
 
     fn is_clean(&self, conn: &mut Self::Conn) -> bool {
         let may_be_kept = !conn.was_used_mutably || self.recycle_may_wait();
-        let is_clean = may_be_kept && !self.closes_on_drop && !std::thread::panicking();
+        let is_clean = may_be_kept && !self.closes_on_drop;
         conn.needs_round_trip = is_clean && conn.was_used_mutably;
         is_clean
+    }
+
+    /// A request may still be running, even on a client that pairs its own replies.
+    fn is_clean_after_cancel(&self, conn: &mut Self::Conn) -> bool {
+        conn.was_used_mutably = true;
+        !std::thread::panicking() && self.is_clean(conn)
     }
 
     fn needs_reset(&self, conn: &mut Self::Conn) -> bool {
@@ -228,7 +234,7 @@ pub struct DeadpoolConn<M: Manager> {
     object: M::Type,
     manager: Arc<M>,
     metrics: Metrics,
-    /// The present borrower has had `&mut` to the object.
+    /// The present borrower has had `&mut` to the object, or was cancelled.
     was_used_mutably: bool,
     /// It was dropped after such a use, so only a `recycle` that asks the server clears it.
     needs_round_trip: bool,

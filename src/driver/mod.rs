@@ -109,6 +109,20 @@ pub trait Driver: Send + Sync + 'static {
         false
     }
 
+    /// Like [`is_clean`](Self::is_clean), when the borrower's work is known to have been cut
+    /// short, as by a call's deadline. The default gives the same answer.
+    #[inline]
+    fn is_clean_after_cancel(&self, conn: &mut Self::Conn) -> bool {
+        self.is_clean(conn)
+    }
+
+    /// Whether `error` is a refusal, and nothing that the present borrower sent on `conn` has
+    /// taken effect. A call's error then says so. The default is `false`.
+    fn was_refused(&self, conn: &Self::Conn, error: &Self::Error) -> bool {
+        let _ = (conn, error);
+        false
+    }
+
     /// Whether a released connection can be lent again, whatever its borrower reported.
     /// The default is `true`. Say `false` for one that the driver knows to be broken.
     fn is_reusable(&self, conn: &mut Self::Conn) -> bool {

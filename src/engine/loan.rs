@@ -126,6 +126,12 @@ impl<D: Driver> Loan<D> {
         classify(self.lease(), error)
     }
 
+    /// Whether the driver knows that this use, which ended in `error`, has had no effect.
+    pub(crate) fn was_refused(&self, error: &D::Error) -> bool {
+        let Lease { host, pooled } = self.lease();
+        contain(|| host.engine.driver.was_refused(&pooled.conn, error)).unwrap_or(false)
+    }
+
     /// Ends the loan, and returns the fault that it is taken to have ended in.
     #[inline]
     pub(crate) fn end(mut self, report: Report) -> Option<Fault> {
@@ -253,7 +259,12 @@ fn is_clean<D: Driver>(Lease { host, pooled }: &mut Lease<D>, report: Report) ->
     match report {
         Report::Outcome(..) => true,
         Report::Dropped | Report::OwnError if host.engine.limits.keep_on_drop => true,
-        _ => contain(|| host.engine.driver.is_clean(&mut pooled.conn)).unwrap_or(false),
+        Report::Dropped | Report::OwnError => {
+            contain(|| host.engine.driver.is_clean(&mut pooled.conn)).unwrap_or(false)
+        }
+        Report::Cancelled | Report::TimedOut | Report::TooSlow => {
+            contain(|| host.engine.driver.is_clean_after_cancel(&mut pooled.conn)).unwrap_or(false)
+        }
     }
 }
 

@@ -205,3 +205,17 @@ async fn close_on_drop_closes_what_would_be_kept() {
     drop(service.get_conn().await.unwrap());
     assert!(!service.get_conn().await.unwrap().is_reused());
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_call_that_timed_out_keeps_a_shared_connection_only_if_recycle_asks_the_server() {
+    for pings in [false, true] {
+        let service = single(lines(pings).0);
+        let hurried = banditpool::CallOptions::new().timeout(ms(500));
+        let slow = service.call_with(&hurried, async |_| {
+            sleep(ms(1000)).await;
+            Ok(())
+        });
+        slow.await.unwrap_err();
+        assert_eq!(service.get_conn().await.unwrap().is_reused(), pings);
+    }
+}

@@ -114,6 +114,10 @@ impl RedisConn {
         }
     }
 
+    pub(super) fn may_have_acted(&self) -> bool {
+        self.may_have_acted
+    }
+
     #[inline]
     pub(super) fn take_evidence(&mut self) -> Evidence<RedisError> {
         self.may_have_acted = false;

@@ -84,6 +84,11 @@ pub(super) fn is_demotion(error: &RedisError) -> bool {
     has_code(error, REPLICA)
 }
 
+/// Whether the server's state, and not the request, made it refuse.
+pub(super) fn is_unable_or_replica(error: &RedisError) -> bool {
+    is_demotion(error) || has_code(error, UNABLE)
+}
+
 /// Whether the server turned the command away before it changed anything.
 pub(super) fn is_refusal(reply: &ServerError) -> bool {
     let code = root_code(reply);

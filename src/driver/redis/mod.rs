@@ -305,6 +305,10 @@ impl Driver for RedisDriver {
         conn.is_reusable()
     }
 
+    fn was_refused(&self, conn: &RedisConn, error: &RedisError) -> bool {
+        !conn.may_have_acted() && (error::is_unfit(error) || error::is_unable_or_replica(error))
+    }
+
     #[inline]
     fn evidence(&self, conn: &mut RedisConn) -> Evidence<RedisError> {
         conn.take_evidence()

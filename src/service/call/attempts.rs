@@ -126,12 +126,21 @@ impl<'a, D: Driver> Call<'a, D> {
             return self.run_on(loan, operation).await;
         }
         let mut tried = Vec::new();
+        // A hedge's loser is not heard from.
+        let mut were_all_refused = !self.options.is_hedged;
         loop {
             let address = loan.address().clone();
-            let result = if self.options.is_hedged && tried.is_empty() {
+            let mut result = if self.options.is_hedged && tried.is_empty() {
                 Box::pin(self.race(loan, operation.clone(), &mut tried)).await
             } else {
                 self.run_on(loan, operation.clone()).await
+            };
+            were_all_refused = match &mut result {
+                Err(Failure::Returned { was_refused, .. }) => {
+                    *was_refused &= were_all_refused;
+                    *was_refused
+                }
+                _ => false,
             };
             let failure = match result {
                 Err(failure) if failure.is_retryable() => failure,
@@ -199,7 +208,9 @@ impl<'a, D: Driver> Call<'a, D> {
             }
             Ok(Err(error)) => {
                 let address = loan.address().clone();
-                let report = match find_driver_error(&error) {
+                let cause = find_driver_error(&error);
+                let was_refused = cause.is_some_and(|cause| loan.was_refused(cause));
+                let report = match cause {
                     Some(error) => Report::Outcome(Some(loan.classify(error)), Score::DOWN),
                     None => Report::OwnError,
                 };
@@ -208,6 +219,7 @@ impl<'a, D: Driver> Call<'a, D> {
                     address,
                     error,
                     fault,
+                    was_refused,
                 });
             }
             Err(was_paused) => was_paused,

@@ -27,6 +27,8 @@ pub enum CallError<E> {
         error: E,
         /// What the driver made of it.
         fault: Fault,
+        /// Whether the driver knows that no run of the operation has taken effect.
+        was_refused: bool,
     },
     /// The operation was cancelled, because its time ran out.
     #[non_exhaustive]
@@ -51,6 +53,7 @@ impl<E> CallError<E> {
             address,
             error,
             fault,
+            was_refused: false,
         }
     }
 
@@ -59,9 +62,14 @@ impl<E> CallError<E> {
         Self::TimedOut { address, after }
     }
 
-    /// Whether the operation began, and so may have taken effect.
+    /// Whether the operation may have taken effect: it began, and is not known to have been
+    /// [refused](crate::Driver::was_refused).
     pub fn may_have_arrived(&self) -> bool {
-        !matches!(self, Self::NoConn(_))
+        match self {
+            Self::NoConn(_) => false,
+            Self::Failed { was_refused, .. } => !was_refused,
+            Self::TimedOut { .. } => true,
+        }
     }
 
     /// The error that the operation returned, if it did.
@@ -82,8 +90,13 @@ impl<E: Error + 'static> fmt::Display for CallError<E> {
                 address,
                 error,
                 fault,
+                ..
             } if fault.keeps_conn() => {
                 write!(f, "{address}: {}", describe(error))
+            }
+            Self::Failed { address, error, .. } if !self.may_have_arrived() => {
+                let error = describe(error);
+                write!(f, "{address}: {error} (the request was not processed)")
             }
             Self::Failed { address, error, .. } => {
                 write!(f, "{address}: {} ({DOUBT})", describe(error))

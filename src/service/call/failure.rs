@@ -19,6 +19,7 @@ pub(super) enum Failure<F, E> {
         error: E,
         /// `None` if nothing shows that an exchange failed.
         fault: Option<Fault>,
+        was_refused: bool,
     },
 }
 
@@ -65,7 +66,13 @@ impl<F> Failure<F, F> {
                 address,
                 error,
                 fault,
-            } => CallError::failed(address, error, fault.unwrap_or(Fault::Fatal)),
+                was_refused,
+            } => CallError::Failed {
+                address,
+                error,
+                fault: fault.unwrap_or(Fault::Fatal),
+                was_refused,
+            },
         }
     }
 }

@@ -207,3 +207,24 @@ async fn a_blocked_command_that_a_demotion_ends_shows_it() {
         assert!(retires, "{version:?}: {error}");
     }
 }
+
+#[tokio::test]
+async fn a_refused_write_says_that_it_was_not_processed_unless_an_earlier_one_was() {
+    let servers = [Redis::start(&[])];
+    let nowhere = system_tests::process::free_port().to_string();
+    for (before, may_have_arrived) in [("GET a", false), ("MULTI", false), ("INCR n", true)] {
+        for driver in [driver(&servers), driver(&servers).multiplexed()] {
+            servers[0].cli(&["REPLICAOF", "NO", "ONE"]);
+            let cache = build(driver.role(Role::Primary));
+            let write = cache.call(async |conn| {
+                command(before).exec_async(conn).await?;
+                servers[0].cli(&["REPLICAOF", "127.0.0.1", &nowhere]);
+                conn.set("a", 1).await
+            });
+            let error = write.await.unwrap_err();
+            assert_eq!(error.may_have_arrived(), may_have_arrived, "{error}");
+            let says_so = error.to_string().contains("was not processed");
+            assert_eq!(says_so, !may_have_arrived, "{error}");
+        }
+    }
+}

@@ -133,6 +133,19 @@ async fn a_server_with_no_room_for_clients_is_full_however_it_is_dialled() {
 }
 
 #[tokio::test]
+async fn callers_wait_for_the_connections_that_a_full_server_has_given() {
+    let servers = [Redis::start(&["maxclients 2"])];
+    let (cache, mut callers) = (build(driver(&servers)), tokio::task::JoinSet::new());
+    for cache in std::iter::repeat_n(cache.clone(), 4) {
+        callers.spawn(async move { cache.call(async |conn| conn.blpop("no", 1.5).await).await });
+    }
+    for popped in callers.join_all().await {
+        assert_eq!(popped.unwrap(), None);
+    }
+    assert_eq!(cache.status().hosts[0].failures, 0);
+}
+
+#[tokio::test]
 async fn it_works_behind_twemproxy() {
     for (password, login) in [(None, ""), (Some("open"), ":open@")] {
         let server = Redis::start(&[&format!("requirepass '{}'", password.unwrap_or(""))]);
