@@ -2,7 +2,7 @@
 //!
 //! A [`Service`] keeps connections to each of its hosts, made by a [`Driver`].
 //! [`get_conn`](Service::get_conn) picks a host through a [`Selecter`], and
-//! [`Conn::release`] tells it how the use went. [`Service::call`] does both around a closure.
+//! [`Conn::release`] tells it how the use went. [`Service::run`] does both around a closure.
 //!
 //! ```no_run
 //! use banditpool::{NetDriver, Service};
@@ -12,8 +12,8 @@
 //! let service = Service::builder("echo", NetDriver::tcp())
 //!     .hosts(["127.0.0.1:7001", "127.0.0.1:7002"])
 //!     .build()?;
-//! service.call(async |conn| conn.write_all(b"ping\n").await).await?;
-//! # Ok(()) }
+//! service.run(async |conn| Ok(conn.write_all(b"ping\n").await?)).await
+//! # }
 //! ```
 //!
 //! | To | See |
