@@ -102,9 +102,9 @@ impl Events {
 
 /// Sends events to the log and to subscribers. Until there is one, it holds no buffer.
 #[derive(Default)]
-pub(crate) struct Herald(OnceLock<Mutex<Option<broadcast::Sender<Event>>>>);
+pub(crate) struct EventSender(OnceLock<Mutex<Option<broadcast::Sender<Event>>>>);
 
-impl Herald {
+impl EventSender {
     pub(crate) fn subscribe(&self) -> Events {
         let sender = self
             .0

@@ -108,12 +108,7 @@ pub(crate) struct History {
     check_latency: Option<Nanos>,
     /// Finished uses, whatever their verdict.
     pub(crate) requests: u64,
-    pub(crate) successes: u64,
     pub(crate) failures: u64,
-    /// Failures since the last reply that was not one.
-    pub(crate) streak: u32,
-    /// The share of failures among about the last eight scored uses.
-    pub(crate) recent_failure_rate: f32,
     /// Whether the memoized score stands for "no feedback", and so must yield to the first.
     memo_is_blank: bool,
 }
@@ -331,9 +326,9 @@ impl HostRecord {
         }
     }
 
-    /// Records a use, and returns the failures in a row. The caller then cancels the ticket.
+    /// Records a use. The caller then cancels the ticket.
     #[inline]
-    pub(crate) fn finish(&self, ticket: &Ticket, outcome: &Outcome) -> u32 {
+    pub(crate) fn finish(&self, ticket: &Ticket, outcome: &Outcome) {
         let is_reply = !matches!(outcome.verdict, Verdict::Void | Verdict::Abandoned);
         if is_reply && ticket.awaits_reply() {
             self.signals.load.note_answer(ticket.number, outcome.now);
@@ -351,27 +346,11 @@ impl HostRecord {
         };
         let mut history = self.history();
         history.requests += 1;
-        match outcome.verdict {
-            Verdict::Success => (history.successes, history.streak) = (history.successes + 1, 0),
-            Verdict::Failure => {
-                history.failures += 1;
-                history.streak = history.streak.saturating_add(1);
-            }
-            Verdict::Rejected => history.streak = 0,
-            Verdict::Void | Verdict::Abandoned => {}
-        }
+        history.failures += u64::from(outcome.verdict == Verdict::Failure);
         if let Some(score) = outcome.score {
             self.add_score(&mut history, score, outcome.now);
-            // The floor keeps the rate clear of subnormal numbers, which are slow.
-            let failed = if outcome.verdict == Verdict::Failure {
-                1.0
-            } else {
-                1e-9
-            };
-            history.recent_failure_rate += (failed - history.recent_failure_rate) / 8.0;
         }
         (history.estimate).add(&sample, &self.rules, &self.signals.estimate);
-        history.streak
     }
 
     #[inline]
@@ -408,7 +387,6 @@ impl HostRecord {
     /// Forgets the host's failures and scores. Its latency and its totals stay.
     pub(crate) fn forgive(&self) {
         let mut history = self.history();
-        (history.streak, history.recent_failure_rate) = (0, 0.0);
         history.average = Average::default();
         history.estimate.forgive(&self.signals.estimate);
         self.memo_until.store(0, Relaxed);

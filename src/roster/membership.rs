@@ -128,7 +128,7 @@ impl<T: Clone> Roster<T> {
         drop(table);
         // The old view holds handles, which may hold the roster's owner.
         self.fresh_view();
-        self.herald.close();
+        self.events.close();
         changes
             .removed
             .into_iter()

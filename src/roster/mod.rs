@@ -26,7 +26,7 @@ use self::table::Table;
 use self::view::View;
 use crate::clock::{Clock, Nanos};
 use crate::config::ConfigError;
-use crate::event::{Event, EventKind, Events, Herald};
+use crate::event::{Event, EventKind, EventSender, Events};
 use crate::host::{Host, Origin};
 use crate::random::RngSource;
 use crate::record::{Exclusions, HostId, HostRecord, ScoreRules};
@@ -75,12 +75,12 @@ pub(crate) struct Roster<T> {
     awaiting_hosts: AtomicBool,
     holds_back_unchecked: AtomicBool,
     blame: SharedBlame,
-    herald: Herald,
+    events: EventSender,
 }
 
 impl<T: Clone> Roster<T> {
     pub(crate) fn subscribe(&self) -> Events {
-        self.herald.subscribe()
+        self.events.subscribe()
     }
 
     fn announce(&self, record: &HostRecord, kind: EventKind, reason: Option<String>) {
@@ -90,7 +90,7 @@ impl<T: Clone> Roster<T> {
             kind,
             reason,
         };
-        self.herald.announce(&self.name, event);
+        self.events.announce(&self.name, event);
     }
 
     /// Every host, spare ones too, in the order added.
@@ -222,7 +222,7 @@ impl<T: Clone> Roster<T> {
                     e.record.clone(),
                     e.handle.clone(),
                     e.reason(),
-                    e.sentence.total,
+                    e.ejections.total,
                 )
             })
             .collect();

@@ -126,7 +126,7 @@ impl ChoiceSettings {
             awaiting_hosts: Default::default(),
             holds_back_unchecked: Default::default(),
             blame: Default::default(),
-            herald: Default::default(),
+            events: Default::default(),
             policy: Policy {
                 max_hosts: self.max_hosts,
                 max_backoff: nanos(self.max_backoff),

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
-use super::ejection::Sentence;
+use super::ejection::Ejections;
 use super::subset::Subset;
 use crate::address::Address;
 use crate::clock::Nanos;
@@ -12,7 +12,7 @@ use crate::record::{Exclusions, HostId, HostRecord, HostState};
 pub(super) struct Entry<T> {
     pub(super) record: Arc<HostRecord>,
     pub(super) handle: T,
-    pub(super) sentence: Sentence,
+    pub(super) ejections: Ejections,
     pub(super) why_down: Option<String>,
     pub(super) why_unreachable: Option<String>,
 }
@@ -21,7 +21,7 @@ impl<T> Entry<T> {
     pub(super) fn reason(&self) -> Option<String> {
         match self.record.exclusions().state() {
             HostState::Up | HostState::Spare => None,
-            HostState::Ejected | HostState::Trial => self.sentence.reason.map(|r| r.to_string()),
+            HostState::Ejected | HostState::Trial => self.ejections.reason.map(|r| r.to_string()),
             HostState::Unreachable => self.why_unreachable.clone(),
             HostState::Down => self.why_down.clone(),
         }
@@ -67,7 +67,7 @@ impl<T> Table<T> {
         let entry = Entry {
             record,
             handle,
-            sentence: Sentence::default(),
+            ejections: Ejections::default(),
             why_down: None,
             why_unreachable: None,
         };
@@ -77,7 +77,7 @@ impl<T> Table<T> {
     pub(super) fn remove(&mut self, id: HostId) -> Option<Entry<T>> {
         let entry = self.entries.remove(&id)?;
         self.ids.remove(&entry.record.address);
-        self.releases.remove(&(entry.sentence.until, id));
+        self.releases.remove(&(entry.ejections.until, id));
         if let Some(subset) = &mut self.subset {
             subset.remove(&entry.record);
         }

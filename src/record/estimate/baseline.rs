@@ -19,7 +19,7 @@ pub(crate) struct Baseline {
 
 /// Counts of requests that were slow and that failed. One that timed out is both.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Mishaps {
+pub(crate) struct BadCounts {
     pub(crate) slow: u16,
     pub(crate) failed: u16,
 }
@@ -45,8 +45,8 @@ impl Baseline {
 
     /// The odds that a run of mishaps means that the host has changed, and is not chance.
     ///
-    /// Mishaps are less of a surprise from a host whose own rates are known to be higher.
-    pub(crate) fn odds(&self, run: Mishaps, own_slow_rate: f32, own_failure_rate: f32) -> f32 {
+    /// BadCounts are less of a surprise from a host whose own rates are known to be higher.
+    pub(crate) fn odds(&self, run: BadCounts, own_slow_rate: f32, own_failure_rate: f32) -> f32 {
         // The rates hold the run itself, so one mishap is left out, lest it excuse itself.
         let one_mishap = 1.0 / memory(self.uses.load(Relaxed).max(1));
         let rate = |usual: &AtomicF32, own: f32| {
@@ -78,7 +78,7 @@ mod tests {
         for turn in 1..=20_000 {
             baseline.add(1, turn % period == 0, false);
         }
-        (1..100).find(|&slow| baseline.odds(Mishaps { slow, failed: 0 }, 0.0, 0.0) > 1.0)
+        (1..100).find(|&slow| baseline.odds(BadCounts { slow, failed: 0 }, 0.0, 0.0) > 1.0)
     }
 
     #[test]

@@ -21,7 +21,7 @@ mod warm_up;
 
 use std::sync::atomic::Ordering::Relaxed;
 
-pub(crate) use baseline::{Baseline, Mishaps};
+pub(crate) use baseline::{BadCounts, Baseline};
 pub(crate) use latency::slow_limit;
 pub(crate) use summary::{Summary, TRY_SOON};
 
@@ -77,7 +77,7 @@ pub(super) struct Estimate {
 struct Run {
     began_at: Nanos,
     length: u16,
-    mishaps: Mishaps,
+    mishaps: BadCounts,
     fastest: f32,
 }
 
@@ -210,7 +210,7 @@ impl Estimate {
         let run = self.run.get_or_insert(Run {
             began_at: sample.began_at,
             length: 0,
-            mishaps: Mishaps::default(),
+            mishaps: BadCounts::default(),
             fastest: f32::INFINITY,
         });
         run.length = run.length.saturating_add(1);

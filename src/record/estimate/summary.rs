@@ -4,7 +4,7 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 
-use super::baseline::Mishaps;
+use super::baseline::BadCounts;
 use crate::clock::Nanos;
 use crate::sync::AtomicF32;
 
@@ -82,16 +82,16 @@ impl Summary {
 
     /// The mishaps since the last ordinary reply.
     #[inline]
-    pub(crate) fn run(&self) -> Mishaps {
+    pub(crate) fn run(&self) -> BadCounts {
         let run = self.run.load(Relaxed);
-        Mishaps {
+        BadCounts {
             slow: run as u16,
             failed: (run >> 16) as u16,
         }
     }
 
     #[inline]
-    pub(super) fn set_run(&self, run: Mishaps) {
+    pub(super) fn set_run(&self, run: BadCounts) {
         self.run
             .store(u32::from(run.failed) << 16 | u32::from(run.slow), Relaxed);
     }

@@ -61,7 +61,7 @@ impl fmt::Display for Reason {
 
 /// One host's ejections.
 #[derive(Debug, Default)]
-pub(super) struct Sentence {
+pub(super) struct Ejections {
     pub(super) until: Nanos,
     pub(super) total: u64,
     pub(super) reason: Option<Reason>,
@@ -72,7 +72,7 @@ pub(super) struct Sentence {
     judged: Tally,
 }
 
-impl Sentence {
+impl Ejections {
     fn lengthen(&mut self) {
         self.repeats = (self.repeats + 1).min(40);
     }
@@ -245,18 +245,18 @@ impl<T: Clone> Roster<T> {
         if is_capped || record.exclusions().has(Exclusions::EJECTED) {
             return false;
         }
-        let sentence = &mut entry.sentence;
+        let ejections = &mut entry.ejections;
         let was_well = !record.exclusions().has(Exclusions::TRIAL);
-        if was_well && now.saturating_sub(sentence.restored_at) > self.policy.max_backoff {
-            sentence.repeats = 0;
+        if was_well && now.saturating_sub(ejections.restored_at) > self.policy.max_backoff {
+            ejections.repeats = 0;
         }
-        sentence.total += 1;
-        sentence.reason = Some(reason);
+        ejections.total += 1;
+        ejections.reason = Some(reason);
         self.schedule(table, record.id, now);
         table
             .entries
             .entry(record.id)
-            .and_modify(|entry| entry.sentence.lengthen());
+            .and_modify(|entry| entry.ejections.lengthen());
         self.put_flag(table, record, Exclusions::EJECTED, true);
         record.exclusions().put(Exclusions::TRIAL, false);
         drop(guard);
@@ -269,13 +269,13 @@ impl<T: Clone> Roster<T> {
         let Some(entry) = table.entries.get_mut(&host) else {
             return;
         };
-        let sentence = &mut entry.sentence;
-        let span = nanos(self.policy.ejection.duration).saturating_mul(1 << sentence.repeats);
+        let ejections = &mut entry.ejections;
+        let span = nanos(self.policy.ejection.duration).saturating_mul(1 << ejections.repeats);
         let span = (self.rng_source.rng()).shorten(span.min(self.policy.max_backoff), JITTER);
-        table.releases.remove(&(sentence.until, host));
-        sentence.until = now + span.max(1);
-        table.releases.insert((sentence.until, host));
-        self.next_due.fetch_min(sentence.until, Relaxed);
+        table.releases.remove(&(ejections.until, host));
+        ejections.until = now + span.max(1);
+        table.releases.insert((ejections.until, host));
+        self.next_due.fetch_min(ejections.until, Relaxed);
     }
 
     /// Lets one request at a time through to a host whose ejection has run out.
@@ -284,8 +284,8 @@ impl<T: Clone> Roster<T> {
         let Some(entry) = table.entries.get(&record.id) else {
             return;
         };
-        let is_serving = table.releases.contains(&(entry.sentence.until, record.id));
-        if record.exclusions().has(Exclusions::EJECTED) && !is_serving {
+        let is_still_out = table.releases.contains(&(entry.ejections.until, record.id));
+        if record.exclusions().has(Exclusions::EJECTED) && !is_still_out {
             record.exclusions().put(Exclusions::TRIAL, true);
             self.put_flag(&mut table, record, Exclusions::EJECTED, false);
             self.schedule(&mut table, record.id, self.clock.now());
@@ -298,10 +298,10 @@ impl<T: Clone> Roster<T> {
         let Some(entry) = table.entries.get_mut(&record.id) else {
             return;
         };
-        entry.sentence.restored_at = now;
-        entry.sentence.judged = self.tally(record);
+        entry.ejections.restored_at = now;
+        entry.ejections.judged = self.tally(record);
         self.blame.with(|blame| blame.forgive(record.id));
-        table.releases.remove(&(entry.sentence.until, record.id));
+        table.releases.remove(&(entry.ejections.until, record.id));
         if self.put_flag(
             table,
             record,
@@ -323,7 +323,7 @@ impl<T: Clone> Roster<T> {
             contain(|| self.selecter.forget(record.id));
         }
         for entry in self.table.lock().entries.values_mut() {
-            entry.sentence.repeats = 0;
+            entry.ejections.repeats = 0;
         }
     }
 
@@ -357,7 +357,7 @@ impl<T: Clone> Roster<T> {
                 .exclusions()
                 .put(Exclusions::TRIAL_TAKEN, false)
             {
-                entry.sentence.lengthen();
+                entry.ejections.lengthen();
                 has_changes = true;
             }
             self.schedule(&mut table, id, now);

@@ -49,12 +49,12 @@ impl<T> Roster<T> {
                 continue;
             }
             let totals = self.tally(&entry.record);
-            let recent = totals.less(entry.sentence.judged);
+            let recent = totals.less(entry.ejections.judged);
             all.requests += recent.requests;
             all.failures += recent.failures;
             // A quiet host keeps its tally until there is enough to judge.
             if recent.requests >= rules.min_requests {
-                entry.sentence.judged = totals;
+                entry.ejections.judged = totals;
                 suspects.extend((recent.failures > 0).then(|| (entry.record.clone(), recent)));
             }
         }

@@ -8,7 +8,7 @@
 //! number of requests in flight, and the busier all hosts are, the more load alone decides.
 
 use crate::clock::Nanos;
-use crate::record::estimate::{Mishaps, slow_limit};
+use crate::record::estimate::{BadCounts, slow_limit};
 use crate::record::{HostRecord, tuning};
 
 /// The best that the hosts of one pick show, figure by figure. Times are in nanoseconds.
@@ -117,7 +117,7 @@ fn run_factor(host: &HostRecord, typical: f32, now: Nanos) -> f32 {
     let silence = host.signals.load.silence(now);
     if let Some(silence) = silence.filter(|silence| is_overdue(silence.length)) {
         let length = silence.length as f32;
-        shown = if run == Mishaps::default() {
+        shown = if run == BadCounts::default() {
             length
         } else {
             shown.max(length)
@@ -127,7 +127,7 @@ fn run_factor(host: &HostRecord, typical: f32, now: Nanos) -> f32 {
             .slow
             .saturating_add(overdue.try_into().unwrap_or(u16::MAX));
     }
-    if run == Mishaps::default() {
+    if run == BadCounts::default() {
         return 1.0;
     }
     let odds =

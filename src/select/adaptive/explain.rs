@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::BREADTH;
 use super::cost::Standard;
-use crate::record::estimate::Mishaps;
+use crate::record::estimate::BadCounts;
 use crate::select::Choice;
 
 /// A part of the cost is worth a mention if it multiplies it by this much. An idle host then gets
@@ -54,11 +54,11 @@ pub(super) fn explain(choice: &Choice<'_>, index: usize) -> Option<String> {
             summary.slow_rate.least.get() * 100.0,
             time(summary.slow_time.get()),
         ),
-        (Mishaps { failed: 1, .. }, _) if greatest == run_factor => {
+        (BadCounts { failed: 1, .. }, _) if greatest == run_factor => {
             "its last request failed".into()
         }
         (
-            Mishaps {
+            BadCounts {
                 failed: count @ 2..,
                 ..
             },

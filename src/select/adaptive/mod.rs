@@ -22,7 +22,7 @@ use self::cost::{Cost, Standard};
 use self::reuse::Reuse;
 use super::{Candidate, Choice, Selecter};
 use crate::clock::Nanos;
-use crate::record::estimate::{Mishaps, TRY_SOON, longest_try_wait, slow_limit};
+use crate::record::estimate::{BadCounts, TRY_SOON, longest_try_wait, slow_limit};
 use crate::record::{Exclusions, HostRecord, Outcome, tuning};
 use crate::sync::Striped;
 
@@ -221,7 +221,7 @@ fn needs_check(host: &HostRecord, now: Nanos) -> bool {
         Some(silence) => {
             let patience = summary.typical_latency.get() * tuning::TRY_WAIT_LATENCIES;
             let is_endless = silence.newest_age as f32 > patience * (silence.uses as f32).powi(2);
-            is_endless && summary.run() == Mishaps::default()
+            is_endless && summary.run() == BadCounts::default()
         }
     };
     is_surprising || host.exclusions().has(Exclusions::TRIAL)

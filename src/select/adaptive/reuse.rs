@@ -9,7 +9,7 @@
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use crate::clock::Nanos;
-use crate::record::estimate::{Mishaps, slow_limit};
+use crate::record::estimate::{BadCounts, slow_limit};
 use crate::record::{HostRecord, Outcome, Verdict, tuning};
 use crate::select::Choice;
 use crate::sync::AtomicF32;
@@ -59,7 +59,7 @@ impl Reuse {
         let will_do = host.id.0 == self.freed_id.load(Relaxed)
             && summary.typical_latency.get() + slow_excess < self.latency_limit.get()
             && !summary.passed_try()
-            && summary.run() == Mishaps::default()
+            && summary.run() == BadCounts::default()
             && summary.harm.least.get() == 0.0
             && host.signals.dial_wait.get() == 0.0;
         will_do.then_some(index)
