@@ -47,7 +47,7 @@ async fn request(service: &Service<NetDriver>, number: u64) -> Sample {
     }
 }
 
-async fn exchange(conn: &mut NetConn, number: u64) -> io::Result<()> {
+pub async fn exchange(conn: &mut NetConn, number: u64) -> io::Result<()> {
     conn.write_u64(number).await?;
     match conn.read_u64().await? == number {
         true => Ok(()),

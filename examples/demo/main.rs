@@ -1,4 +1,4 @@
-//! Watch a service steer around a slow host and a dead one.
+//! Watch a service steer around a slow host and a dead one, and then ride out an overload.
 //!
 //! ```text
 //! cargo run --release --example demo [-- --statsd 127.0.0.1:8125]
@@ -9,6 +9,7 @@
 //! With `--features status-page` it also serves a status page, and prints its address.
 
 mod load;
+mod overload;
 mod screen;
 mod server;
 
@@ -144,5 +145,6 @@ async fn run() -> Result<(), Box<dyn Error>> {
 
     let [adaptive, round_robin] = loads;
     let (adaptive, round_robin) = tokio::join!(adaptive.finish(), round_robin.finish());
-    Ok(screen.summarize(&[adaptive, round_robin])?)
+    screen.summarize(&[adaptive, round_robin])?;
+    overload::show(&mut servers).await
 }

@@ -4,6 +4,7 @@ pub mod catalogue;
 pub mod contender;
 pub mod generator;
 pub mod monte_carlo;
+pub mod overload;
 pub mod plot;
 pub mod report;
 pub mod scenario;

@@ -13,6 +13,7 @@ use crate::scenario::Scenario;
 use crate::subsets::Spread;
 
 pub type Drawn = Result<(), Box<dyn Error>>;
+type Curve = Vec<(f64, f64)>;
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 
 const FONT: &str = "sans-serif";
@@ -145,6 +146,41 @@ pub fn subsets(path: &Path, title: &str, spreads: &[Spread]) -> Drawn {
             &curves,
             MiddleRight,
         )?;
+    }
+    Ok(area.present()?)
+}
+
+/// For each pool, its goodput by offered load and by the second of a spike.
+pub fn overload(path: &Path, runs: &[(&str, [Curve; 2])]) -> Drawn {
+    let area = canvas(
+        path,
+        "Requests done in time, as a share of capacity",
+        (960, 340),
+    )?;
+    let panels = [
+        (
+            "under a steady load",
+            "offered load, as a multiple of capacity",
+            MiddleRight,
+        ),
+        (
+            "at a load of 0.6, with 3 from 4 s to 6 s",
+            "seconds",
+            LowerRight,
+        ),
+    ];
+    for (index, (panel, (title, x_label, legend))) in
+        area.split_evenly((1, 2)).iter().zip(panels).enumerate()
+    {
+        let point = |&(x, mean): &(f64, f64)| (x, Point { mean, margin: 0.0 });
+        let curves: Vec<_> = (runs.iter())
+            .map(|(name, curves)| Line {
+                label: (*name).into(),
+                points: curves[index].iter().map(point).collect(),
+            })
+            .collect();
+        let end = curves[0].points.last().map_or(1.0, |(x, _)| *x);
+        lines(panel, title, x_label, end, &curves, legend)?;
     }
     Ok(area.present()?)
 }

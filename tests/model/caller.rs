@@ -27,6 +27,9 @@ impl Drop for Visit {
 pub async fn borrow(service: Service<Scripted>, ask: Ask, loans: Sender<Conn<Scripted>>) {
     let books = service.driver().0.clone();
     let mut options = GetOptions::new().timeout(Duration::from_millis(ask.millis));
+    if ask.is_total {
+        options = options.total_timeout(Duration::from_millis(ask.millis));
+    }
     if let Some(key) = ask.key {
         options = options.key([key]);
     }
@@ -56,7 +59,10 @@ pub async fn borrow(service: Service<Scripted>, ask: Ask, loans: Sender<Conn<Scr
             drop(loans.send(conn));
         }
         Err(error) => {
-            let is_just = is_just(&ledger, &caller, &service, error.kind());
+            let is_just = match error.is_shed() {
+                true => ask.is_total,
+                false => is_just(&ledger, &caller, &service, error.kind()),
+            };
             ledger.require(is_just, |_| format!("{caller:?} was told: {error}"));
         }
     }

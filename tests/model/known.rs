@@ -8,6 +8,7 @@ use crate::script::Step::{Add, Cancel, Get, Part, Remove, Reset, Set};
 use crate::script::{Ask, Call, Conduct, End, KEYS, Parting, Pause, Picker, Script, Setup, Step};
 
 const ASK: Ask = Ask {
+    is_total: false,
     millis: 5_000,
     key: None,
     avoid: None,

@@ -38,6 +38,9 @@ pub fn run(script: &Script) -> Verdict {
     let play = runtime.spawn(async move {
         let mut stage = Stage::new(&script.setup, idle);
         for &(step, pause) in &script.steps {
+            if let Step::Flood(callers) = step {
+                stage.flood(callers).await?;
+            }
             stage.take(step);
             stage.pause(pause).await?;
         }
@@ -134,6 +137,7 @@ impl Stage {
                 let caller = borrow(service.clone(), ask, self.new_loans.0.clone());
                 self.callers.push(tokio::spawn(caller));
             }
+            Step::Flood(_) => {}
             Step::Cancel(_) if self.callers.is_empty() => {}
             Step::Cancel(nth) => self.callers.remove(nth % self.callers.len()).abort(),
             Step::Part(..) if self.loans.is_empty() => {}
@@ -207,6 +211,23 @@ impl Stage {
         Ok(())
     }
 
+    /// Five callers arrive for each time that the loans come back.
+    async fn flood(&mut self, callers: usize) -> Verdict {
+        for caller in 1..=callers {
+            self.take(Step::Get(Ask {
+                millis: 200,
+                is_total: true,
+                key: None,
+                avoid: None,
+            }));
+            self.pause(Pause::Millis(8)).await?;
+            while caller % 5 == 0 && !self.loans.is_empty() {
+                part(&self.books, self.loans.remove(0), Parting::Release(None));
+            }
+        }
+        Ok(())
+    }
+
     /// Lets every caller finish, with each loan returned at once.
     async fn drain(&mut self) -> Verdict {
         loop {
@@ -246,6 +267,7 @@ impl Stage {
         for _ in 0..capacity {
             self.take(Step::Get(Ask {
                 millis: 1_000,
+                is_total: false,
                 key: None,
                 avoid: None,
             }));

@@ -80,6 +80,8 @@ pub enum Call {
 #[derive(Clone, Copy, Debug)]
 pub struct Ask {
     pub millis: u64,
+    /// The time is for its work too, so it may be shed.
+    pub is_total: bool,
     pub key: Option<u8>,
     pub avoid: Option<usize>,
 }
@@ -101,6 +103,9 @@ pub enum Parting {
 #[derive(Clone, Copy, Debug)]
 pub enum Step {
     Get(Ask),
+    /// So many callers, one soon after another, with a deadline for their work, while each loan
+    /// lasts 40 ms.
+    Flood(usize),
     Cancel(usize),
     Part(usize, Parting),
     Set(usize, Call, Conduct),
@@ -173,6 +178,7 @@ fn step(mix: Mix) -> impl Strategy<Value = Step> {
         select(&[5_000, 5_000, 5_000, 5_000, 700, 100, 0][..]),
         weighted(0.4, 0..KEYS),
         weighted(0.2, 0..HOSTS),
+        proptest::bool::weighted(0.3),
     );
     let parting = prop_oneof![
         5 => Just(Parting::Release(None)),
@@ -188,7 +194,8 @@ fn step(mix: Mix) -> impl Strategy<Value = Step> {
     ];
     let call = select(&[Call::Dial, Call::Dial, Call::Test, Call::Close][..]);
     prop_oneof![
-        140 => ask.prop_map(|(millis, key, avoid)| Step::Get(Ask { millis, key, avoid })),
+        140 => ask.prop_map(|(millis, key, avoid, is_total)| Step::Get(Ask { millis, is_total, key, avoid })),
+        3 => (10..60usize).prop_map(Step::Flood),
         25 => (0..4usize).prop_map(Step::Cancel),
         100 => (0..6usize, parting).prop_map(|(loan, how)| Step::Part(loan, how)),
         50 => (0..HOSTS, call, conduct(mix)).prop_map(|(host, call, how)| Step::Set(host, call, how)),

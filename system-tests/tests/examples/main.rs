@@ -105,6 +105,13 @@ fn the_demo_runs_to_its_summary() {
         let is_summary = |line: &str| line.starts_with(service) && line.ends_with(" ms");
         assert!(output.lines().any(is_summary), "{output}");
     }
+    // Its last table has a row for each second: the requests offered, done, shed and late.
+    let rows = output.lines().rev().take(5).map(|row| {
+        let cells = row.split_whitespace().map(|cell| cell.parse().unwrap());
+        cells.collect::<Vec<u32>>()
+    });
+    let (done, shed) = rows.fold((0, 0), |sum, row| (sum.0 + row[2], sum.1 + row[3]));
+    assert!(done > 0 && shed > 0, "{output}");
 }
 
 #[test]

@@ -91,15 +91,15 @@ pub async fn beside_peers(statsd: SocketAddr) {
     ];
     println!("\nOne borrow and return, median ns\n");
     println!(
-        "| Tasks | banditpool | deadpool | bb8 | mobc | qorb | To the faster of deadpool and bb8 | To qorb |"
+        "| Tasks | banditpool | deadpool | bb8 | mobc | qorb | To the faster of deadpool and bb8 |"
     );
-    println!("|---|---|---|---|---|---|---|---|");
+    println!("|---|---|---|---|---|---|---|");
     for load in LOADS {
         let times = medians(&runners, load).await;
         let cells: Vec<_> = times.iter().map(|time| format!("{time:.0}")).collect();
-        let (to_fastest, to_qorb) = (times[0] / times[1].min(times[2]), times[0] / times[4]);
+        let to_fastest = times[0] / times[1].min(times[2]);
         println!(
-            "| {} | {} | {to_fastest:.2} | {to_qorb:.3} |",
+            "| {} | {} | {to_fastest:.2} |",
             load.tasks,
             cells.join(" | ")
         );

@@ -3,11 +3,13 @@
 mod cycles;
 mod footprint;
 mod pools;
+mod size;
 
 use std::net::{Ipv4Addr, UdpSocket};
 use std::process::ExitCode;
 
-const USAGE: &str = "usage: borrow_cost [peers | fleet | footprint | alone HOSTS TASKS CYCLES]";
+const USAGE: &str =
+    "usage: borrow_cost [peers | fleet | footprint | size | alone HOSTS TASKS CYCLES]";
 
 #[tokio::main(worker_threads = 2)]
 async fn main() -> ExitCode {
@@ -22,7 +24,7 @@ async fn main() -> ExitCode {
         ("alone", Some(&[hosts @ 1..=65_535, tasks @ (1..), cycles @ (1..)])) => {
             cycles::alone(hosts, tasks, cycles, statsd).await;
         }
-        ("all" | "peers" | "fleet" | "footprint", Some([])) => {
+        ("all" | "peers" | "fleet" | "footprint" | "size", Some([])) => {
             let runs = |name| part == name || part == "all";
             if runs("footprint") {
                 footprint::idle(statsd).await;
@@ -30,6 +32,9 @@ async fn main() -> ExitCode {
             }
             if runs("peers") {
                 cycles::beside_peers(statsd).await;
+            }
+            if runs("size") {
+                size::by_size().await;
             }
             if runs("fleet") {
                 cycles::by_fleet_size(statsd).await;

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use std::{fmt, io};
 
 use banditpool::driver::NetConn;
-use banditpool::{CallOptions, NetDriver, Score, Service};
+use banditpool::{CallError, CallOptions, NetDriver, Score, Service};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
@@ -19,6 +19,11 @@ use crate::server::REQUEST_BYTES;
 const TASKS: u64 = 500;
 /// The most milliseconds that a task rests between requests.
 const LONGEST_REST: u64 = 400;
+/// The same in a flood, when every request is hurried.
+const FLOOD_REST: u64 = 5;
+/// The last style of request: a call with a short deadline.
+const HURRIED: u64 = 4;
+const HURRIED_DEADLINE: Duration = Duration::from_millis(50);
 /// Several times what the service's timeouts allow a request.
 const HANG: Duration = Duration::from_secs(10);
 
@@ -29,6 +34,8 @@ pub struct Tally {
     failed: AtomicU64,
     /// Those of the failed whose error names the lack of descriptors.
     starved: AtomicU64,
+    /// Those of the failed that were shed.
+    shed: AtomicU64,
     cancelled: AtomicU64,
     hung: AtomicU64,
     panicked: AtomicU64,
@@ -41,6 +48,7 @@ impl Tally {
             (any(&self.wrong), "a reply was wrong"),
             (any(&self.hung), "a request hung"),
             (any(&self.panicked), "a caller panicked"),
+            (!any(&self.shed), "no overload shed a caller"),
             (!any(&self.right), "no request was answered"),
             (
                 !any(&self.starved),
@@ -58,10 +66,10 @@ impl fmt::Display for Tally {
         writeln!(f, "wrong replies: {:?}", self.wrong)?;
         writeln!(f, "hangs: {:?}", self.hung)?;
         writeln!(f, "cancelled: {:?}", self.cancelled)?;
-        let (failed, starved) = (&self.failed, &self.starved);
+        let (failed, starved, shed) = (&self.failed, &self.starved, &self.shed);
         write!(
             f,
-            "errors: {failed:?} ({starved:?} for lack of descriptors)"
+            "errors: {failed:?} ({starved:?} for lack of descriptors, {shed:?} shed)"
         )
     }
 }
@@ -73,15 +81,22 @@ pub struct Callers {
 }
 
 impl Callers {
-    pub fn start(service: &Service<NetDriver>, tally: &Arc<Tally>, seed: impl Hash) -> Self {
+    pub fn start(
+        service: &Service<NetDriver>,
+        tally: &Arc<Tally>,
+        is_flooding: &Arc<AtomicBool>,
+        seed: impl Hash,
+    ) -> Self {
         let (mut tasks, is_over) = (JoinSet::new(), Arc::new(AtomicBool::new(false)));
         for task in 0..TASKS {
             let (service, tally, is_over) = (service.clone(), tally.clone(), is_over.clone());
+            let is_flooding = is_flooding.clone();
             let mut dice = Dice::new((&seed, task));
             tasks.spawn(async move {
                 while !is_over.load(Relaxed) {
-                    sleep(dice.up_to(LONGEST_REST)).await;
-                    request(&service, &mut dice, &tally)
+                    let is_flood = is_flooding.load(Relaxed);
+                    sleep(dice.up_to(if is_flood { FLOOD_REST } else { LONGEST_REST })).await;
+                    request(&service, &mut dice, &tally, is_flood)
                         .await
                         .fetch_add(1, Relaxed);
                 }
@@ -108,6 +123,7 @@ async fn request<'a>(
     service: &Service<NetDriver>,
     dice: &mut Dice,
     tally: &'a Tally,
+    is_flood: bool,
 ) -> &'a AtomicU64 {
     let token = [dice.below(u64::MAX), dice.below(u64::MAX)];
     let patience = match dice.below(20) {
@@ -115,13 +131,20 @@ async fn request<'a>(
         _ => HANG,
     };
     let started = Instant::now();
-    match timeout(patience, send(service, dice.below(4), token)).await {
+    let style = if is_flood {
+        HURRIED
+    } else {
+        dice.below(HURRIED + 1)
+    };
+    match timeout(patience, send(service, style, token)).await {
         Ok(Ok(false)) => &tally.wrong,
         // The timeout polls the request once more, which could hide a lost wake-up.
         _ if started.elapsed() >= HANG => &tally.hung,
         Ok(Ok(true)) => &tally.right,
         Ok(Err(error)) => {
             let is_starved = error.to_string().contains("Too many open files");
+            let is_shed = matches!(error.downcast_ref(), Some(CallError::<io::Error>::NoConn(e)) if e.is_shed());
+            tally.shed.fetch_add(is_shed.into(), Relaxed);
             tally.starved.fetch_add(is_starved.into(), Relaxed);
             &tally.failed
         }
@@ -137,6 +160,7 @@ async fn send(
     let options = match style {
         0 => CallOptions::new().idempotent(),
         1 => CallOptions::new().hedged(),
+        HURRIED => CallOptions::new().timeout(HURRIED_DEADLINE),
         _ => {
             let mut conn = service.get_conn().await?;
             let result = exchange(&mut conn, token).await;

@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::fs::File;
 use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -18,6 +20,7 @@ pub const HOSTS: usize = 4;
 /// Low, so that the descriptors can all be taken without troubling the machine.
 const DESCRIPTOR_LIMIT: usize = 256;
 const SHORTAGE: Duration = Duration::from_millis(700);
+const FLOOD: Duration = Duration::from_millis(700);
 /// The most milliseconds between two blows.
 const LONGEST_LULL: u64 = 1_000;
 
@@ -29,6 +32,7 @@ enum Blow {
     Remove,
     Resize,
     TakeDescriptors,
+    Flood,
     Mend,
 }
 
@@ -61,6 +65,8 @@ impl Server {
 }
 
 pub struct Chaos {
+    /// While it is set, callers ask for far more than the servers can do.
+    pub is_flooding: Arc<AtomicBool>,
     servers: Vec<Server>,
     logs: TempDir,
     dice: Dice,
@@ -82,6 +88,7 @@ impl Chaos {
             server
         };
         Self {
+            is_flooding: Arc::default(),
             servers: (0..HOSTS).map(start).collect(),
             logs,
             dice,
@@ -101,7 +108,7 @@ impl Chaos {
         let lull = LONGEST_LULL.min(span.as_millis() as u64 / 10);
         while started.elapsed() < span || !round.is_empty() {
             if round.is_empty() {
-                round = vec![Kill, Freeze, Reset, Remove, Resize, TakeDescriptors];
+                round = vec![Kill, Freeze, Reset, Remove, Resize, TakeDescriptors, Flood];
                 round.extend([Mend; 2 * HOSTS]);
             }
             sleep(self.dice.up_to(lull));
@@ -126,6 +133,11 @@ impl Chaos {
                 service.set_max_conns(count).expect("a valid size");
             }
             Blow::TakeDescriptors => take_descriptors(service),
+            Blow::Flood => {
+                self.is_flooding.store(true, Relaxed);
+                sleep(FLOOD);
+                self.is_flooding.store(false, Relaxed);
+            }
             Blow::Mend => {
                 server.revive(&self.logs);
                 service.add(server.address()).expect("the service is open");

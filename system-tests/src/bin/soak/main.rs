@@ -96,7 +96,7 @@ fn soak(length: Duration, seed: u64) -> Vec<&'static str> {
 
     let tally = Arc::new(Tally::default());
     let [warm, soaked] = [length / 10, length - length / 10].map(|span| {
-        let callers = Callers::start(&service, &tally, (seed, span));
+        let callers = Callers::start(&service, &tally, &chaos.is_flooding, (seed, span));
         chaos.rage(&service, span);
         runtime.block_on(callers.stop());
         at_full_stretch(&runtime, &service, capacity, standing_tasks)
