@@ -39,7 +39,7 @@ impl fmt::Debug for Route {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             // Parsed first, because text that is not an address may be a URL with a password.
-            Self::Address(text) => text.parse::<crate::Address>().fmt(f),
+            Self::Address(text) => text.parse::<crate::address::Address>().fmt(f),
             Self::Client(_) => f.write_str("Client"),
         }
     }
