@@ -45,6 +45,7 @@ mod health_status;
 mod host;
 #[cfg(doctest)]
 mod manual;
+mod open_files;
 mod options;
 mod pool;
 mod queue;

@@ -3,18 +3,22 @@
 use std::fmt;
 use std::sync::Arc;
 
+use super::metrics::Flusher;
 use super::{Chooser, Shared};
 use crate::config::ConfigError;
 use crate::discovery::BackgroundSettings;
 use crate::discovery::background_setters;
 use crate::host::Origin;
+use crate::random::stable_hash;
 use crate::roster::{ChoiceSettings, Fleet, choice_setters};
+use crate::telemetry::{Meter, MetricSettings, Reporter, metric_setters};
 
 /// Builds a [`Chooser`].
 #[must_use]
 pub struct ChooserBuilder {
     pub(crate) choice: ChoiceSettings,
     pub(crate) background: BackgroundSettings,
+    metrics: MetricSettings,
 }
 
 impl ChooserBuilder {
@@ -23,11 +27,13 @@ impl ChooserBuilder {
         Self {
             choice,
             background: BackgroundSettings::default(),
+            metrics: MetricSettings::default(),
         }
     }
 
     choice_setters!();
     background_setters!();
+    metric_setters!();
 
     /// Checks the settings and makes the chooser.
     ///
@@ -38,11 +44,21 @@ impl ChooserBuilder {
         let (roster, hosts) = self.choice.build()?;
         self.background.validate()?;
         let shared = Arc::new(Shared {
+            reporter: Reporter::new(&self.metrics, &roster.name)?,
+            // Not drawn from the roster, so that metrics do not change a seeded chooser's picks.
+            meter: Meter::new(
+                self.metrics.sample_rate,
+                stable_hash(roster.name.as_bytes()),
+            ),
+            flusher: Default::default(),
             roster,
             background: Default::default(),
         });
         shared.set_hosts(hosts, Origin::Given)?;
         shared.background.start(&shared, self.background)?;
+        if let Some(flusher) = Flusher::start(&shared, self.metrics.statsd.is_some())? {
+            shared.flusher.get_or_init(|| flusher);
+        }
         Ok(Chooser { shared })
     }
 }

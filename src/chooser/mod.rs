@@ -1,14 +1,16 @@
 //! Host choice without pooling, for those who bring their own client.
 
 mod builder;
+mod metrics;
 mod pick;
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 pub use builder::ChooserBuilder;
 pub use pick::Pick;
 
+use self::metrics::Flusher;
 use crate::config::ConfigError;
 use crate::discovery::background_methods;
 use crate::discovery::{Background, DiscoveryError};
@@ -16,14 +18,16 @@ use crate::error::GetErrorKind;
 use crate::event::Events;
 use crate::host::{Host, Origin, ToHost};
 use crate::options::GetOptions;
-use crate::record::{Circumstances, HostRecord};
+use crate::record::{Circumstances, HostId, HostRecord};
 use crate::roster::{Fleet, Found, Picked, Room, Roster, parse_hosts};
 use crate::status::Status;
+use crate::telemetry::{Counter, Meter, Reporter};
 
 /// Picks hosts and learns from their outcomes, with the selecters and the ejection of a
 /// [`Service`](crate::Service), but with no driver and no need of a runtime.
 ///
-/// Clones share one set of hosts.
+/// Clones share one set of hosts. It sends a service's [metrics](crate::telemetry) if it is built
+/// on a tokio runtime or given a statsd collector.
 ///
 /// ```
 /// use banditpool::{Chooser, Fault, Score};
@@ -43,6 +47,18 @@ pub struct Chooser {
 pub(crate) struct Shared {
     roster: Roster<Arc<HostRecord>>,
     pub(crate) background: Background,
+    meter: Meter,
+    reporter: Reporter,
+    /// Unset if metrics are not sent.
+    flusher: OnceLock<Flusher>,
+}
+
+impl Shared {
+    /// With `only`, other hosts are left out.
+    pub(crate) fn status(&self, only: Option<&[HostId]>) -> Status {
+        let status = self.roster.status(self.roster.clock.now(), only, |_, _| {});
+        self.background.complete(status)
+    }
 }
 
 impl Fleet for Shared {
@@ -97,6 +113,8 @@ impl Chooser {
                     handle.mark_long(&mut ticket);
                 }
                 ticket.circumstances = Circumstances::of(options);
+                let is_reported = || self.shared.flusher.get().is_some();
+                (self.shared.meter).lent(0, || is_reported().then(|| handle.score(now))?);
                 return Ok(Pick::new(self.shared.clone(), handle, ticket));
             }
             picked = match roster.search(options, now, |_| Room::Open) {
@@ -108,6 +126,8 @@ impl Chooser {
 
     fn no_host(&self, options: &GetOptions) -> NoHostError {
         let roster = &self.shared.roster;
+        self.shared.meter.count(Counter::GetFails);
+        self.shared.meter.count(Counter::GetErrors);
         let has_any = roster
             .handles()
             .iter()
@@ -170,9 +190,7 @@ impl Chooser {
 
     /// What is known of each host now.
     pub fn status(&self) -> Status {
-        let roster = &self.shared.roster;
-        let status = roster.status(roster.clock.now(), None, |_, _| {});
-        self.shared.background.complete(status)
+        self.shared.status(None)
     }
 
     /// Follows what happens to the hosts from now on.

@@ -9,6 +9,7 @@ use crate::clock::Nanos;
 use crate::fault::Fault;
 use crate::record::{HostRecord, Outcome, Ticket, Verdict};
 use crate::score::Score;
+use crate::telemetry::Counter;
 
 /// A host to use once. It counts as in flight until it is marked or dropped.
 ///
@@ -52,6 +53,7 @@ impl Pick {
         if let Some(ticket) = self.ticket.take() {
             let roster = &self.shared.roster;
             let now = roster.clock.now();
+            self.shared.meter.returned(ticket.latency(now));
             roster.finish(&self.record, &ticket, &outcome(ticket.latency(now), now));
         }
     }
@@ -59,6 +61,9 @@ impl Pick {
 
 impl Drop for Pick {
     fn drop(&mut self) {
+        if self.ticket.is_some() {
+            self.shared.meter.count(Counter::ConnsDropped);
+        }
         self.finish(|held, now| Outcome::unscored(Verdict::Abandoned, held, now));
     }
 }

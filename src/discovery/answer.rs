@@ -7,9 +7,8 @@ use crate::address::Address;
 use crate::config::ConfigError;
 use crate::discovery_error::{DiscoveryError, DiscoveryErrorKind};
 use crate::host::{Host, ToHost};
+use crate::roster::MOST_HOSTS;
 
-/// The largest `max_hosts`, which bounds an answer that is made outside a service's lookup.
-pub(super) const MOST_HOSTS: usize = 10_000_000;
 /// The most unusable entries of one answer that are reported.
 const PROBLEMS_KEPT: usize = 64;
 

@@ -7,13 +7,14 @@ use tokio::sync::watch;
 use tokio::task::AbortHandle;
 use tokio::time::Instant;
 
+use super::last_chance::LastChance;
 use super::listing::Listing;
-use super::refresher::{Receipt, Refresher};
+use super::refresher::{LookupReport, Refresher};
 use super::settings::Discovery;
 use crate::config::ConfigError;
 use crate::config::current_runtime;
 use crate::discovery_error::{DiscoveryError, DiscoveryErrorKind};
-use crate::health::{Checker, Health, Tallies};
+use crate::health::{Checker, Health, Histories};
 use crate::roster::Fleet;
 use crate::status::Status;
 use crate::sync::Mutex;
@@ -42,12 +43,13 @@ impl BackgroundSettings {
 
 /// What the tasks write, and the service or chooser reads.
 #[derive(Default)]
-pub(super) struct Findings {
+pub(super) struct SharedState {
     pub(super) listing: Mutex<Listing>,
+    pub(super) last_chance: LastChance,
     errors: Mutex<VecDeque<DiscoveryError>>,
 }
 
-impl Findings {
+impl SharedState {
     pub(super) fn keep_error(&self, error: DiscoveryError) {
         let mut errors = self.errors.lock();
         if errors.len() == ERRORS_KEPT {
@@ -63,10 +65,10 @@ pub(crate) struct Background(OnceLock<Box<Running>>);
 
 #[derive(Default)]
 struct Running {
-    findings: Arc<Findings>,
-    tallies: Arc<Tallies>,
+    state: Arc<SharedState>,
+    histories: Arc<Histories>,
     /// Present if there is discovery.
-    refreshes: Option<(watch::Sender<u64>, watch::Receiver<Receipt>)>,
+    refreshes: Option<(watch::Sender<u64>, watch::Receiver<LookupReport>)>,
     tasks: Vec<AbortHandle>,
 }
 
@@ -88,22 +90,22 @@ impl Background {
         }
         if let Some(discovery) = settings.discovery {
             let (demand, demands) = watch::channel(0);
-            let (receipt, receipts) = watch::channel((0, None));
-            let findings = running.findings.clone();
-            let refresher = Refresher::new(fleet, discovery, findings, demands, receipt)?;
-            running.refreshes = Some((demand, receipts));
+            let (report, reports) = watch::channel((0, None));
+            let state = running.state.clone();
+            let refresher = Refresher::new(fleet, discovery, state, demands, report)?;
+            running.refreshes = Some((demand, reports));
             running
                 .tasks
                 .push(runtime.spawn(refresher.run()).abort_handle());
         }
         if let Some(probe) = probe {
-            let findings = running.findings.clone();
+            let state = running.state.clone();
             let checker = Checker::new(
                 fleet,
                 probe,
-                running.tallies.clone(),
+                running.histories.clone(),
                 move |address, error| {
-                    findings.keep_error(DiscoveryError::failed_check(address, error));
+                    state.keep_error(DiscoveryError::failed_check(address, error));
                 },
             );
             running
@@ -126,23 +128,28 @@ impl Background {
             let listing = running
                 .refreshes
                 .as_ref()
-                .map(|_| running.findings.listing.lock());
+                .map(|_| running.state.listing.lock());
             status.discovery = listing.map(|listing| listing.status(Instant::now()));
             for host in &mut status.hosts {
-                host.health = running.tallies.status(&host.address);
+                host.health = running.histories.status(&host.address);
             }
         }
         status
     }
 
+    /// For a caller who can reach no host: asks for a lookup, and tells whether to wait for it.
+    pub(crate) fn claim_lookup(&self) -> bool {
+        (self.0.get()).is_some_and(|running| running.state.last_chance.claim())
+    }
+
     /// Why discovery has given no hosts of late, for a caller who got none.
     pub(crate) fn failure(&self) -> Option<DiscoveryError> {
         let running = self.0.get().filter(|running| running.refreshes.is_some())?;
-        running.findings.listing.lock().failure()
+        running.state.listing.lock().failure()
     }
 
     pub(crate) async fn refresh(&self) -> Result<(), DiscoveryError> {
-        let Some((demands, receipts)) = self.0.get().and_then(|r| r.refreshes.as_ref()) else {
+        let Some((demands, reports)) = self.0.get().and_then(|r| r.refreshes.as_ref()) else {
             let valid = "set before there is anything to refresh";
             return Err(
                 ConfigError::setting("discovery", valid, format_args!("left unset")).into(),
@@ -150,12 +157,12 @@ impl Background {
         };
         let mut ours = 0;
         demands.send_modify(|count| (*count, ours) = (*count + 1, *count + 1));
-        match receipts
+        match reports
             .clone()
             .wait_for(|&(served, _)| served >= ours)
             .await
         {
-            Ok(receipt) => receipt.1.clone().map_or(Ok(()), Err),
+            Ok(report) => report.1.clone().map_or(Ok(()), Err),
             Err(_) => Err(DiscoveryError::new(
                 DiscoveryErrorKind::Closed,
                 "discovery has stopped",
@@ -164,7 +171,7 @@ impl Background {
     }
 
     pub(crate) fn drain_errors(&self) -> Vec<DiscoveryError> {
-        let errors = self.0.get().map(|running| running.findings.errors.lock());
+        let errors = self.0.get().map(|running| running.state.errors.lock());
         errors.map_or_else(Vec::new, |mut errors| errors.drain(..).collect())
     }
 }

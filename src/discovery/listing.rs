@@ -21,7 +21,7 @@ pub(super) struct Listing {
     pub(super) hosts: Vec<Host>,
     pub(super) error: Option<DiscoveryError>,
     /// Whether `hosts` only stand in for optional records that are missing.
-    are_stand_ins: bool,
+    are_substitutes: bool,
     pub(super) ttl: Option<Duration>,
     answered_at: Option<Instant>,
     /// When the present run of answers that would take the hosts away began.
@@ -51,12 +51,13 @@ impl Listing {
         now: Instant,
         grace: Duration,
     ) -> Option<DiscoveryError> {
-        let is_loss = answer.hosts.is_empty() || (answer.absence.is_some() && !self.are_stand_ins);
+        let is_loss =
+            answer.hosts.is_empty() || (answer.absence.is_some() && !self.are_substitutes);
         if is_loss && !self.hosts.is_empty() && now < *self.empty_since.get_or_insert(now) + grace {
             return answer.absence;
         }
         self.hosts = answer.hosts;
-        self.are_stand_ins = answer.absence.is_some();
+        self.are_substitutes = answer.absence.is_some();
         self.ttl = answer.ttl;
         self.answered_at = Some(now);
         self.empty_since = None;
@@ -94,7 +95,7 @@ impl Listing {
         let floor = schedule.floor();
         let ttl = self.ttl.unwrap_or(USUAL_INTERVAL);
         let mut pause = schedule.interval.unwrap_or(ttl.min(schedule.max_interval));
-        if self.are_stand_ins && schedule.interval.is_none() {
+        if self.are_substitutes && schedule.interval.is_none() {
             pause = pause.min(USUAL_INTERVAL);
         }
         if misses > 0 {

@@ -23,12 +23,12 @@ const RECOUNT_PAUSE: Duration = Duration::from_millis(10);
 
 /// How the discovered hosts stand. Fallbacks are not among them.
 #[derive(Default)]
-pub(super) struct Headcount {
+pub(super) struct HostCount {
     pub(super) working: usize,
     pub(super) out: HashSet<Address>,
 }
 
-impl Headcount {
+impl HostCount {
     pub(super) fn of(fleet: &impl Fleet) -> Self {
         let mut count = Self::default();
         for record in fleet.roster().records() {
@@ -57,24 +57,24 @@ impl Headcount {
 #[derive(Default)]
 pub(super) struct Losses {
     /// As the last lookup left them.
-    hosts: Headcount,
+    hosts: HostCount,
     /// The hosts that worked before the losses began.
-    full_strength: usize,
+    usually_working: usize,
     follow_ups: u32,
 }
 
 impl Losses {
     /// Notes how the hosts stand after a lookup. If too few work, gives the longest pause before
     /// the next lookup, in multiples of the shortest.
-    pub(super) fn after_lookup(&mut self, hosts: Headcount) -> Option<u32> {
+    pub(super) fn after_lookup(&mut self, hosts: HostCount) -> Option<u32> {
         let (working, newly_out) = (hosts.working, hosts.out_since(&self.hosts));
         if newly_out > 0 || working < self.hosts.working {
             self.follow_ups = 0;
         }
-        self.full_strength = self.full_strength.max(working + newly_out);
+        self.usually_working = self.usually_working.max(working + newly_out);
         self.hosts = hosts;
-        if working == self.full_strength || self.follow_ups == FOLLOW_UPS {
-            self.full_strength = working;
+        if working == self.usually_working || self.follow_ups == FOLLOW_UPS {
+            self.usually_working = working;
             return None;
         }
         self.follow_ups += 1;
@@ -87,7 +87,7 @@ impl Losses {
             if matches!(event.kind, EventKind::Down | EventKind::Ejected) {
                 sleep(RECOUNT_PAUSE).await;
                 while events.try_next().is_some() {}
-                let count = fleet.upgrade().map(|fleet| Headcount::of(&*fleet));
+                let count = fleet.upgrade().map(|fleet| HostCount::of(&*fleet));
                 if count.is_some_and(|count| count.out_since(&self.hosts) > 0) {
                     return;
                 }

@@ -4,6 +4,7 @@ mod answer;
 mod background;
 #[cfg(feature = "dns")]
 mod dns;
+mod last_chance;
 mod listing;
 mod losses;
 mod methods;

@@ -9,9 +9,10 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
 use super::answer::{self, Answer};
-use super::background::Findings;
+use super::background::SharedState;
+use super::last_chance::LookupEnd;
 use super::listing::Listing;
-use super::losses::{Headcount, Losses};
+use super::losses::{HostCount, Losses};
 use super::partial::{Asked, Merger};
 use super::settings::Discovery;
 use crate::config::ConfigError;
@@ -28,17 +29,17 @@ const PUSH_PAUSE: Duration = Duration::from_millis(10);
 const MOST_REPEATS: usize = 8;
 
 /// How the latest lookup went, and the last call of `refresh` that came before it began.
-pub(super) type Receipt = (u64, Option<DiscoveryError>);
+pub(super) type LookupReport = (u64, Option<DiscoveryError>);
 
 pub(super) struct Refresher<F> {
     fleet: Weak<F>,
     events: Events,
     exhausted: Arc<Notify>,
     discovery: Discovery,
-    findings: Arc<Findings>,
+    state: Arc<SharedState>,
     /// The count of calls of `refresh`.
     demands: watch::Receiver<u64>,
-    receipts: watch::Sender<Receipt>,
+    reports: watch::Sender<LookupReport>,
     rng: Rng,
     listing: Listing,
     merger: Merger,
@@ -54,9 +55,9 @@ impl<F: Fleet> Refresher<F> {
     pub(super) fn new(
         fleet: &Arc<F>,
         mut discovery: Discovery,
-        findings: Arc<Findings>,
+        state: Arc<SharedState>,
         demands: watch::Receiver<u64>,
-        receipts: watch::Sender<Receipt>,
+        reports: watch::Sender<LookupReport>,
     ) -> Result<Self, ConfigError> {
         let roster = fleet.roster();
         discovery.max_hosts = roster.max_hosts();
@@ -69,9 +70,9 @@ impl<F: Fleet> Refresher<F> {
                 .seed
                 .map_or_else(|| roster.rng_source.rng(), seeded),
             discovery,
-            findings,
+            state,
             demands,
-            receipts,
+            reports,
             listing: Listing::default(),
             merger: Merger::default(),
             losses: Losses::default(),
@@ -80,7 +81,7 @@ impl<F: Fleet> Refresher<F> {
         };
         roster.set_awaiting_hosts(true);
         if refresher.discovery.quick {
-            refresher.enlist(fleet, &[])?;
+            refresher.set_hosts(fleet, &[])?;
         }
         Ok(refresher)
     }
@@ -88,7 +89,7 @@ impl<F: Fleet> Refresher<F> {
     /// Runs until the fleet is dropped, or the task is aborted.
     pub(super) async fn run(mut self) {
         let mut demand = *self.demands.borrow_and_update();
-        let mut began = Instant::now();
+        let (mut began, mut was_claimed) = (Instant::now(), false);
         let mut outcome = self.discovery.look_up_first().await;
         loop {
             if let Ok(answer) = &mut outcome {
@@ -97,13 +98,24 @@ impl<F: Fleet> Refresher<F> {
             let Some(fleet) = self.fleet.upgrade() else {
                 return;
             };
-            self.take(&fleet, outcome);
-            let count = Headcount::of(&*fleet);
+            let has_changed = self.take(&fleet, outcome);
+            let count = HostCount::of(&*fleet);
+            // No caller is held for a lookup that the settings put far off.
+            let is_soon = self.discovery.schedule.floor() <= self.discovery.lookup_timeout;
+            let is_hopeful = is_soon && self.listing.error.is_none() && count.working > 0;
+            if self.state.last_chance.settle(LookupEnd {
+                was_claimed,
+                is_hopeful,
+                has_changed,
+            }) {
+                fleet.changed();
+            }
             drop(fleet);
-            self.receipts
+            self.reports
                 .send_replace((demand, self.listing.error.clone()));
             self.pause(count).await;
             (demand, began) = (*self.demands.borrow_and_update(), Instant::now());
+            was_claimed = self.state.last_chance.is_claimed();
             outcome = self.discovery.look_up().await;
         }
     }
@@ -128,40 +140,43 @@ impl<F: Fleet> Refresher<F> {
                 break;
             }
         }
-        let count = self.fleet.upgrade().map(|fleet| Headcount::of(&*fleet));
+        let count = self.fleet.upgrade().map(|fleet| HostCount::of(&*fleet));
         let out = count.unwrap_or_default().out;
         answer.hosts = self.merger.conclude(|address| out.contains(address));
     }
 
-    fn take(&mut self, fleet: &Arc<F>, mut outcome: Result<Answer, DiscoveryError>) {
+    /// Acts on a lookup, and tells whether its hosts differ from the last one's.
+    fn take(&mut self, fleet: &Arc<F>, mut outcome: Result<Answer, DiscoveryError>) -> bool {
         let problems = outcome.as_mut().map(|answer| self.new_problems(answer));
         let problems = problems.unwrap_or_default();
         let (now, schedule) = (Instant::now(), &self.discovery.schedule);
         let mut next = self.listing.clone();
         next.take(outcome, now, schedule);
+        let has_changed = next.hosts != self.listing.hosts;
         // Published first, so that a caller woken to find no host can say why.
-        self.findings.listing.lock().clone_from(&next);
-        match self.enlist(fleet, &next.hosts) {
+        self.state.listing.lock().clone_from(&next);
+        match self.set_hosts(fleet, &next.hosts) {
             Ok(()) => self.listing = next,
-            Err(ConfigError::Closed) => return,
+            Err(ConfigError::Closed) => return false,
             Err(refusal) => {
                 self.merger = Merger::default();
                 (self.listing).take(Err(answer::refused(refusal)), now, schedule);
-                self.findings.listing.lock().clone_from(&self.listing);
+                self.state.listing.lock().clone_from(&self.listing);
                 // This brings in the fallback. If even that is refused, the error above stands.
-                let _ = self.enlist(fleet, &self.listing.hosts);
+                let _ = self.set_hosts(fleet, &self.listing.hosts);
             }
         }
         let roster = fleet.roster();
         for error in problems.into_iter().chain(self.listing.error.clone()) {
             tracing::warn!(service = &*roster.name, %error, "discovery went wrong");
-            self.findings.keep_error(error);
+            self.state.keep_error(error);
         }
         // New hosts have woken the waiters already, and an unchanged list must not wake them.
         if roster.is_awaiting_hosts() && !self.listing.is_awaited() {
             roster.set_awaiting_hosts(false);
             fleet.changed();
         }
+        has_changed
     }
 
     /// A problem that lasts is reported once, or it would crowd out all other errors.
@@ -174,7 +189,7 @@ impl<F: Fleet> Refresher<F> {
             .collect()
     }
 
-    fn enlist(&self, fleet: &Arc<F>, listed: &[Host]) -> Result<(), ConfigError> {
+    fn set_hosts(&self, fleet: &Arc<F>, listed: &[Host]) -> Result<(), ConfigError> {
         let listed = listed
             .iter()
             .map(|host| match self.discovery.prefers(host.address()) {
@@ -187,7 +202,7 @@ impl<F: Fleet> Refresher<F> {
     }
 
     /// Waits until the next lookup is due, for whatever reason.
-    async fn pause(&mut self, count: Headcount) {
+    async fn pause(&mut self, count: HostCount) {
         self.misses = match count.are_all_out() || self.listing.error.is_some() {
             true => self.misses.saturating_add(1),
             false => 0,
@@ -208,7 +223,11 @@ impl<F: Fleet> Refresher<F> {
         // Callers who found no host before this answer came are no reason to doubt it.
         std::pin::pin!(self.exhausted.notified()).enable();
         let no_host = async {
-            self.exhausted.notified().await;
+            tokio::select! {
+                biased;
+                () = self.exhausted.notified() => {}
+                () = self.state.last_chance.until_claimed() => {}
+            }
             sleep_until(earliest).await;
         };
         let loss = async {
@@ -231,6 +250,67 @@ impl<F: Fleet> Refresher<F> {
             () = no_host => {}
             () = loss => {}
             () = pushed => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+    use super::*;
+    use crate::discovery::{Background, BackgroundSettings};
+    use crate::record::HostRecord;
+    use crate::roster::{ChoiceSettings, Roster};
+
+    /// Counts the times that its waiters would have planned again.
+    struct Spy(Roster<Arc<HostRecord>>, AtomicUsize);
+
+    impl Fleet for Spy {
+        type Handle = Arc<HostRecord>;
+
+        fn roster(&self) -> &Roster<Arc<HostRecord>> {
+            &self.0
+        }
+
+        fn set_hosts(
+            self: &Arc<Self>,
+            hosts: Vec<Host>,
+            origin: Origin,
+        ) -> Result<(), ConfigError> {
+            if !self.0.set_hosts(&hosts, origin, Arc::clone)?.is_empty() {
+                self.changed();
+            }
+            Ok(())
+        }
+
+        fn changed(&self) {
+            self.1.fetch_add(1, SeqCst);
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_lookup_that_changes_nothing_wakes_no_waiter() {
+        let (roster, _) = ChoiceSettings::new("db".to_owned()).build().unwrap();
+        let spy = Arc::new(Spy(roster, AtomicUsize::new(0)));
+        let (registry, hosts) = watch::channel(vec!["a:1", "b:1"]);
+        let settings = BackgroundSettings {
+            discovery: Some(Discovery::new(hosts)),
+            health: None,
+        };
+        let background = Background::default();
+        background.start(&spy, settings).unwrap();
+        background.refresh().await.unwrap();
+        spy.1.store(0, SeqCst);
+        // The same list shuffled, a failure that keeps it, and then a change.
+        for (hosts, wakes) in [
+            (vec!["b:1", "a:1"], 0),
+            (vec!["no port"], 0),
+            (vec!["a:1"], 1),
+        ] {
+            registry.send_replace(hosts);
+            sleep(Duration::from_secs(100)).await;
+            assert_eq!(spy.1.load(SeqCst), wakes);
         }
     }
 }

@@ -11,6 +11,7 @@ use crate::discovery_error::{DiscoveryError, DiscoveryErrorKind};
 use crate::health::guarded;
 use crate::health_status::Unfinished;
 use crate::host::{Host, ToHost};
+use crate::roster::MOST_HOSTS;
 
 /// A [`Resolver`] and the rules for following it, for the `discovery` setting of a
 /// service or a chooser.
@@ -77,7 +78,7 @@ impl Discovery {
                 empty_grace: Duration::from_secs(30),
             },
             lookup_timeout: Duration::from_secs(5),
-            max_hosts: answer::MOST_HOSTS,
+            max_hosts: MOST_HOSTS,
             preferred: Vec::new(),
             fallbacks: Vec::new(),
             quick: false,

@@ -1,8 +1,10 @@
 //! One lookup and one round of checks, with no service.
 
 use tokio::task::JoinSet;
+use tokio::time::timeout;
 
 use super::settings::Discovery;
+use crate::config::YEAR;
 use crate::discovery_error::{DiscoveryError, DiscoveryErrorKind};
 use crate::health::{CheckResult, Health, Probe};
 use crate::host::Host;
@@ -152,13 +154,21 @@ async fn check(targets: &mut [Target], probe: &Probe, extent: Extent) {
     let mut rounds = JoinSet::new();
     // Targets before `failed` have all failed; those before `begun` have had a round begun.
     let (mut failed, mut begun) = (0, 0);
+    // Rounds that have waited long enough to give up their slots.
+    let mut silent = 0;
     loop {
-        while begun < targets.len() && rounds.len() < probe.rules.concurrency {
+        silent = rounds.len().min(silent);
+        while begun < targets.len() && rounds.len() < silent + probe.rules.concurrency {
             let (probe, address) = (probe.clone(), targets[begun].host.address().clone());
             rounds.spawn(async move { (begun, probe.round(&address).await) });
             begun += 1;
         }
-        match rounds.join_next().await {
+        let slot_time = probe.rules.slot_time.filter(|_| begun < targets.len());
+        let Ok(ended) = timeout(slot_time.unwrap_or(YEAR), rounds.join_next()).await else {
+            silent = rounds.len();
+            continue;
+        };
+        match ended {
             Some(Ok((index, result))) => targets[index].check = Some(result),
             // A round catches its check's panics, so the runtime is shutting down.
             Some(Err(_)) => std::future::pending().await,

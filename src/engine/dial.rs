@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use super::driver_calls::bounded;
 use super::lease::{Lease, Slot};
-use super::{HostRef, borrow_test, open_files, total_cap};
+use super::{HostRef, borrow_test, total_cap};
 use crate::clock::{Nanos, nanos, timeout_awake};
 use crate::contain::contain;
 use crate::driver::Driver;
 use crate::error::{Cause, Step};
+use crate::open_files;
 use crate::pool::{Attempt, DIAL_STALL, DialFailure, DialPlan};
 use crate::queue::{Offer, Outage};
 use crate::record::Ticket;

@@ -38,7 +38,6 @@ mod lease;
 mod lifecycle;
 mod loan;
 mod mailbox;
-mod open_files;
 mod total_cap;
 mod upkeep;
 mod wait;
@@ -68,13 +67,14 @@ use crate::config::ConfigError;
 use crate::discovery::Background;
 use crate::driver::Driver;
 use crate::host::{Host, Origin};
+use crate::open_files;
 use crate::pool::Limits;
 use crate::queue::{Acceptable, LoanEnd, Outage};
 use crate::record::{HostId, HostRecord};
 use crate::roster::{Changes, Fleet, Roster};
 use crate::status::Status;
 use crate::sync::{self, Apart, Mutex};
-use crate::telemetry::{Census, Glance, Meter, Reported, Reporter};
+use crate::telemetry::{Census, ConnLimits, Glance, Meter, Reported, Reporter};
 
 /// The queue learns from at most one loan in this time, so that returns seldom take its lock.
 const LOAN_SAMPLE_INTERVAL: Nanos = 250_000;
@@ -453,6 +453,14 @@ impl<D: Driver> Reported for Engine<D> {
             census.dialling += state.dialling;
         }
         census
+    }
+
+    fn conn_limits(&self) -> ConnLimits {
+        ConnLimits {
+            least_per_host: self.limits.prespawn(),
+            most_per_host: self.max_conns.load(SeqCst),
+            most_in_all: self.max_total_conns,
+        }
     }
 
     fn status_with(&self, hosts: &[HostId]) -> Status {

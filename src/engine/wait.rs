@@ -12,7 +12,7 @@ use super::lease::Lease;
 use super::mailbox::Mailbox;
 use super::waiting::WaiterRef;
 use super::{Engine, HostRef, total_cap};
-use crate::clock::Nanos;
+use crate::clock::{MILLISECOND, Nanos};
 use crate::contain::contain;
 use crate::driver::Driver;
 use crate::error::{GetErrorKind, Refusal};
@@ -23,6 +23,9 @@ use crate::queue::{
 };
 use crate::roster::Picked;
 use crate::telemetry::Counter;
+
+/// How often a caller who waits for a lookup sees whether the old hosts have mended.
+const LOOKUP_RECHECK: Nanos = 250 * MILLISECOND;
 
 type Waited<D> = Result<Lease<D>, Refusal>;
 type CheckoutOf<'a, D> = Checkout<'a, <D as Driver>::Error>;
@@ -146,6 +149,9 @@ fn plan<D: Driver>(
                 });
             }
             Plan::Wait(wants) => return Step::Wait(wants),
+            Plan::Fail(GetErrorKind::Unreachable) if awaits_lookup(engine, checkout) => {
+                planner.await_outage(checkout, Some(now + LOOKUP_RECHECK))
+            }
             Plan::Fail(kind) => return Step::Fail(kind),
             Plan::Redial => {
                 let candidates = planner.candidates(checkout);
@@ -154,6 +160,15 @@ fn plan<D: Driver>(
             }
         }
     }
+}
+
+/// Whether a caller who can reach no host should wait for discovery, which is then asked to look
+/// for new ones.
+fn awaits_lookup<D: Driver>(engine: &Engine<D>, checkout: &CheckoutOf<'_, D>) -> bool {
+    checkout.now < checkout.borrower.deadline
+        && checkout.options.avoid.is_empty()
+        && !engine.roster.fails_fast()
+        && engine.background.claim_lookup()
 }
 
 /// Ends a wait with the connection that it was granted, which tells the time too.

@@ -12,8 +12,8 @@ use std::time::Duration;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{Instant, sleep_until};
 
+use super::history::History;
 use super::round::Probe;
-use super::tally::Tally;
 use crate::address::Address;
 use crate::clock::nanos;
 use crate::config::YEAR;
@@ -21,6 +21,7 @@ use crate::contain::contain;
 use crate::event::{Event, EventKind, Events};
 use crate::health_status::{CheckError, CheckResult, HealthStatus};
 use crate::host::Origin;
+use crate::open_files::is_shortage;
 use crate::random::Rng;
 use crate::record::{Exclusions, HostId, HostRecord};
 use crate::roster::Fleet;
@@ -28,18 +29,16 @@ use crate::status::describe;
 use crate::sync::Mutex;
 
 const JITTER: f64 = 0.1;
-/// How long a round keeps its slot by default.
-const SLOT_TIME: Duration = Duration::from_millis(50);
 /// The least time between readings of the roster, so that a run of changes costs few.
 const RESCAN_PAUSE: Duration = Duration::from_millis(20);
 
 /// The results of checks, which the checker writes and `status()` reads.
 #[derive(Default)]
-pub(crate) struct Tallies(Mutex<HashMap<Address, Tally>>);
+pub(crate) struct Histories(Mutex<HashMap<Address, History>>);
 
-impl Tallies {
+impl Histories {
     pub(crate) fn status(&self, address: &Address) -> Option<HealthStatus> {
-        self.0.lock().get(address).map(Tally::status)
+        self.0.lock().get(address).map(History::status)
     }
 }
 
@@ -52,7 +51,7 @@ pub(crate) struct Checker<F, R> {
     fleet: Weak<F>,
     events: Events,
     probe: Probe,
-    tallies: Arc<Tallies>,
+    histories: Arc<Histories>,
     /// Told of each failed round, except on a host that was already down.
     report: R,
     rng: Rng,
@@ -64,12 +63,12 @@ pub(crate) struct Checker<F, R> {
 }
 
 impl<F: Fleet, R: Fn(&Address, CheckError)> Checker<F, R> {
-    pub(crate) fn new(fleet: &Arc<F>, probe: Probe, tallies: Arc<Tallies>, report: R) -> Self {
+    pub(crate) fn new(fleet: &Arc<F>, probe: Probe, histories: Arc<Histories>, report: R) -> Self {
         Self {
             fleet: Arc::downgrade(fleet),
             events: fleet.roster().subscribe(),
             probe,
-            tallies,
+            histories,
             report,
             rng: fleet.roster().rng_source.rng(),
             hosts: HashMap::new(),
@@ -119,9 +118,9 @@ impl<F: Fleet, R: Fn(&Address, CheckError)> Checker<F, R> {
 
     fn has_slot(&self) -> bool {
         let rules = &self.probe.rules;
-        match rules.is_concurrency_strict {
-            true => self.rounds.len() < rules.concurrency,
-            false => self.slots.len() < rules.concurrency,
+        match rules.slot_time {
+            None => self.rounds.len() < rules.concurrency,
+            Some(_) => self.slots.len() < rules.concurrency,
         }
     }
 
@@ -131,7 +130,7 @@ impl<F: Fleet, R: Fn(&Address, CheckError)> Checker<F, R> {
             let is_gone = record.exclusions().has(Exclusions::REMOVED);
             if is_gone {
                 round.iter().for_each(AbortHandle::abort);
-                self.tallies.0.lock().remove(&record.address);
+                self.histories.0.lock().remove(&record.address);
             }
             !is_gone
         });
@@ -159,7 +158,7 @@ impl<F: Fleet, R: Fn(&Address, CheckError)> Checker<F, R> {
             let exclusions = record.exclusions();
             if record.origin() == Origin::Fallback {
                 // It may have been listed, and checked, until now.
-                self.tallies.0.lock().remove(&record.address);
+                self.histories.0.lock().remove(&record.address);
                 if fleet.roster().set_down(record, false, None) {
                     fleet.changed();
                 }
@@ -168,8 +167,8 @@ impl<F: Fleet, R: Fn(&Address, CheckError)> Checker<F, R> {
                 self.schedule(id, JITTER);
             } else {
                 let (probe, address) = (self.probe.clone(), record.address.clone());
-                if !probe.rules.is_concurrency_strict {
-                    self.slots.push_back((now + SLOT_TIME, id));
+                if let Some(slot_time) = probe.rules.slot_time {
+                    self.slots.push_back((now + slot_time, id));
                 }
                 *round = Some(
                     self.rounds
@@ -193,12 +192,19 @@ impl<F: Fleet, R: Fn(&Address, CheckError)> Checker<F, R> {
         };
         *round = None;
         let error = result.error.clone();
-        let mut tallies = self.tallies.0.lock();
-        let is_first = !tallies.contains_key(&record.address);
-        let tally = tallies.entry(record.address.clone()).or_default();
-        tally.add(result, &self.probe.rules);
-        let (is_up, latency) = (tally.is_up, tally.latency());
-        drop(tallies);
+        // Our own lack of descriptors says nothing of the host.
+        if error
+            .as_ref()
+            .is_some_and(|error| contain(|| is_shortage(error)) == Some(true))
+        {
+            return self.schedule(id, JITTER);
+        }
+        let mut histories = self.histories.0.lock();
+        let is_first = !histories.contains_key(&record.address);
+        let history = histories.entry(record.address.clone()).or_default();
+        history.add(result, &self.probe.rules);
+        let (is_up, latency) = (history.is_up, history.latency());
+        drop(histories);
 
         if let Some(latency) = latency {
             record.suggest_latency(nanos(latency));

@@ -2,11 +2,11 @@
 
 mod check;
 mod checker;
+mod history;
 #[cfg(feature = "http")]
 mod http;
 mod round;
 mod settings;
-mod tally;
 
 #[cfg(feature = "http")]
 pub use self::http::HttpCheck;
@@ -15,5 +15,5 @@ pub use check::HealthCheck;
 pub use settings::Health;
 
 pub(crate) use crate::discovery_error::BoxError;
-pub(crate) use checker::{Checker, Tallies};
+pub(crate) use checker::{Checker, Histories};
 pub(crate) use round::{Probe, guarded};

@@ -34,8 +34,8 @@ pub(crate) struct Rules {
     pub(super) checks_per_round: u32,
     pub(super) check_delay: Duration,
     pub(crate) concurrency: usize,
-    /// Whether a round counts toward `concurrency` however long it has been waiting.
-    pub(super) is_concurrency_strict: bool,
+    /// How long a round counts toward `concurrency`; `None` for as long as it lasts.
+    pub(crate) slot_time: Option<Duration>,
     pub(super) down_after: u32,
     pub(super) up_after: u32,
 }
@@ -66,7 +66,7 @@ impl Health {
             checks_per_round: 1,
             check_delay: Duration::from_millis(200),
             concurrency: 32,
-            is_concurrency_strict: false,
+            slot_time: Some(Duration::from_millis(50)),
             down_after: 3,
             up_after: 2,
         };
@@ -103,7 +103,7 @@ impl Health {
     /// for 50 ms.
     pub fn concurrency(mut self, hosts: usize) -> Self {
         self.rules.concurrency = hosts;
-        self.rules.is_concurrency_strict = true;
+        self.rules.slot_time = None;
         self
     }
 

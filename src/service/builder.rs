@@ -14,7 +14,7 @@ use crate::engine::{DriverCheck, Engine, start_upkeep};
 use crate::host::Origin;
 use crate::pool::{Limits, pool_setters};
 use crate::roster::{ChoiceSettings, Fleet, choice_setters};
-use crate::telemetry::{Meter, MetricSettings, Reporter, Statsd};
+use crate::telemetry::{Meter, MetricSettings, Reporter, metric_setters};
 
 /// Builds a [`Service`]. Values are checked by [`build`](Self::build).
 #[must_use]
@@ -79,30 +79,12 @@ impl<D: Driver> ServiceBuilder<D> {
         self
     }
 
-    /// Sends metrics to a statsd collector, given as an address such as `"127.0.0.1:8125"` or
-    /// as a [`Statsd`]. Off by default.
-    ///
-    /// They go out once a second and on close, under `service.<name>.`. A collector that is
-    /// missing or slow blocks nothing.
-    pub fn statsd(mut self, collector: impl Into<Statsd>) -> Self {
-        self.metrics.statsd = Some(collector.into());
-        self
-    }
+    metric_setters!();
 
-    /// Keeps at most this share of timings, from 0 to 1. The default is 1.
-    ///
-    /// Under load fewer are kept anyway: 128 a second for each timer. Counters and gauges are
-    /// exact at any rate.
-    pub fn sample_rate(mut self, rate: f64) -> Self {
-        self.metrics.sample_rate = rate;
-        self
-    }
-
-    /// Gives at most this many hosts metrics of their own, from 0 to 10,000. The default is 100.
-    ///
-    /// Hosts that are out of rotation come first. A service's own metrics cover all its hosts.
-    pub fn max_reported_hosts(mut self, count: usize) -> Self {
-        self.metrics.max_reported_hosts = count;
+    /// Whether the `metrics` facade also gets OpenTelemetry's conventional metrics of a
+    /// connection pool, under `db.client.connection.`. The default is `false`.
+    pub fn opentelemetry_metrics(mut self, send: bool) -> Self {
+        self.metrics.opentelemetry = send;
         self
     }
 

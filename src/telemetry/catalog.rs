@@ -76,6 +76,10 @@ catalog! {
         "Connections in use";
     CONNS_DIALLING: Gauge, Count, "conns.dialling", "conns_dialling",
         "Dials under way";
+    CONNS_MAX: Gauge, Count, "conns.max", "conns_max",
+        "The most connections that the settings allow, over all hosts";
+    CONNS_MIN: Gauge, Count, "conns.min", "conns_min",
+        "Connections that the settings keep open, over all hosts";
     WAITERS: Gauge, Count, "waiters.count", "waiters",
         "Callers waiting for a connection";
     QUEUED: Counter, Count, "conns.queue.count", "conns_queue_total",

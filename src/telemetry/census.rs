@@ -17,3 +17,19 @@ pub(crate) struct Census {
     pub(crate) lent: usize,
     pub(crate) dialling: usize,
 }
+
+/// A service's settings for its number of connections.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct ConnLimits {
+    pub(crate) least_per_host: usize,
+    pub(crate) most_per_host: usize,
+    pub(crate) most_in_all: Option<usize>,
+}
+
+impl ConnLimits {
+    /// The least and the most connections to `hosts` hosts.
+    pub(super) fn over(self, hosts: usize) -> [usize; 2] {
+        let cap = self.most_in_all.unwrap_or(usize::MAX);
+        [self.least_per_host, self.most_per_host].map(|each| each.saturating_mul(hosts).min(cap))
+    }
+}

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::catalog::{self, Metric};
 use super::census::Census;
-use super::outlets::Outlets;
 use super::point::HostNames;
-use super::shortlist::Shortlist;
+use super::sinks::Sinks;
+use super::tracked_hosts::TrackedHosts;
 use crate::record::{HostId, HostRecord, HostState};
 use crate::score::Score;
 use crate::status::HostStatus;
@@ -48,28 +48,28 @@ struct Reported {
 }
 
 impl Reported {
-    fn send_uses(&mut self, outlets: &Outlets, requests: u64, failures: u64) {
+    fn send_uses(&mut self, sinks: &Sinks, requests: u64, failures: u64) {
         let host = Some(&self.names);
-        outlets.counter(catalog::HOST_REQUESTS, host, &mut self.requests, requests);
-        outlets.counter(catalog::HOST_FAILURES, host, &mut self.failures, failures);
+        sinks.counter(catalog::HOST_REQUESTS, host, &mut self.requests, requests);
+        sinks.counter(catalog::HOST_FAILURES, host, &mut self.failures, failures);
     }
 
     /// Receivers repeat a gauge's last value for ever, so it must be 0.
-    fn retire(mut self, outlets: &Outlets) {
+    fn retire(mut self, sinks: &Sinks) {
         if let Some(record) = self.record.take() {
             let history = record.history();
             let (requests, failures) = (history.requests, history.failures);
             drop(history);
-            self.send_uses(outlets, requests, failures);
+            self.send_uses(sinks, requests, failures);
         }
         for (metric, _) in GAUGES {
-            outlets.gauge(metric, Some(&self.names), 0.0);
+            sinks.gauge(metric, Some(&self.names), 0.0);
         }
     }
 }
 
 pub(super) struct HostMetrics {
-    reported: Shortlist<Reported>,
+    reported: TrackedHosts<Reported>,
     /// The last host to have been seen. Those after it have no past to leave out.
     newest: Option<HostId>,
 }
@@ -77,7 +77,7 @@ pub(super) struct HostMetrics {
 impl HostMetrics {
     pub(super) fn new(limit: usize) -> Self {
         Self {
-            reported: Shortlist::new(limit),
+            reported: TrackedHosts::new(limit),
             newest: None,
         }
     }
@@ -94,18 +94,18 @@ impl HostMetrics {
     /// Reports `hosts`, which were chosen from `census`, and retires all others.
     pub(super) fn send(
         &mut self,
-        outlets: &Outlets,
+        sinks: &Sinks,
         census: &Census,
         hosts: &[HostStatus],
         record: impl Fn(HostId) -> Option<Arc<HostRecord>>,
     ) {
         let newest = self.newest;
         self.newest = newest.max(census.hosts.last().map(|host| host.id));
-        let enlist = |host: &HostStatus| {
+        let track = |host: &HostStatus| {
             // What a host did while it went unreported would otherwise show as one spike.
             let past = |total| (Some(host.id) <= newest && total > 0).then_some(total);
             Reported {
-                names: outlets.names(&host.address),
+                names: sinks.names(&host.address),
                 record: record(host.id),
                 requests: past(host.requests),
                 failures: past(host.failures),
@@ -113,16 +113,16 @@ impl HostMetrics {
             }
         };
         // First, because an address that left may have come back as a new host.
-        for leaver in self.reported.replace(hosts.iter(), enlist) {
-            leaver.retire(outlets);
+        for untracked in self.reported.replace(hosts.iter(), track) {
+            untracked.retire(sinks);
         }
         for (host, reported) in hosts.iter().zip(self.reported.entries.values_mut()) {
-            reported.send_uses(outlets, host.requests, host.failures);
+            reported.send_uses(sinks, host.requests, host.failures);
             let (names, sent) = (Some(&reported.names), &mut reported.ejections);
-            outlets.counter(catalog::HOST_EJECTIONS, names, sent, host.ejections);
+            sinks.counter(catalog::HOST_EJECTIONS, names, sent, host.ejections);
             for (metric, read) in GAUGES {
                 if let Some(value) = read(host) {
-                    outlets.gauge(metric, names, value);
+                    sinks.gauge(metric, names, value);
                 }
             }
         }

@@ -1,6 +1,6 @@
 //! Metrics over statsd and the [`metrics`] facade, and a built-in status page.
 //!
-//! Every service reports to the facade's recorder, if one is installed, and to statsd when
+//! Every service and chooser reports to the facade's recorder, if one is installed, and to statsd when
 //! [`ServiceBuilder::statsd`](crate::ServiceBuilder::statsd) is set. Events are summed or sampled
 //! in memory and sent once a second, so the cost of sending does not grow with traffic.
 
@@ -10,20 +10,21 @@ mod facade;
 mod hosts;
 mod lanes;
 mod meter;
-mod outlets;
+mod opentelemetry;
 #[cfg(feature = "status-page")]
 mod page;
 mod point;
 mod reporter;
 mod reservoir;
 mod settings;
-mod shortlist;
+mod sinks;
 mod statsd;
+mod tracked_hosts;
 
-pub(crate) use census::{Census, Glance};
+pub(crate) use census::{Census, ConnLimits, Glance};
 pub(crate) use meter::{Counter, Meter};
 #[cfg(feature = "status-page")]
 pub use page::{StatusPage, StatusServer};
 pub(crate) use reporter::{Reported, Reporter};
-pub(crate) use settings::MetricSettings;
+pub(crate) use settings::{MetricSettings, metric_setters};
 pub use statsd::Statsd;

@@ -2,15 +2,16 @@
 
 use std::sync::Arc;
 
-use metrics::Label;
-
 use super::catalog::Metric;
+
+/// A key and its value, on the facade.
+pub(super) type Label = (&'static str, Arc<str>);
 
 /// How a host is named to each kind of receiver, worked out once.
 pub(super) struct HostNames {
     /// Empty when statsd is off.
     pub(super) statsd: String,
-    pub(super) labels: Arc<[Label]>,
+    pub(super) labels: Vec<Label>,
 }
 
 pub(super) struct Point<'a> {
@@ -19,8 +20,8 @@ pub(super) struct Point<'a> {
     pub(super) host: Option<&'a HostNames>,
     /// For a counter, its growth since the last flush.
     pub(super) value: f64,
-    /// For a timer, the share of its events that were kept.
-    pub(super) rate: f64,
+    /// For a timer, the events that this sample stands for.
+    pub(super) events: u64,
 }
 
 impl<'a> Point<'a> {
@@ -29,7 +30,7 @@ impl<'a> Point<'a> {
             metric,
             host,
             value,
-            rate: 1.0,
+            events: 1,
         }
     }
 }

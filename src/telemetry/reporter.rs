@@ -1,20 +1,20 @@
 //! Sends a service's figures once a second, and for the last time when it closes.
 
 use std::cell::LazyCell;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use tokio::time::MissedTickBehavior;
 
 use super::catalog::{self, Metric};
-use super::census::Census;
-use super::facade::{self, Facade};
+use super::census::{Census, ConnLimits};
+use super::facade::Facade;
 use super::hosts::HostMetrics;
 use super::meter::{Counter, Meter, Timer};
-use super::outlets::Outlets;
 use super::point::Point;
 use super::reservoir::Batch;
 use super::settings::MetricSettings;
+use super::sinks::Sinks;
 use super::statsd::Sender;
 use crate::config::{ConfigError, within};
 use crate::contain::contain;
@@ -56,6 +56,8 @@ pub(crate) trait Reported {
 
     fn census(&self) -> Census;
 
+    fn conn_limits(&self) -> ConnLimits;
+
     /// The status, with only these hosts.
     fn status_with(&self, hosts: &[HostId]) -> Status;
 
@@ -63,12 +65,12 @@ pub(crate) trait Reported {
 }
 
 pub(crate) struct Reporter {
-    outlets: Outlets,
-    ledger: Mutex<Ledger>,
+    sinks: Sinks,
+    state: Mutex<State>,
 }
 
 /// What has been sent so far.
-struct Ledger {
+struct State {
     counters: [Option<u64>; COUNTERS.len()],
     timers: [Option<u64>; TIMERS.len()],
     discovery_errors: Option<u64>,
@@ -82,13 +84,18 @@ impl Reporter {
         let most_hosts = settings.max_reported_hosts;
         within("sample_rate", settings.sample_rate, 0.0..=1.0)?;
         within("max_reported_hosts", most_hosts, 0..=10_000)?;
-        let statsd = (settings.statsd.as_ref()).map(|statsd| Sender::new(statsd, service));
+        let instance = settings.instance.as_deref();
+        if let Some(name) = instance.filter(|name| name.trim().is_empty()) {
+            return Err(ConfigError::setting("instance", "a name", name));
+        }
+        let statsd =
+            (settings.statsd.as_ref()).map(|statsd| Sender::new(statsd, instance, service));
         Ok(Self {
-            outlets: Outlets {
+            sinks: Sinks {
                 statsd: statsd.transpose()?,
-                facade: Facade::new(service),
+                facade: Facade::new(settings, service),
             },
-            ledger: Mutex::new(Ledger {
+            state: Mutex::new(State {
                 counters: Default::default(),
                 timers: Default::default(),
                 discovery_errors: None,
@@ -101,20 +108,27 @@ impl Reporter {
 
     /// Flushes once a second, for ever.
     pub(crate) async fn run(service: Arc<impl Reported>) {
-        let (reporter, meter) = service.instruments();
+        Self::run_while_alive(Arc::downgrade(&service)).await;
+    }
+
+    /// Flushes once a second, until `service` is dropped.
+    pub(crate) async fn run_while_alive(service: Weak<impl Reported>) {
         let mut ticks = tokio::time::interval(FLUSH_INTERVAL);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
-        let mut next_survey = 0;
-        for flush in 0.. {
+        let mut schedule = Schedule::default();
+        loop {
             ticks.tick().await;
-            if flush % FLUSHES_PER_DESCRIPTION == 0 {
-                contain(facade::describe);
+            if schedule.tick(&service).is_none() {
+                return;
             }
-            if flush < next_survey {
-                reporter.send(meter, |_, _| {});
-            } else {
-                next_survey = flush + Self::flush(&*service).div_ceil(HOSTS_PER_FLUSH);
-            }
+        }
+    }
+
+    /// As [`run_while_alive`](Self::run_while_alive), for a thread where there is no runtime.
+    pub(crate) fn run_blocking(service: &Weak<impl Reported>) {
+        let mut schedule = Schedule::default();
+        while schedule.tick(service).is_some() {
+            std::thread::park_timeout(FLUSH_INTERVAL);
         }
     }
 
@@ -122,17 +136,23 @@ impl Reporter {
     pub(crate) fn flush(service: &impl Reported) -> usize {
         let (reporter, meter) = service.instruments();
         let mut hosts = 0;
-        reporter.send(meter, |ledger, outlets| {
+        reporter.send(meter, |state, sinks| {
             let census = service.census();
             hosts = census.hosts.len();
-            let status = service.status_with(&ledger.hosts.choose(&census));
+            let status = service.status_with(&state.hosts.choose(&census));
             let records = LazyCell::new(|| service.records());
-            ledger.hosts.send(outlets, &census, &status.hosts, |id| {
+            state.hosts.send(sinks, &census, &status.hosts, |id| {
                 let id_of = |record: &Arc<HostRecord>| record.id;
                 Some(records[records.binary_search_by_key(&id, id_of).ok()?].clone())
             });
-            ledger.send_gauges(outlets, &census, status.conns, status.waiters);
-            ledger.send_discovery(outlets, &status);
+            state.send_gauges(
+                sinks,
+                &census,
+                service.conn_limits(),
+                status.conns,
+                status.waiters,
+            );
+            state.send_discovery(sinks, &status);
         });
         hosts
     }
@@ -140,53 +160,86 @@ impl Reporter {
     /// Sends what is left, with every gauge at 0. Called again, it sends only what has been
     /// counted since, so it cannot zero the gauges of a successor with the same name.
     pub(crate) fn finish(&self, meter: &Meter) {
-        self.send(meter, |ledger, outlets| {
-            ledger.is_finished = true;
+        self.send(meter, |state, sinks| {
+            state.is_finished = true;
             let nobody = Census::default();
-            ledger.hosts.send(outlets, &nobody, &[], |_| None);
-            ledger.send_gauges(outlets, &nobody, 0, 0);
-            if ledger.discovery_errors.is_some() {
-                outlets.gauge(catalog::DISCOVERY_AGE, None, 0.0);
+            state.hosts.send(sinks, &nobody, &[], |_| None);
+            state.send_gauges(sinks, &nobody, ConnLimits::default(), 0, 0);
+            if state.discovery_errors.is_some() {
+                sinks.gauge(catalog::DISCOVERY_AGE, None, 0.0);
             }
         });
     }
 
     /// Gives the last flush a moment to leave.
     pub(crate) async fn settle(&self) {
-        if let Some(statsd) = &self.outlets.statsd {
+        if let Some(statsd) = &self.sinks.statsd {
             statsd.settle().await;
         }
     }
 
     /// Samples go last: if a collector's buffer overflows, they are the least loss.
-    fn send(&self, meter: &Meter, survey: impl FnOnce(&mut Ledger, &Outlets)) {
-        let (mut ledger, outlets) = (self.ledger.lock(), &self.outlets);
+    fn send(&self, meter: &Meter, gauges: impl FnOnce(&mut State, &Sinks)) {
+        let (mut state, sinks) = (self.state.lock(), &self.sinks);
         // Recorders and sinks are the user's code, and this may run in a `Drop`.
         contain(|| {
-            ledger.send_counters(outlets, meter);
-            if !ledger.is_finished {
-                survey(&mut ledger, outlets);
+            state.send_counters(sinks, meter);
+            if !state.is_finished {
+                gauges(&mut state, sinks);
             }
-            ledger.send_timers(outlets, meter);
-            outlets.statsd.iter().for_each(Sender::flush);
+            state.send_timers(sinks, meter);
+            sinks.statsd.iter().for_each(Sender::flush);
         });
     }
 }
 
-impl Ledger {
-    fn send_counters(&mut self, outlets: &Outlets, meter: &Meter) {
+/// What is due at each flush.
+#[derive(Default)]
+struct Schedule {
+    flushes: usize,
+    next_census: usize,
+}
+
+impl Schedule {
+    /// Flushes; `None` if the service has gone.
+    fn tick(&mut self, service: &Weak<impl Reported>) -> Option<()> {
+        let service = service.upgrade()?;
+        let (reporter, meter) = service.instruments();
+        if self.flushes.is_multiple_of(FLUSHES_PER_DESCRIPTION) {
+            contain(|| reporter.sinks.facade.describe());
+        }
+        if self.flushes < self.next_census {
+            reporter.send(meter, |_, _| {});
+        } else {
+            self.next_census = self.flushes + Reporter::flush(&*service).div_ceil(HOSTS_PER_FLUSH);
+        }
+        self.flushes += 1;
+        Some(())
+    }
+}
+
+impl State {
+    fn send_counters(&mut self, sinks: &Sinks, meter: &Meter) {
         for ((counter, metric), sent) in COUNTERS.into_iter().zip(&mut self.counters) {
-            outlets.counter(metric, None, sent, meter.counted(counter));
+            sinks.counter(metric, None, sent, meter.counted(counter));
         }
         for ((timer, metric, _), sent) in TIMERS.into_iter().zip(&mut self.timers) {
-            outlets.counter(metric, None, sent, meter.timed(timer));
+            sinks.counter(metric, None, sent, meter.timed(timer));
         }
     }
 
-    fn send_gauges(&self, outlets: &Outlets, census: &Census, conns: usize, waiters: usize) {
+    fn send_gauges(
+        &self,
+        sinks: &Sinks,
+        census: &Census,
+        limits: ConnLimits,
+        conns: usize,
+        waiters: usize,
+    ) {
         let hosts = &census.hosts;
         let count = |state| hosts.iter().filter(|host| host.state == state).count();
         let in_rotation = count(HostState::Up) + count(HostState::Trial);
+        let [least, most] = limits.over(hosts.len() - count(HostState::Spare));
         for (metric, value) in [
             (catalog::HOSTS, hosts.len()),
             (catalog::HOSTS_UP, in_rotation),
@@ -198,32 +251,33 @@ impl Ledger {
             (catalog::CONNS_IDLE, census.idle),
             (catalog::CONNS_LENT, census.lent),
             (catalog::CONNS_DIALLING, census.dialling),
+            (catalog::CONNS_MAX, most),
+            (catalog::CONNS_MIN, least),
             (catalog::WAITERS, waiters),
         ] {
-            outlets.gauge(metric, None, value as f64);
+            sinks.gauge(metric, None, value as f64);
         }
     }
 
-    fn send_discovery(&mut self, outlets: &Outlets, status: &Status) {
+    fn send_discovery(&mut self, sinks: &Sinks, status: &Status) {
         let Some(discovery) = &status.discovery else {
             return;
         };
         let sent = &mut self.discovery_errors;
-        outlets.counter(catalog::DISCOVERY_ERRORS, None, sent, discovery.failures);
+        sinks.counter(catalog::DISCOVERY_ERRORS, None, sent, discovery.failures);
         if let Some(age) = discovery.age {
-            outlets.gauge(catalog::DISCOVERY_AGE, None, age.as_secs_f64());
+            sinks.gauge(catalog::DISCOVERY_AGE, None, age.as_secs_f64());
         }
     }
 
-    fn send_timers(&mut self, outlets: &Outlets, meter: &Meter) {
+    fn send_timers(&mut self, sinks: &Sinks, meter: &Meter) {
         for (timer, _, metric) in TIMERS {
             meter.drain(timer, &mut self.batch);
-            let rate = self.batch.rate();
-            let send = |metric, value| {
-                let point = Point::exact(metric, None, value);
-                outlets.send(&Point { rate, ..point });
-            };
-            for sample in &self.batch.samples {
+            for (sample, events) in self.batch.weighted() {
+                let send = |metric, value| {
+                    let point = Point::exact(metric, None, value);
+                    sinks.send(&Point { events, ..point });
+                };
                 send(metric, Duration::from_nanos(sample.span).as_secs_f64());
                 // pooly sends -100 for a host with no score, which statsd rejects as a bad line.
                 if let Some(score) = sample.score() {

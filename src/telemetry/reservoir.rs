@@ -38,9 +38,12 @@ pub(super) struct Batch {
 }
 
 impl Batch {
-    /// The share of events that were kept.
-    pub(super) fn rate(&self) -> f64 {
-        self.samples.len() as f64 / self.events.max(1) as f64
+    /// Each sample with the events that it stands for. Those are whole numbers, because
+    /// statsd_exporter drops any fraction. They differ by at most 1, and add up to `events`.
+    pub(super) fn weighted(&self) -> impl Iterator<Item = (&Sample, u64)> {
+        let before = |index: usize| self.events * index as u64 / self.samples.len() as u64;
+        let samples = self.samples.iter().enumerate();
+        samples.map(move |(index, sample)| (sample, before(index + 1) - before(index)))
     }
 }
 
@@ -163,7 +166,7 @@ mod tests {
         let reservoir = Reservoir::new(1.0, 1);
         flush(&reservoir, 0..10_000);
         let batch = flush(&reservoir, 10_000..10_100);
-        assert_eq!((batch.samples.len(), batch.rate()), (100, 1.0));
+        assert_eq!((batch.samples.len(), batch.events), (100, 100));
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! Prometheus, scraping one loopback target five times a second.
+//! Prometheus, scraping loopback targets five times a second.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -22,12 +22,13 @@ pub struct Prometheus {
 }
 
 impl Prometheus {
-    /// Starts a server with the alert rules in `rules`, and blocks until it has scraped the target.
-    pub fn start(target_port: u16, rules: &Path) -> Self {
+    /// Starts a server with the alert rules in `rules`, and blocks until it has scraped every target.
+    pub fn start(target_ports: &[u16], rules: &Path) -> Self {
         let folder = tempfile::tempdir().expect("a folder can be made");
         let root = folder.path().display();
         let port = free_port();
-        let targets = json!([{"targets": [format!("127.0.0.1:{target_port}")]}]);
+        let targets = target_ports.iter().map(|port| format!("127.0.0.1:{port}"));
+        let targets = json!([{"targets": targets.collect::<Vec<_>>()}]);
         let config = json!({
             "global": {"scrape_interval": "200ms", "evaluation_interval": "200ms"},
             "rule_files": [rules],
@@ -47,7 +48,7 @@ impl Prometheus {
             started_at: now(),
             _folder: folder,
         };
-        server.wait_for("up == 1");
+        server.wait_for(&format!("sum(up) == {}", target_ports.len()));
         server
     }
 

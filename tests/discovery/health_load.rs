@@ -73,3 +73,29 @@ async fn a_pause_of_our_own_process_fails_no_check() {
         began.elapsed()
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_survey_waits_for_its_silent_hosts_together() {
+    let hosts: Vec<&str> = (0..600).map(|n| &*format!("h{n}:1").leak()).collect();
+    let stage = Stage::listing(&hosts);
+    (stage.script().check_times).extend(hosts.iter().step_by(3).map(|&host| (host, 60 * SECOND)));
+    let began = Instant::now();
+    let survey = stage
+        .discovery()
+        .survey(Some(stage.health()))
+        .await
+        .unwrap();
+    let checks = survey.targets().iter().flat_map(|target| &target.check);
+    assert_eq!(checks.filter(|check| check.passed()).count(), 400);
+    assert!(began.elapsed() < 3 * SECOND, "{:?}", began.elapsed());
+}
+
+#[cfg(unix)]
+#[tokio::test(start_paused = true)]
+async fn a_check_that_finds_us_out_of_descriptors_blames_no_host() {
+    let too_many_files = |_: Address| async { Err::<(), _>(std::io::Error::from_raw_os_error(24)) };
+    let builder = Chooser::builder("db").hosts(["a:1"]);
+    let chooser = builder.health(Health::new(too_many_files)).build().unwrap();
+    sleep(60 * SECOND).await;
+    assert_eq!(chooser.status().hosts[0].state, HostState::Up);
+}

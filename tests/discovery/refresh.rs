@@ -43,12 +43,12 @@ async fn the_ttl_sets_the_pace_between_a_floor_and_a_ceiling() {
 async fn a_fixed_interval_overrides_the_ttl_and_jitter_spreads_it() {
     let stage = Stage::default();
     stage.script().answer = Some(Answer::new(["a:1"]).with_ttl(SECOND));
-    let _chooser = chooser(stage.discovery().interval(1000 * SECOND).jitter(0.2));
-    sleep(100_000 * SECOND).await;
+    let _chooser = chooser(stage.discovery().interval(100 * SECOND).jitter(0.2));
+    sleep(10_000 * SECOND).await;
     let gaps = stage.lookup_gaps();
     let (least, most) = (*gaps.iter().min().unwrap(), *gaps.iter().max().unwrap());
     assert!(
-        (800..820).contains(&least) && (980..=1000).contains(&most),
+        (80..=82).contains(&least) && (98..=100).contains(&most),
         "{least} to {most}"
     );
 }

@@ -123,3 +123,39 @@ async fn clients_that_lose_a_host_together_do_not_look_up_together() {
     };
     assert!(lookups.iter().map(crowd).max() <= Some(25));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_client_that_was_idle_while_every_host_was_replaced_loses_no_call() {
+    for count in [1, 4] {
+        let stage = Stage::default();
+        publish(&stage, &OLD[..count], 300 * SECOND);
+        let service = follower(&stage, 1);
+        used(&service).await;
+        for (gone, come) in [(OLD, NEW), (NEW, OLD)] {
+            stage.script().dead = gone.into();
+            stage.script().ill = gone.into();
+            publish(&stage, &come[..count], 300 * SECOND);
+            let began = Instant::now();
+            let conn = service.get_conn().await.unwrap();
+            assert!(come.contains(&conn.address().as_str()));
+            assert!(began.elapsed() <= 1_200 * MS, "{:?}", began.elapsed());
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn in_a_real_outage_only_the_first_callers_wait_for_a_lookup() {
+    let stage = Stage::default();
+    publish(&stage, &OLD, 300 * SECOND);
+    let service = follower(&stage, 1);
+    used(&service).await;
+    OLD.into_iter().for_each(|host| kill(&stage, host));
+    let mut most = 1_200 * MS;
+    for _ in 0..50 {
+        let error = service.get_conn().await.unwrap_err();
+        assert_eq!(error.kind(), banditpool::GetErrorKind::Unreachable);
+        assert!(error.waited() <= most, "{error}");
+        most = 300 * MS;
+        sleep(100 * MS).await;
+    }
+}

@@ -1,6 +1,10 @@
 //! Metrics and the status page, as their receivers see them.
 
+#[cfg(feature = "status-page")]
+mod callers;
 mod catalog;
+mod chooser;
+mod datadog;
 mod facade;
 mod hosts;
 #[cfg(feature = "status-page")]

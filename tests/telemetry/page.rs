@@ -22,7 +22,7 @@ pub async fn ask(page: &StatusPage, method: &str, uri: &str) -> (StatusCode, Str
     (status, String::from_utf8(body.to_vec()).unwrap())
 }
 
-async fn services(page: &StatusPage, more: &str) -> Vec<Value> {
+pub async fn services(page: &StatusPage, more: &str) -> Vec<Value> {
     let (_, body) = ask(page, "GET", &format!("/any/path?format=json{more}")).await;
     let report: Value = serde_json::from_str(&body).unwrap();
     report["services"].as_array().unwrap().clone()
@@ -33,7 +33,7 @@ fn column(service: &Value, key: &str) -> Value {
     hosts.iter().map(|host| host[key].clone()).collect()
 }
 
-fn watched(service: &Service<Fake>) -> StatusPage {
+pub fn watched(service: &Service<Fake>) -> StatusPage {
     StatusPage::new().watch(service).clone()
 }
 

@@ -113,6 +113,44 @@ async fn a_flood_goes_out_in_a_few_full_packets_with_its_true_rate() {
     assert_eq!(lines.events("conns.active.period"), 20_000.0);
 }
 
+#[tokio::test(start_paused = true)]
+async fn timer_counts_survive_a_receiver_that_truncates_the_inverse_rate() {
+    let (service, collector) = reporting(&["a:1"]);
+    for gets in [129, 190, 255, 1_000, 7_777] {
+        for _ in 0..gets {
+            use_once(&service).await;
+        }
+        let lines = collector.listen(1).await;
+        let events = lines
+            .named("conns.get.delay")
+            .map(|line| (1.0 / line.rate) as u64);
+        assert_eq!(events.sum::<u64>(), gets);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_instance_is_one_part_of_the_name_or_else_a_tag() {
+    for (tags, name, tag) in [
+        (false, "shop.web-1_eu.service.db.hosts.count", ""),
+        (true, "shop.service.db.hosts.count", "instance:web-1.eu"),
+    ] {
+        let collector = Collector::new();
+        let statsd = Statsd::new(collector.address()).prefix("shop").tags(tags);
+        let _service = builder(&["a:1"])
+            .statsd(statsd)
+            .instance("web-1.eu")
+            .build()
+            .unwrap();
+        let lines = collector.listen(1).await.0;
+        assert!(
+            lines
+                .iter()
+                .any(|line| line.name == name && line.tags == tag),
+            "{lines:?}"
+        );
+    }
+}
+
 #[tokio::test(flavor = "multi_thread", worker_threads = 4)]
 async fn counts_from_many_threads_add_up() {
     let sink = Spy::default();
@@ -334,8 +372,18 @@ async fn bad_settings_are_refused_by_name_and_without_secrets() {
     let url = "udp://me:hunter2@statsd:8125";
     assert!(!format!("{:?}", Statsd::new(url)).contains("hunter2"));
     for (builder, words) in [
-        (builder(&[]).statsd("statsd"), "statsd must be a collector"),
-        (builder(&[]).statsd("statsd"), "the port is missing"),
+        (
+            builder(&[]).statsd("statsd:x"),
+            "statsd must be a collector",
+        ),
+        (builder(&[]).statsd("statsd:x"), "the port must be"),
+        (builder(&[]).statsd("udp://"), "it is empty"),
+        (builder(&[]).statsd("unixstream:///a"), "only udp://"),
+        (
+            builder(&[]).statsd(Statsd::new("127.0.0.1").tag("", "x")),
+            "tag must be",
+        ),
+        (builder(&[]).instance(" "), "instance must be"),
         (builder(&[]).statsd(url), "looks like a URL"),
         (builder(&[]).sample_rate(1.5), "sample_rate must be from 0"),
         (builder(&[]).sample_rate(f64::NAN), "sample_rate"),

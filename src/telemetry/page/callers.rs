@@ -76,7 +76,7 @@ impl Outcomes {
             (self.get_timeouts, "timed out waiting for a connection"),
             (refused, "got no connection"),
             (self.cancelled, "gave up waiting"),
-            (self.dropped, "dropped a connection in mid-use"),
+            (self.dropped, "ended with no outcome"),
             (self.call_timeouts, "calls timed out"),
             (call_failures, "calls failed"),
         ];

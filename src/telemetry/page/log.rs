@@ -10,7 +10,7 @@ use crate::event::Event;
 use crate::record::{HostId, HostState};
 use crate::status::{HostStatus, Status};
 use crate::telemetry::Glance;
-use crate::telemetry::shortlist::Shortlist;
+use crate::telemetry::tracked_hosts::TrackedHosts;
 
 pub(super) const STEP: Duration = Duration::from_secs(2);
 /// Three minutes, at 8 bytes a step.
@@ -20,7 +20,7 @@ const EVENTS: usize = 50;
 
 /// One step of a host's charts.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Moment {
+pub(super) struct ChartPoint {
     /// In seconds; NaN for none.
     latency: f32,
     /// In ten-thousandths; the type's maximum for none.
@@ -30,7 +30,7 @@ pub(super) struct Moment {
     pub(super) state: HostState,
 }
 
-impl Moment {
+impl ChartPoint {
     fn new(host: &HostStatus, share: Option<f64>) -> Self {
         Self {
             latency: host.latency.map_or(f32::NAN, |span| span.as_secs_f32()),
@@ -71,7 +71,7 @@ fn ratio(part: u64, whole: u64) -> Option<f64> {
 
 /// What is kept of every host, charted or not.
 #[derive(Debug)]
-struct Tally {
+struct HostTotals {
     id: HostId,
     total: Traffic,
     last_step: Traffic,
@@ -82,8 +82,8 @@ struct Tally {
 #[derive(Debug)]
 pub(super) struct Log {
     /// In the order of their ids.
-    tallies: Vec<Tally>,
-    charts: Shortlist<VecDeque<Moment>>,
+    totals: Vec<HostTotals>,
+    charts: TrackedHosts<VecDeque<ChartPoint>>,
     /// The newest first.
     pub(super) events: VecDeque<(Instant, Event)>,
     pub(super) last_step: Traffic,
@@ -96,14 +96,14 @@ pub(super) struct Log {
 impl Log {
     /// Starts from `status`, so that earlier traffic does not count as recent.
     pub(super) fn new(status: &Status, outcomes: Outcomes, now: Instant) -> Self {
-        let start = |host: &HostStatus| Tally {
+        let start = |host: &HostStatus| HostTotals {
             last_step: Traffic::default(),
             erred_at: None,
-            ..Tally::after(None, host, now)
+            ..HostTotals::after(None, host, now)
         };
         Self {
-            tallies: status.hosts.iter().map(start).collect(),
-            charts: Shortlist::new(CHARTED_HOSTS),
+            totals: status.hosts.iter().map(start).collect(),
+            charts: TrackedHosts::new(CHARTED_HOSTS),
             events: VecDeque::new(),
             last_step: Traffic::default(),
             requests_per_second: None,
@@ -114,9 +114,9 @@ impl Log {
 
     pub(super) fn sample(&mut self, status: &Status, outcomes: Outcomes, now: Instant) {
         self.callers.step(outcomes);
-        let tally = |host| Tally::after(self.tally(host), host, now);
-        self.tallies = status.hosts.iter().map(tally).collect();
-        let steps = self.tallies.iter().map(|tally| tally.last_step);
+        let tally = |host| HostTotals::after(self.tally(host), host, now);
+        self.totals = status.hosts.iter().map(tally).collect();
+        let steps = self.totals.iter().map(|tally| tally.last_step);
         self.last_step = Traffic {
             requests: steps.clone().map(|step| step.requests).sum(),
             failures: steps.map(|step| step.failures).sum(),
@@ -131,13 +131,13 @@ impl Log {
         }));
         let chosen = (status.hosts.iter()).filter(|host| chosen.binary_search(&host.id).is_ok());
         (self.charts).replace(chosen, |_| VecDeque::with_capacity(STEPS));
-        for (host, tally) in status.hosts.iter().zip(&self.tallies) {
+        for (host, tally) in status.hosts.iter().zip(&self.totals) {
             if let Some(chart) = self.charts.entries.get_mut(&host.id) {
                 if chart.len() == STEPS {
                     chart.pop_front();
                 }
                 let share = ratio(tally.last_step.requests, self.last_step.requests);
-                chart.push_back(Moment::new(host, share));
+                chart.push_back(ChartPoint::new(host, share));
             }
         }
     }
@@ -147,9 +147,9 @@ impl Log {
         self.events.push_front((now, event));
     }
 
-    fn tally(&self, host: &HostStatus) -> Option<&Tally> {
-        let found = (self.tallies).binary_search_by_key(&host.id, |tally| tally.id);
-        self.tallies.get(found.ok()?)
+    fn tally(&self, host: &HostStatus) -> Option<&HostTotals> {
+        let found = (self.totals).binary_search_by_key(&host.id, |tally| tally.id);
+        self.totals.get(found.ok()?)
     }
 
     /// The host's traffic in the last step.
@@ -163,16 +163,16 @@ impl Log {
 
     /// When the host last erred, to within a step; `None` if that was before the log began.
     pub(super) fn erred_at(&self, host: &HostStatus, now: Instant) -> Option<Instant> {
-        Tally::after(self.tally(host), host, now).erred_at
+        HostTotals::after(self.tally(host), host, now).erred_at
     }
 
     /// The oldest first.
-    pub(super) fn chart(&self, host: &HostStatus) -> impl Iterator<Item = &Moment> + Clone {
+    pub(super) fn chart(&self, host: &HostStatus) -> impl Iterator<Item = &ChartPoint> + Clone {
         self.charts.entries.get(&host.id).into_iter().flatten()
     }
 }
 
-impl Tally {
+impl HostTotals {
     fn after(former: Option<&Self>, host: &HostStatus, now: Instant) -> Self {
         let before = former.map(|tally| tally.total).unwrap_or_default();
         let errors = host.failures + host.dial_failures;

@@ -25,11 +25,12 @@ pub use server::StatusServer;
 use self::callers::Outcomes;
 use self::log::{Log, STEP};
 use self::query::{Format, Query};
+use crate::config::{ConfigError, current_runtime};
 use crate::event::Events;
 use crate::status::Status;
 use crate::sync::Mutex;
 use crate::telemetry::Reported;
-use crate::{Driver, Service};
+use crate::{Chooser, Driver, Service};
 
 /// Only the page's own script runs, and the browser refuses to parse any string as markup.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; \
@@ -54,11 +55,11 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; \
 /// ```
 #[derive(Clone, Default)]
 pub struct StatusPage {
-    boards: Arc<Mutex<Vec<Arc<Board>>>>,
+    sections: Arc<Mutex<Vec<Arc<Section>>>>,
 }
 
 /// One service on a page.
-struct Board {
+struct Section {
     /// `None` once the service has gone.
     read: Box<dyn Fn() -> Option<(Status, Outcomes)> + Send + Sync>,
     log: Mutex<Log>,
@@ -74,25 +75,50 @@ impl StatusPage {
     ///
     /// The page does not keep the service alive: once closed or dropped, it leaves the page.
     pub fn watch<D: Driver>(&self, service: &Service<D>) -> &Self {
-        let events = service.subscribe();
-        let engine = Arc::downgrade(service.engine());
-        let read = move || {
-            let engine = engine.upgrade()?;
-            let status = Some(engine.status()).filter(|status| !status.is_closed)?;
-            Some((status, Outcomes::read(engine.instruments().1)))
-        };
-        let outcomes = Outcomes::read(service.engine().instruments().1);
-        let board = Arc::new(Board {
-            read: Box::new(read),
-            log: Mutex::new(Log::new(&service.status(), outcomes, Instant::now())),
-        });
-        let place = Place {
-            boards: Arc::downgrade(&self.boards),
-            board: Arc::downgrade(&board),
-        };
-        self.boards.lock().push(board);
-        service.engine().spawn(place.keep_log(events));
+        let (engine, status) = (service.engine(), service.status());
+        engine.spawn(self.add(engine, &status, service.subscribe(), |engine| {
+            engine.status()
+        }));
         self
+    }
+
+    /// Adds `chooser` to the page, as [`watch`](Self::watch) does a service.
+    ///
+    /// # Errors
+    /// When there is no tokio runtime to keep its charts on.
+    pub fn watch_chooser(&self, chooser: &Chooser) -> Result<&Self, ConfigError> {
+        let (runtime, status) = (current_runtime()?, chooser.status());
+        runtime.spawn(
+            self.add(&chooser.shared, &status, chooser.subscribe(), |shared| {
+                shared.status(None)
+            }),
+        );
+        Ok(self)
+    }
+
+    /// Puts `source` on the page, and gives the task that keeps its log.
+    fn add<S: Reported + Send + Sync + 'static>(
+        &self,
+        source: &Arc<S>,
+        first: &Status,
+        events: Events,
+        status_of: fn(&S) -> Status,
+    ) -> impl Future<Output = ()> + use<S> {
+        let outcomes_of = |source: &S| Outcomes::read(source.instruments().1);
+        let log = Mutex::new(Log::new(first, outcomes_of(source), Instant::now()));
+        let source = Arc::downgrade(source);
+        let read = Box::new(move || {
+            let source = source.upgrade()?;
+            let status = Some(status_of(&source)).filter(|status| !status.is_closed)?;
+            Some((status, outcomes_of(&source)))
+        });
+        let section = Arc::new(Section { read, log });
+        let guard = SectionGuard {
+            sections: Arc::downgrade(&self.sections),
+            section: Arc::downgrade(&section),
+        };
+        self.sections.lock().push(section);
+        guard.keep_log(events)
     }
 
     /// Serves the page over HTTP on `address`, until the returned server is dropped.
@@ -129,10 +155,10 @@ impl StatusPage {
     }
 
     fn report(&self, query: &Query) -> String {
-        let boards = self.boards.lock().clone();
-        let services = boards.iter().filter_map(|board| {
-            let (status, outcomes) = (board.read)()?;
-            let log = board.log.lock();
+        let sections = self.sections.lock().clone();
+        let services = sections.iter().filter_map(|section| {
+            let (status, outcomes) = (section.read)()?;
+            let log = section.log.lock();
             Some(report::service(
                 &status,
                 outcomes,
@@ -160,13 +186,13 @@ fn reply(content_type: &'static str, body: impl Into<Bytes>) -> Response<Full<By
     response
 }
 
-/// A board's place on its page, given up however the task that keeps its log ends.
-struct Place {
-    boards: Weak<Mutex<Vec<Arc<Board>>>>,
-    board: Weak<Board>,
+/// A section's place on its page, given up however the task that keeps its log ends.
+struct SectionGuard {
+    sections: Weak<Mutex<Vec<Arc<Section>>>>,
+    section: Weak<Section>,
 }
 
-impl Place {
+impl SectionGuard {
     /// Runs until the service or the page has gone.
     async fn keep_log(self, mut events: Events) {
         let mut steps = tokio::time::interval_at(Instant::now() + STEP, STEP);
@@ -180,22 +206,22 @@ impl Place {
                     None => return,
                 },
             };
-            let Some(board) = self.board.upgrade() else {
+            let Some(section) = self.section.upgrade() else {
                 return;
             };
             if let Some(event) = event {
-                board.log.lock().note(event, Instant::now());
-            } else if let Some((status, outcomes)) = (board.read)() {
-                board.log.lock().sample(&status, outcomes, Instant::now());
+                section.log.lock().note(event, Instant::now());
+            } else if let Some((status, outcomes)) = (section.read)() {
+                section.log.lock().sample(&status, outcomes, Instant::now());
             }
         }
     }
 }
 
-impl Drop for Place {
+impl Drop for SectionGuard {
     fn drop(&mut self) {
-        if let Some(boards) = self.boards.upgrade() {
-            (boards.lock()).retain(|board| Arc::as_ptr(board) != self.board.as_ptr());
+        if let Some(sections) = self.sections.upgrade() {
+            (sections.lock()).retain(|section| Arc::as_ptr(section) != self.section.as_ptr());
         }
     }
 }
@@ -216,7 +242,7 @@ impl<B> tower_service::Service<Request<B>> for StatusPage {
 
 impl fmt::Debug for StatusPage {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let services = self.boards.lock().len();
+        let services = self.sections.lock().len();
         (f.debug_struct("StatusPage").field("services", &services)).finish()
     }
 }

@@ -84,13 +84,15 @@ function causes({ reason, traffic_note: note, health, last_error: error }) {
   const check = health?.last_error && !reason?.includes(health.last_error) && `health check: ${health.last_error}`;
   const age = error && error.age_seconds !== null && ago(error.age_seconds);
   const text = error && (error.text === reason ? age && `last seen ${age}` : [age && `${age}: `, error.text]);
+  // The style cuts each text short, and its tooltip has the whole.
+  const cause = (style, words) => html("div", { class: `cause ${style}`, title: words }, words);
   return html(
     "td",
     {},
-    reason && html("div", { class: "reason" }, reason),
-    note ? html("div", { class: "note" }, note) : null,
-    check ? html("div", { class: "check faint" }, check) : null,
-    text && html("div", { class: "error faint" }, text),
+    reason && cause("reason", reason),
+    note ? cause("note", note) : null,
+    check ? cause("check faint", check) : null,
+    text && cause("error faint", [text].flat().filter(Boolean).join("")),
   );
 }
 
@@ -145,7 +147,7 @@ function summary(service) {
 
 function eventItem(event) {
   const time = new Date(Date.now() - event.age_seconds * 1000).toLocaleTimeString("en-GB");
-  return html("li", {}, span("faint", time), span("address", event.address), span("", event.kind), span("faint", event.reason));
+  return html("li", {}, span("faint", time), span("address", event.address), span("", event.kind), html("span", { class: "faint", title: event.reason ?? "" }, event.reason));
 }
 
 function moreRows(service) {

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use tokio::time::Instant;
 
 use super::callers::Outcomes;
-use super::log::{Log, Moment, Traffic};
+use super::log::{ChartPoint, Log, Traffic};
 use super::query::Query;
 use crate::health::{CheckResult, HealthStatus};
 use crate::record::HostState;
@@ -21,14 +21,14 @@ const LOW_SCORE_GAP: f64 = 0.2;
 
 /// Why a host that is in rotation deserves a look.
 #[derive(Clone, Copy)]
-enum Ailment {
+enum Warning {
     Failing(f64),
     FailedCheck,
     Slow(f64),
     LowScore(f64),
 }
 
-impl Ailment {
+impl Warning {
     fn describe(self) -> String {
         match self {
             Self::Failing(share) => format!("{:.0}% of recent requests failed", share * 100.0),
@@ -40,12 +40,12 @@ impl Ailment {
 }
 
 /// The median host in rotation.
-struct Norm {
+struct MedianHost {
     latency: Option<Duration>,
     score: Option<f64>,
 }
 
-impl Norm {
+impl MedianHost {
     fn of(hosts: &[HostStatus]) -> Self {
         let up = hosts.iter().filter(|host| host.state == HostState::Up);
         let mut latencies: Vec<_> = up.clone().filter_map(|host| host.latency).collect();
@@ -59,7 +59,7 @@ impl Norm {
         }
     }
 
-    fn ailment(&self, host: &HostStatus, recent: Traffic) -> Option<Ailment> {
+    fn warning(&self, host: &HostStatus, recent: Traffic) -> Option<Warning> {
         let failing = (recent.failure_share()).filter(|&share| share >= FAILING_SHARE);
         let slow = (host.latency.zip(self.latency))
             .filter(|&(own, norm)| own.saturating_sub(norm) > SLOW_LEAD)
@@ -70,12 +70,12 @@ impl Norm {
             .health
             .as_ref()
             .and_then(|health| health.results.last());
-        (failing.map(Ailment::Failing))
+        (failing.map(Warning::Failing))
             .or(last_check
                 .filter(|check| !check.passed())
-                .map(|_| Ailment::FailedCheck))
-            .or(slow.map(Ailment::Slow))
-            .or(self.score.filter(is_low).map(Ailment::LowScore))
+                .map(|_| Warning::FailedCheck))
+            .or(slow.map(Warning::Slow))
+            .or(self.score.filter(is_low).map(Warning::LowScore))
             .filter(|_| host.state == HostState::Up)
     }
 }
@@ -100,17 +100,17 @@ pub(super) fn service(
     query: &Query,
     now: Instant,
 ) -> Value {
-    let norm = Norm::of(&status.hosts);
+    let norm = MedianHost::of(&status.hosts);
     let mut rows: Vec<_> = (status.hosts.iter())
         .map(|host| {
-            let ailment = norm.ailment(host, log.traffic(host));
+            let warning = norm.warning(host, log.traffic(host));
             let condition = match host.state {
                 HostState::Ejected | HostState::Unreachable | HostState::Down => Condition::Out,
-                HostState::Up if ailment.is_none() => Condition::Well,
+                HostState::Up if warning.is_none() => Condition::Well,
                 HostState::Up | HostState::Trial => Condition::Ailing,
                 HostState::Spare => Condition::Spare,
             };
-            (condition, host, ailment)
+            (condition, host, warning)
         })
         .collect();
     let count = |wanted| rows.iter().filter(|row| row.0 == wanted).count();
@@ -129,7 +129,7 @@ pub(super) fn service(
         });
     }
     rows.sort_by_key(|&(condition, host, _)| (condition, host.priority));
-    let hosts = (rows.iter().take(query.limit)).map(|&(_, h, ailment)| host(h, ailment, log, now));
+    let hosts = (rows.iter().take(query.limit)).map(|&(_, h, warning)| host(h, warning, log, now));
     let events = log.events.iter().map(|(at, event)| {
         json!({
             "age_seconds": (now - *at).as_secs_f64(),
@@ -181,7 +181,7 @@ fn health(health: &HealthStatus) -> Value {
     })
 }
 
-fn host(host: &HostStatus, ailment: Option<Ailment>, log: &Log, now: Instant) -> Value {
+fn host(host: &HostStatus, warning: Option<Warning>, log: &Log, now: Instant) -> Value {
     let last_error = host.last_error.as_ref().map(|text| {
         let age = log.erred_at(host, now).map(|at| (now - at).as_secs_f64());
         json!({"text": text, "age_seconds": age})
@@ -192,7 +192,7 @@ fn host(host: &HostStatus, ailment: Option<Ailment>, log: &Log, now: Instant) ->
         "priority": host.priority,
         "weight": host.weight,
         "state": host.state.to_string(),
-        "reason": ailment.map(Ailment::describe).or_else(|| host.reason.clone()),
+        "reason": warning.map(Warning::describe).or_else(|| host.reason.clone()),
         "traffic_note": host.traffic_note,
         "share": log.share(host),
         "failure_share": log.traffic(host).failure_share(),
@@ -209,9 +209,9 @@ fn host(host: &HostStatus, ailment: Option<Ailment>, log: &Log, now: Instant) ->
         "health": host.health.as_ref().map(health),
     });
     let (chart, history) = (log.chart(host), &mut report["history"]);
-    history["share"] = chart.clone().map(Moment::share).collect();
-    history["score"] = chart.clone().map(Moment::score).collect();
-    history["latency_seconds"] = chart.clone().map(Moment::latency).collect();
+    history["share"] = chart.clone().map(ChartPoint::share).collect();
+    history["score"] = chart.clone().map(ChartPoint::score).collect();
+    history["latency_seconds"] = chart.clone().map(ChartPoint::latency).collect();
     history["state"] = chart.map(|moment| moment.state.to_string()).collect();
     report
 }

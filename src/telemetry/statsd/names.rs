@@ -5,6 +5,8 @@ use crate::random::stable_hash;
 
 /// Graphite keeps each part of a name as a file name, which has 255 bytes at most.
 const LONGEST: usize = 160;
+/// Datadog keeps this many characters of a tag.
+const LONGEST_TAG: usize = 200;
 
 /// A service's name or a prefix. Dots between words stay, as they do in pooly, and a slash or a
 /// space becomes what statsd would make of it.
@@ -45,6 +47,23 @@ pub(super) fn tag(address: &Address) -> String {
     let safe: String = safe.collect();
     let is_distinct = safe == text && !text.ends_with(':');
     finish(safe, text, is_distinct)
+}
+
+/// An instance's name as one part of a dotted name.
+pub(super) fn instance(name: &str) -> String {
+    path(&name.trim().replace('.', "_"))
+}
+
+/// A constant tag. Its case and letters stay, so that it matches the same tag on traces and logs.
+pub(super) fn constant_tag(key: &str, value: &str) -> String {
+    let key = key.trim().replace(':', "_");
+    let text = match value.trim() {
+        "" => key,
+        value => format!("{key}:{value}"),
+    };
+    let is_safe = |c: char| c.is_alphanumeric() || "_-.:/".contains(c);
+    let safe = text.chars().map(|c| if is_safe(c) { c } else { '_' });
+    safe.take(LONGEST_TAG).collect()
 }
 
 fn is_plain(c: char) -> bool {

@@ -6,7 +6,7 @@ use cadence::ext::{MetricBackend, MetricValue, ToTimerValue};
 use cadence::{Counted, Gauged, MetricBuilder, MetricResult, StatsdClient, Timed};
 
 use super::collector::Collector;
-use super::{Route, Statsd, names};
+use super::{Route, Statsd, endpoint, names};
 use crate::address::Address;
 use crate::config::ConfigError;
 use crate::telemetry::catalog::{Kind, Unit};
@@ -28,10 +28,15 @@ pub(in crate::telemetry) struct Sender {
     /// Ends with `service.<name>.`.
     prefix: String,
     tags: bool,
+    constant_tags: Vec<String>,
 }
 
 impl Sender {
-    pub(in crate::telemetry) fn new(settings: &Statsd, service: &str) -> Result<Self, ConfigError> {
+    pub(in crate::telemetry) fn new(
+        settings: &Statsd,
+        instance: Option<&str>,
+        service: &str,
+    ) -> Result<Self, ConfigError> {
         let (client, collector) = match &settings.route {
             Route::Client(client) => (client.clone(), None),
             Route::Address(text) => {
@@ -40,16 +45,31 @@ impl Sender {
                 (Arc::new(client), Some(collector))
             }
         };
-        let service = names::path(service);
-        let prefix = match settings.prefix.trim_end_matches('.') {
-            "" => format!("service.{service}."),
-            prefix => format!("{}.service.{service}.", names::path(prefix)),
+        let mut constant_tags = Vec::new();
+        for (key, value) in &settings.constant_tags {
+            if key.trim().is_empty() {
+                return Err(ConfigError::setting("tag", "given a key", key));
+            }
+            constant_tags.push(names::constant_tag(key, value));
+        }
+        let mut prefix = match settings.prefix.trim_end_matches('.') {
+            "" => String::new(),
+            prefix => names::path(prefix) + ".",
         };
+        match instance {
+            Some(name) if settings.tags => {
+                constant_tags.push(names::constant_tag("instance", name))
+            }
+            Some(name) => prefix += &format!("{}.", names::instance(name)),
+            None => {}
+        }
+        prefix += &format!("service.{}.", names::path(service));
         Ok(Self {
             client,
             collector,
             prefix,
             tags: settings.tags,
+            constant_tags,
         })
     }
 
@@ -75,12 +95,26 @@ impl Sender {
             Unit::Score => (point.value * 1e4).round() / 1e2,
         };
         match point.metric.kind {
-            Kind::Counter => send(self.client.count_with_tags(&key, value as u64), tag),
-            Kind::Gauge => send(self.client.gauge_with_tags(&key, value), tag),
+            Kind::Counter => self.send_line(self.client.count_with_tags(&key, value as u64), tag),
+            Kind::Gauge => self.send_line(self.client.gauge_with_tags(&key, value), tag),
             Kind::Timer => match self.client.time_with_tags(&key, Fraction(value)) {
-                line if point.rate < 1.0 => send(line.with_sampling_rate(point.rate), tag),
-                line => send(line, tag),
+                line if point.events > 1 => {
+                    self.send_line(line.with_sampling_rate(rate_for(point.events)), tag)
+                }
+                line => self.send_line(line, tag),
             },
+        }
+    }
+
+    fn send_line<'a, T>(&'a self, line: MetricBuilder<'a, '_, T>, address: Option<&'a str>)
+    where
+        T: cadence::Metric + From<String>,
+    {
+        let line = (self.constant_tags.iter()).fold(line, |line, tag| line.with_tag_value(tag));
+        match address {
+            // Not `host`, which DogStatsD takes as the machine that sent the metric.
+            Some(address) => line.with_tag("address", address).send(),
+            None => line.send(),
         }
     }
 
@@ -104,18 +138,27 @@ fn open(text: &str) -> Result<Collector, ConfigError> {
         valid: "a collector's address, such as 127.0.0.1:8125".to_owned(),
         value: format!("this ({why})"),
     };
-    let address = text.parse::<Address>();
-    let address = address.map_err(|error| refuse(error.to_string()))?;
+    let address = endpoint::parse(text).map_err(|error| refuse(error.to_string()))?;
     Collector::new(address).map_err(|error| refuse(error.to_string()))
 }
 
-fn send<'a, T>(line: MetricBuilder<'a, '_, T>, address: Option<&'a str>)
-where
-    T: cadence::Metric + From<String>,
-{
-    match address {
-        // Not `host`, which DogStatsD takes as the machine that sent the metric.
-        Some(address) => line.with_tag("address", address).send(),
-        None => line.send(),
+/// The sample rate that stands for `events`, even at a receiver that rounds its inverse down.
+fn rate_for(events: u64) -> f64 {
+    let rate = 1.0 / events as f64;
+    if 1.0 / rate < events as f64 {
+        rate.next_down()
+    } else {
+        rate
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_rate_read_back_and_truncated_gives_the_events() {
+        for events in 1..200_000 {
+            let rate: f64 = super::rate_for(events).to_string().parse().unwrap();
+            assert_eq!((1.0 / rate) as u64, events);
+        }
     }
 }

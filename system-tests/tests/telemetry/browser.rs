@@ -133,3 +133,50 @@ fn a_thousand_hosts_show_the_sick_first_and_the_rest_on_request() {
     browser.wait_for(&rows(1));
     assert_eq!(texts(&mut browser, "td .address"), json!(["host-998:80"]));
 }
+
+#[test]
+fn a_long_error_does_not_stretch_its_row_and_is_whole_in_its_tooltip() {
+    let runtime = Runtime::new().unwrap();
+    let _inside = runtime.enter();
+    let (page, long) = (StatusPage::new(), "the server said no, ".repeat(25));
+    let service = Service::builder("db", Stub).hosts(["a:1"]).build().unwrap();
+    page.watch(&service);
+    let conn = runtime.block_on(service.get_conn()).unwrap();
+    conn.release(Some(&io::Error::other(long.clone())), Score::DOWN);
+    service.add("b:1").unwrap();
+    let (_server, mut browser) = open(&runtime, &page, "/");
+    browser.wait_for("document.querySelector('.error')");
+
+    let heights =
+        browser.eval("[...document.querySelectorAll('tbody tr')].map(row => row.offsetHeight)");
+    let [erring, plain] = [0, 1].map(|row| heights[row].as_f64().unwrap());
+    assert!(erring <= plain * 1.5, "{heights}");
+    let tooltip = browser.eval("document.querySelector('.error').title");
+    assert!(tooltip.as_str().unwrap().ends_with(&long), "{tooltip}");
+}
+
+#[test]
+fn a_service_whose_callers_give_up_is_red_though_its_host_is_up() {
+    let runtime = Runtime::new().unwrap();
+    let _inside = runtime.enter();
+    let page = StatusPage::new();
+    let service = Service::builder("db", Stub).hosts(["a:1"]).max_conns(1);
+    let service = service.build().unwrap();
+    let _held = runtime.block_on(service.get_conn()).unwrap();
+    let (_server, mut browser) = open(&runtime, page.watch(&service), "/");
+    browser.wait_for("document.querySelector('.summary .badge.good')");
+
+    runtime.spawn(async move {
+        loop {
+            let patience = std::time::Duration::from_millis(20);
+            let _ = tokio::time::timeout(patience, service.get_conn()).await;
+            tokio::time::sleep(patience).await;
+        }
+    });
+    browser.wait_for(
+        "document.querySelector('.summary .badge.bad')?.innerText == 'failing 100% of callers'",
+    );
+    browser.wait_for("document.querySelector('.sickness').innerText.includes('gave up waiting')");
+    assert_eq!(texts(&mut browser, "td .badge"), json!(["up"]));
+    assert_eq!(browser.eval("document.title"), "(1) banditpool");
+}

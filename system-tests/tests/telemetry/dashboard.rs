@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use serde_json::Value;
 use system_tests::prometheus::Series;
@@ -17,6 +18,15 @@ pub fn read(file: &str, variables: &[(&str, &str)]) -> Value {
     let text = std::fs::read_to_string(path(file)).unwrap();
     let fill = |text: String, (name, value): &(&str, &str)| text.replace(name, value);
     serde_json::from_str(&variables.iter().fold(text, fill)).unwrap()
+}
+
+/// Blocks until `check` passes. Panics with its last complaint if that takes too long.
+pub fn eventually(check: impl Fn() -> Result<(), String>) {
+    let started = Instant::now();
+    while let Err(complaint) = check() {
+        assert!(started.elapsed().as_secs() < 120, "{complaint}");
+        std::thread::sleep(Duration::from_millis(500));
+    }
 }
 
 pub fn list(value: &Value) -> impl Iterator<Item = &Value> {
@@ -74,6 +84,14 @@ impl Panels {
             ("Gets and releases", 0, requests),
             ("Gets and releases", 1, requests),
             ("Failed gets and connections", 0, 0.0),
+            ("Goodput", 0, requests),
+            (
+                "Goodput",
+                1,
+                requests - tally.failures.values().sum::<f64>() - HEDGES,
+            ),
+            ("Shedding and timeouts", 3, 0.0),
+            ("Failed calls", 2, HEDGES),
             ("Retries and hedges", 0, RETRIES),
             ("Retries and hedges", 1, HEDGES),
         ] {

@@ -1,4 +1,4 @@
-//! The Graphite dashboard and alerts, through statsd, carbon and graphite-web.
+//! The Graphite dashboard, through statsd, carbon and graphite-web.
 
 use std::time::{Duration, Instant};
 
@@ -62,19 +62,4 @@ fn every_query_gives_data_that_matches_the_traffic() {
             assert!(render(&panel["targets"][0]).keys().eq(&two), "{panel}");
         }
     }
-
-    let alerts = read("graphite-alerts.json", &[]);
-    let met = list(&alerts["groups"][0]["rules"]).filter(|rule| {
-        let series = render(&rule["data"][0]["model"]);
-        let last = *series.values().next().unwrap().last().unwrap();
-        let test = &rule["data"][1]["model"]["conditions"][0]["evaluator"];
-        let limit = test["params"][0].as_f64().unwrap();
-        if test["type"] == "gt" {
-            last > limit
-        } else {
-            last < limit
-        }
-    });
-    let met: Vec<_> = met.map(|rule| &rule["uid"]).collect();
-    assert_eq!(met, ["banditpool-host-out", "banditpool-discovery-failing"]);
 }

@@ -6,6 +6,7 @@ use std::process::Command;
 
 use metrics_exporter_prometheus::{Matcher, PrometheusBuilder};
 use serde_json::{Value, json};
+use system_tests::namespace::isolate_blocking;
 use system_tests::prometheus::Prometheus;
 use tokio::runtime::Runtime;
 
@@ -16,12 +17,12 @@ use crate::incident::Incident;
 const RATE_SECONDS: f64 = 600.0;
 
 /// Installs the exporter for the whole process, and returns the port that it answers on.
-fn export() -> u16 {
+pub fn export(port: u16) -> u16 {
     // One timer gets buckets and the rest stay summaries, as the dashboard must take both.
     let timer = Matcher::Full("banditpool_conns_queue_delay_seconds".to_owned());
     let exporter = PrometheusBuilder::new().set_buckets_for_metric(timer, &[0.001, 0.01, 0.1, 1.0]);
     let exporter = exporter.unwrap().install_recorder().unwrap();
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let listener = TcpListener::bind(("127.0.0.1", port)).unwrap();
     let port = listener.local_addr().unwrap().port();
     std::thread::spawn(move || {
         for mut stream in listener.incoming().flatten() {
@@ -37,7 +38,12 @@ fn export() -> u16 {
 
 #[test]
 fn every_query_gives_data_that_matches_the_traffic() {
-    let mut prometheus = Prometheus::start(export(), &path("prometheus-alerts.yml"));
+    // In a process of its own, or the exporter would get every other test's services too.
+    isolate_blocking(|_| check_every_query());
+}
+
+fn check_every_query() {
+    let mut prometheus = Prometheus::start(&[export(0)], &path("prometheus-alerts.yml"));
     let runtime = Runtime::new().unwrap();
     let incident = runtime.block_on(Incident::prepare("billing", |builder| builder));
     // A rate leaves out whatever a counter held when it was first scraped.

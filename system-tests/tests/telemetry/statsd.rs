@@ -57,3 +57,28 @@ fn the_daemon_reads_tagged_lines() {
         assert_eq!(totals.counters[&name], requests);
     }
 }
+
+#[test]
+fn a_host_with_no_port_means_8125() {
+    system_tests::namespace::isolate(async |_| {
+        let collector = tokio::net::UdpSocket::bind("127.0.0.1:8125").await.unwrap();
+        for (name, host) in [
+            ("a", "127.0.0.1"),
+            ("b", "localhost"),
+            ("c", "udp://localhost"),
+        ] {
+            let _chooser = banditpool::Chooser::builder(name)
+                .statsd(host)
+                .build()
+                .unwrap();
+            let arrival = async {
+                let mut packet = [0; 2_048];
+                while !packet.starts_with(format!("service.{name}.").as_bytes()) {
+                    collector.recv(&mut packet).await.unwrap();
+                }
+            };
+            let patience = std::time::Duration::from_secs(60);
+            tokio::time::timeout(patience, arrival).await.expect(host);
+        }
+    });
+}

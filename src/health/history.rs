@@ -9,27 +9,27 @@ use crate::health_status::{CheckResult, HealthStatus};
 const ROUNDS_KEPT: usize = 10;
 
 #[derive(Debug, Default)]
-pub(super) struct Tally {
+pub(super) struct History {
     results: VecDeque<CheckResult>,
     pub(super) is_up: bool,
     /// Rounds in a row that went against `is_up`.
-    dissent: u32,
+    contrary_rounds: u32,
 }
 
-impl Tally {
+impl History {
     pub(super) fn add(&mut self, result: CheckResult, rules: &Rules) {
         let needed = match self.is_up {
             _ if self.results.is_empty() => 1,
             true => rules.down_after,
             false => rules.up_after,
         };
-        self.dissent = if result.passed() == self.is_up {
+        self.contrary_rounds = if result.passed() == self.is_up {
             0
         } else {
-            self.dissent + 1
+            self.contrary_rounds + 1
         };
-        if self.dissent >= needed {
-            (self.is_up, self.dissent) = (result.passed(), 0);
+        if self.contrary_rounds >= needed {
+            (self.is_up, self.contrary_rounds) = (result.passed(), 0);
         }
         if self.results.len() == ROUNDS_KEPT {
             self.results.pop_front();

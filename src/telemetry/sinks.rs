@@ -6,12 +6,12 @@ use super::point::{HostNames, Point};
 use super::statsd::Sender;
 use crate::address::Address;
 
-pub(super) struct Outlets {
+pub(super) struct Sinks {
     pub(super) statsd: Option<Sender>,
     pub(super) facade: Facade,
 }
 
-impl Outlets {
+impl Sinks {
     pub(super) fn names(&self, address: &Address) -> HostNames {
         let statsd = self.statsd.as_ref().map(|statsd| statsd.host_name(address));
         HostNames {

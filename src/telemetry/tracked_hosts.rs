@@ -9,12 +9,12 @@ use crate::status::HostStatus;
 /// Keeps a `T` for a bounded number of hosts: the sick first, then those of the best tiers.
 /// Among equals a host keeps its place, so that series do not come and go. Spare hosts get none.
 #[derive(Debug)]
-pub(super) struct Shortlist<T> {
+pub(super) struct TrackedHosts<T> {
     limit: usize,
     pub(super) entries: BTreeMap<HostId, T>,
 }
 
-impl<T> Shortlist<T> {
+impl<T> TrackedHosts<T> {
     pub(super) fn new(limit: usize) -> Self {
         let entries = BTreeMap::new();
         Self { limit, entries }
@@ -37,15 +37,15 @@ impl<T> Shortlist<T> {
         chosen
     }
 
-    /// Makes `chosen` the list, calling `enlist` for newcomers. Returns those that lost their place.
+    /// Makes `chosen` the list, calling `track` for newcomers. Returns those that lost their place.
     pub(super) fn replace<'a>(
         &mut self,
         chosen: impl Iterator<Item = &'a HostStatus>,
-        mut enlist: impl FnMut(&HostStatus) -> T,
+        mut track: impl FnMut(&HostStatus) -> T,
     ) -> Vec<T> {
         let mut former = std::mem::take(&mut self.entries);
         let entry = |host: &HostStatus| {
-            let entry = former.remove(&host.id).unwrap_or_else(|| enlist(host));
+            let entry = former.remove(&host.id).unwrap_or_else(|| track(host));
             (host.id, entry)
         };
         self.entries = chosen.map(entry).collect();

@@ -11,7 +11,7 @@ const MOST_SOURCES: usize = 8;
 /// `EMFILE` and `ENFILE`, which every Unix numbers alike, or else Winsock's `WSAEMFILE`.
 const OUT_OF_FILES: &[i32] = if cfg!(unix) { &[23, 24] } else { &[10024] };
 
-pub(super) fn prespawn_budget() -> usize {
+pub(crate) fn prespawn_budget() -> usize {
     #[cfg(unix)]
     if let Ok(limit) = rlimit::Resource::NOFILE.get_soft() {
         return usize::try_from(limit).unwrap_or(usize::MAX) / PRESPAWN_SHARE;
@@ -19,8 +19,8 @@ pub(super) fn prespawn_budget() -> usize {
     usize::MAX / PRESPAWN_SHARE
 }
 
-/// Whether a dial failed because this machine has no descriptor left.
-pub(super) fn is_shortage(error: &(dyn Error + 'static)) -> bool {
+/// Whether a dial or a check failed because this machine has no descriptor left.
+pub(crate) fn is_shortage(error: &(dyn Error + 'static)) -> bool {
     // An `io::Error` skips what it wraps when it is asked for its source.
     fn inner<'a>(&error: &&'a (dyn Error + 'static)) -> Option<&'a (dyn Error + 'static)> {
         let wrapped = (error.downcast_ref::<io::Error>()).and_then(io::Error::get_ref);
