@@ -10,7 +10,7 @@
 /// would give the host one request. It puts the estimate within about 7% at a usual spread.
 pub(crate) const LATENCY_MEMORY: f32 = 32.0;
 /// Evidence worth fewer replies than this gives way to one reply that is far from it.
-pub(crate) const THIN_EVIDENCE: f32 = 3.0;
+pub(crate) const THIN_EVIDENCE: f32 = 2.0;
 /// A reply is slow if it exceeds the typical latency by this many times that latency. Requests
 /// of one kind seldom do, and a slowdown that is worth leaving a host for mostly does.
 pub(crate) const SLOW_MARGIN: f32 = 2.0;

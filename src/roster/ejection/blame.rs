@@ -280,7 +280,7 @@ impl Blame {
         peers: &Peers,
         rules: &Ejection,
     ) -> Option<Reason> {
-        let peers_rate = self.mean_recent_rate(&peers.sample);
+        let peers_rate = self.mean_rate(&peers.sample);
         let is_quicker = self.is_witness_quicker(used.outcome);
         let run = &mut self.suspects.get_mut(&used.host)?.run;
         let reason = match sign {
@@ -340,14 +340,13 @@ impl Blame {
         (self.witness).is_some_and(|w| w.latency.saturating_mul(QUICKER_BY) < outcome.latency)
     }
 
-    fn mean_recent_rate(&self, hosts: &[(HostId, u64)]) -> f32 {
+    /// The recent rate sees a shared fault begin, and the usual one is not swayed by a lucky spell.
+    fn mean_rate(&self, hosts: &[(HostId, u64)]) -> f32 {
         let rates = hosts.iter().filter_map(|(host, requests)| {
             let suspect = self.suspects.get(host)?;
-            Some(faded(
-                suspect.recent_rate,
-                RECENT_USES,
-                suspect.new_answers(*requests),
-            ))
+            let answers = suspect.new_answers(*requests);
+            let recent = faded(suspect.recent_rate, RECENT_USES, answers);
+            Some(recent.max(faded(suspect.usual_rate, USUAL_USES, answers)))
         });
         rates.sum::<f32>() / hosts.len().max(1) as f32
     }
