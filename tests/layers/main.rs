@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// From the bottom up. A module may import only those before it, so there can be no cycle.
-const ORDER: &str = "sync contain address fault score config clock random host options budget \
+const ORDER: &str = "sync contain open_files address fault score config clock random host options budget \
     event health_status discovery_error record select status error roster driver pool queue \
     telemetry health discovery engine chooser service";
 
