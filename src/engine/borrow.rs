@@ -15,6 +15,7 @@ use super::explain::fail;
 use super::lease::Lease;
 use super::wait::wait;
 use super::{Engine, HostRef, Loan};
+use crate::clock::Nanos;
 use crate::driver::Driver;
 use crate::error::{GetError, GetErrorKind, Refusal};
 use crate::options::GetOptions;
@@ -43,13 +44,16 @@ pub(crate) async fn borrow<D: Driver, T>(
     let result = loop {
         // While callers queue, a newcomer first sees whether it belongs behind them.
         let is_crowded = engine.waiters_span_hosts.load(Relaxed);
-        let idle = match is_crowded && !engine.roster.awaits_comparison() {
-            true => Err(None),
-            false => take_picked(engine, &checkout),
-        };
+        let (mut idle, mut first) = (None, None);
+        if engine.roster.awaits_comparison() {
+            idle = take_first_choice(engine, &checkout, &mut first);
+        } else if !is_crowded && checkout.failed_tests.is_empty() {
+            let picked = engine.roster.selecters_choice(options, checkout.now);
+            idle = picked.and_then(|picked| take_idle(picked, checkout.now, &mut first));
+        }
         let mut lease = match idle {
-            Ok(lease) => lease,
-            Err(first) => match wait(engine, &mut checkout, first).await {
+            Some(lease) => lease,
+            None => match wait(engine, &mut checkout, first).await {
                 Ok(lease) => lease,
                 Err(refusal) => break Err(refusal),
             },
@@ -92,24 +96,35 @@ pub(crate) async fn borrow<D: Driver, T>(
     }
 }
 
-/// An idle connection of the host that the selecter picks, or else the pick, if there is one.
-#[inline]
-pub(super) fn take_picked<D: Driver>(
+/// An idle connection of the host that the roster picks. A pick that has none is left in `first`.
+#[cold]
+pub(super) fn take_first_choice<D: Driver>(
     engine: &Engine<D>,
     checkout: &Checkout<'_, D::Error>,
-) -> Result<Lease<D>, Option<Picked<HostRef<D>>>> {
+    first: &mut Option<Picked<HostRef<D>>>,
+) -> Option<Lease<D>> {
     if !checkout.failed_tests.is_empty() {
-        return Err(None);
+        return None;
     }
-    let mut picked = (engine.roster.first_choice(checkout.options, checkout.now)).ok_or(None)?;
+    let picked = engine.roster.first_choice(checkout.options, checkout.now)?;
+    take_idle(picked, checkout.now, first)
+}
+
+#[inline]
+fn take_idle<D: Driver>(
+    mut picked: Picked<HostRef<D>>,
+    now: Nanos,
+    first: &mut Option<Picked<HostRef<D>>>,
+) -> Option<Lease<D>> {
     if let Some(better) = picked.warm.take() {
-        better.warm(checkout.now);
+        better.warm(now);
     }
-    let Some(pooled) = picked.handle.take_idle(false, checkout.now) else {
-        return Err(Some(picked));
+    let Some(pooled) = picked.handle.take_idle(false, now) else {
+        *first = Some(picked);
+        return None;
     };
     let host = picked.handle;
-    Ok(Lease { host, pooled })
+    Some(Lease { host, pooled })
 }
 
 /// Whether the test has just shown the host to be a last resort, so that another may be the

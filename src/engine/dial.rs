@@ -96,6 +96,7 @@ impl<D: Driver> DialGuard<D> {
             borrower: None,
             is_fresh: true,
             is_reused: false,
+            expects_report: false,
         };
         let dialled = (host.pool()).dial_succeeded(&self.attempt, slot, expires_at, now, limits);
         drop(dialled.former_cause);

@@ -24,6 +24,8 @@ pub(crate) struct Slot<D: Driver> {
     /// It goes straight from its dial or its test to a caller, so it needs no other.
     pub(super) is_fresh: bool,
     pub(super) is_reused: bool,
+    /// Its borrower always ends the loan itself, unless it is cancelled.
+    pub(super) expects_report: bool,
 }
 
 /// It has no `Drop`, so it must not be held across an await but by a guard.

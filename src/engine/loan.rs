@@ -40,8 +40,6 @@ pub(crate) enum Report {
 /// Dropping it ends the loan.
 pub(crate) struct Loan<D: Driver> {
     lease: Option<Lease<D>>,
-    /// The holder always ends it itself, unless it is cancelled.
-    expects_report: bool,
 }
 
 impl<D: Driver> Loan<D> {
@@ -52,6 +50,7 @@ impl<D: Driver> Loan<D> {
         // The host's latency starts here, not with the caller's wait or our test. A waiter's
         // starts at its grant, which saves reading the clock, and so includes its waking.
         (pooled.ticket.began_at, pooled.borrower) = (now, Some(borrower));
+        pooled.expects_report = false;
         pooled.ticket.circumstances = Circumstances::of(checkout.options);
         if checkout.options.is_long {
             host.record.mark_long(&mut pooled.ticket);
@@ -64,10 +63,7 @@ impl<D: Driver> Loan<D> {
                 borrowed_at: borrower.site,
             });
         }
-        Self {
-            lease: Some(lease),
-            expects_report: false,
-        }
+        Self { lease: Some(lease) }
     }
 
     #[inline]
@@ -99,7 +95,7 @@ impl<D: Driver> Loan<D> {
 
     /// Says that the holder always ends the loan itself, unless it is cancelled.
     pub(crate) fn expect_report(&mut self) {
-        self.expects_report = true;
+        self.lease.as_mut().expect(HELD).pooled.expects_report = true;
     }
 
     pub(crate) fn answered(&mut self) {
@@ -152,7 +148,7 @@ impl<D: Driver> Drop for Loan<D> {
     #[inline]
     fn drop(&mut self) {
         if let Some(lease) = self.lease.take() {
-            match self.expects_report || std::thread::panicking() {
+            match lease.pooled.expects_report || std::thread::panicking() {
                 true => end(lease, Report::Cancelled),
                 false => end(lease, Report::Dropped),
             };

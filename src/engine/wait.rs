@@ -6,7 +6,7 @@ use std::task::{Poll, Waker};
 
 use tokio::time::sleep_until;
 
-use super::borrow::take_picked;
+use super::borrow::take_first_choice;
 use super::endpoint::Endpoint;
 use super::lease::Lease;
 use super::mailbox::Mailbox;
@@ -46,11 +46,8 @@ pub(super) async fn wait<D: Driver>(
                 Err(Notice::Shed) => return Err(Refusal::Shed),
                 Err(Notice::Replan) => checkout.now = engine.now(),
             }
-        } else {
-            match take_picked(engine, checkout) {
-                Ok(lease) => return Ok(lease),
-                Err(picked) => first = picked,
-            }
+        } else if let Some(lease) = take_first_choice(engine, checkout, &mut first) {
+            return Ok(lease);
         }
     }
     Box::pin(plan_and_wait(engine, checkout, &mut guard, first)).await

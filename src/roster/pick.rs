@@ -49,19 +49,22 @@ pub(crate) enum Found<T> {
 
 impl<T: Clone> Roster<T> {
     /// The quick way: the selecter's pick, which may yet prove out of rotation or full.
-    #[inline]
+    /// A request that is wanted as a comparison goes to its host instead.
     pub(crate) fn first_choice(&self, options: &GetOptions, now: Nanos) -> Option<Picked<T>> {
+        let may_compare = self.awaits_comparison() && options.avoid.is_empty();
+        let compared = may_compare.then(|| self.comparison(options, now));
+        (compared.flatten()).or_else(|| self.selecters_choice(options, now))
+    }
+
+    /// [`first_choice`](Self::first_choice), when no comparison is awaited.
+    #[inline]
+    pub(crate) fn selecters_choice(&self, options: &GetOptions, now: Nanos) -> Option<Picked<T>> {
         let view = match options.key {
             None => self.recent_view(),
             Some(_) => self.fresh_view(),
         };
         if !options.avoid.is_empty() {
             return None;
-        }
-        if self.awaits_comparison()
-            && let Some(picked) = self.comparison(options, now)
-        {
-            return Some(picked);
         }
         let mut rng = self.rng_source.rng();
         let tier = view.tiers.get(first_tier(&view, &mut rng))?;
