@@ -9,7 +9,7 @@ use super::Shared;
 use crate::config::{ConfigError, current_runtime};
 use crate::record::{HostId, HostRecord};
 use crate::status::Status;
-use crate::telemetry::{Census, ConnLimits, Glance, Meter, Reported, Reporter};
+use crate::telemetry::{ConnLimits, FleetSummary, HostSummary, Meter, Reported, Reporter};
 
 /// What flushes a chooser's metrics. It ends when this is dropped.
 pub(super) enum Flusher {
@@ -60,15 +60,15 @@ impl Reported for Shared {
         (&self.reporter, &self.meter)
     }
 
-    fn census(&self) -> Census {
-        let glance = |record: &Arc<HostRecord>| Glance {
+    fn summary(&self) -> FleetSummary {
+        let host_summary = |record: &Arc<HostRecord>| HostSummary {
             id: record.id,
             state: record.exclusions().state(),
             priority: record.priority(),
         };
-        Census {
-            hosts: self.roster.handles().iter().map(glance).collect(),
-            ..Census::default()
+        FleetSummary {
+            hosts: self.roster.handles().iter().map(host_summary).collect(),
+            ..FleetSummary::default()
         }
     }
 

@@ -74,7 +74,7 @@ use crate::record::{HostId, HostRecord};
 use crate::roster::{Changes, Fleet, Roster};
 use crate::status::Status;
 use crate::sync::{self, Apart, Mutex};
-use crate::telemetry::{Census, ConnLimits, Glance, Meter, Reported, Reporter};
+use crate::telemetry::{ConnLimits, FleetSummary, HostSummary, Meter, Reported, Reporter};
 
 /// The queue learns from at most one loan in this time, so that returns seldom take its lock.
 const LOAN_SAMPLE_INTERVAL: Nanos = 250_000;
@@ -439,20 +439,20 @@ impl<D: Driver> Reported for Engine<D> {
         (&self.reporter, &self.meter)
     }
 
-    fn census(&self) -> Census {
-        let (mut census, now) = (Census::default(), self.now());
+    fn summary(&self) -> FleetSummary {
+        let (mut summary, now) = (FleetSummary::default(), self.now());
         for host in self.roster.handles().iter() {
-            census.hosts.push(Glance {
+            summary.hosts.push(HostSummary {
                 id: host.record.id,
                 state: host.record.exclusions().state(),
                 priority: host.record.priority(),
             });
             let state = host.state(now);
-            census.idle += state.idle;
-            census.lent += state.busy;
-            census.dialling += state.dialling;
+            summary.idle += state.idle;
+            summary.lent += state.busy;
+            summary.dialling += state.dialling;
         }
-        census
+        summary
     }
 
     fn conn_limits(&self) -> ConnLimits {

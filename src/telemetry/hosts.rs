@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::catalog::{self, Metric};
-use super::census::Census;
 use super::point::HostNames;
 use super::sinks::Sinks;
+use super::summary::FleetSummary;
 use super::tracked_hosts::TrackedHosts;
 use crate::record::{HostId, HostRecord, HostState};
 use crate::score::Score;
@@ -87,20 +87,20 @@ impl HostMetrics {
     }
 
     /// The hosts whose status `send` needs.
-    pub(super) fn choose(&self, census: &Census) -> Vec<HostId> {
-        self.reported.choose(census.hosts.iter().copied())
+    pub(super) fn choose(&self, summary: &FleetSummary) -> Vec<HostId> {
+        self.reported.choose(summary.hosts.iter().copied())
     }
 
-    /// Reports `hosts`, which were chosen from `census`, and retires all others.
+    /// Reports `hosts`, which were chosen from `summary`, and retires all others.
     pub(super) fn send(
         &mut self,
         sinks: &Sinks,
-        census: &Census,
+        summary: &FleetSummary,
         hosts: &[HostStatus],
         record: impl Fn(HostId) -> Option<Arc<HostRecord>>,
     ) {
         let newest = self.newest;
-        self.newest = newest.max(census.hosts.last().map(|host| host.id));
+        self.newest = newest.max(summary.hosts.last().map(|host| host.id));
         let track = |host: &HostStatus| {
             // What a host did while it went unreported would otherwise show as one spike.
             let past = |total| (Some(host.id) <= newest && total > 0).then_some(total);

@@ -5,7 +5,6 @@
 //! in memory and sent once a second, so the cost of sending does not grow with traffic.
 
 mod catalog;
-mod census;
 mod facade;
 mod hosts;
 mod lanes;
@@ -19,12 +18,13 @@ mod reservoir;
 mod settings;
 mod sinks;
 mod statsd;
+mod summary;
 mod tracked_hosts;
 
-pub(crate) use census::{Census, ConnLimits, Glance};
 pub(crate) use meter::{Counter, Meter};
 #[cfg(feature = "status-page")]
 pub use page::{StatusPage, StatusServer};
 pub(crate) use reporter::{Reported, Reporter};
 pub(crate) use settings::{MetricSettings, metric_setters};
 pub use statsd::Statsd;
+pub(crate) use summary::{ConnLimits, FleetSummary, HostSummary};

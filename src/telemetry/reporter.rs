@@ -7,7 +7,6 @@ use std::time::Duration;
 use tokio::time::MissedTickBehavior;
 
 use super::catalog::{self, Metric};
-use super::census::{Census, ConnLimits};
 use super::facade::Facade;
 use super::hosts::HostMetrics;
 use super::meter::{Counter, Meter, Timer};
@@ -16,6 +15,7 @@ use super::reservoir::Batch;
 use super::settings::MetricSettings;
 use super::sinks::Sinks;
 use super::statsd::Sender;
+use super::summary::{ConnLimits, FleetSummary};
 use crate::config::{ConfigError, within};
 use crate::contain::contain;
 use crate::record::{HostId, HostRecord, HostState};
@@ -23,7 +23,7 @@ use crate::status::Status;
 use crate::sync::Mutex;
 
 const FLUSH_INTERVAL: Duration = Duration::from_secs(1);
-/// A census takes time for each host, so a larger service's is taken less often.
+/// A summary takes time for each host, so a larger service's is taken less often.
 const HOSTS_PER_FLUSH: usize = 10_000;
 /// Descriptions are repeated for a recorder that is installed late.
 const FLUSHES_PER_DESCRIPTION: usize = 10;
@@ -54,7 +54,7 @@ const TIMERS: [(Timer, &Metric, &Metric); 4] = [
 pub(crate) trait Reported {
     fn instruments(&self) -> (&Reporter, &Meter);
 
-    fn census(&self) -> Census;
+    fn summary(&self) -> FleetSummary;
 
     fn conn_limits(&self) -> ConnLimits;
 
@@ -137,17 +137,17 @@ impl Reporter {
         let (reporter, meter) = service.instruments();
         let mut hosts = 0;
         reporter.send(meter, |state, sinks| {
-            let census = service.census();
-            hosts = census.hosts.len();
-            let status = service.status_with(&state.hosts.choose(&census));
+            let summary = service.summary();
+            hosts = summary.hosts.len();
+            let status = service.status_with(&state.hosts.choose(&summary));
             let records = LazyCell::new(|| service.records());
-            state.hosts.send(sinks, &census, &status.hosts, |id| {
+            state.hosts.send(sinks, &summary, &status.hosts, |id| {
                 let id_of = |record: &Arc<HostRecord>| record.id;
                 Some(records[records.binary_search_by_key(&id, id_of).ok()?].clone())
             });
             state.send_gauges(
                 sinks,
-                &census,
+                &summary,
                 service.conn_limits(),
                 status.conns,
                 status.waiters,
@@ -162,7 +162,7 @@ impl Reporter {
     pub(crate) fn finish(&self, meter: &Meter) {
         self.send(meter, |state, sinks| {
             state.is_finished = true;
-            let nobody = Census::default();
+            let nobody = FleetSummary::default();
             state.hosts.send(sinks, &nobody, &[], |_| None);
             state.send_gauges(sinks, &nobody, ConnLimits::default(), 0, 0);
             if state.discovery_errors.is_some() {
@@ -231,12 +231,12 @@ impl State {
     fn send_gauges(
         &self,
         sinks: &Sinks,
-        census: &Census,
+        summary: &FleetSummary,
         limits: ConnLimits,
         conns: usize,
         waiters: usize,
     ) {
-        let hosts = &census.hosts;
+        let hosts = &summary.hosts;
         let count = |state| hosts.iter().filter(|host| host.state == state).count();
         let in_rotation = count(HostState::Up) + count(HostState::Trial);
         let [least, most] = limits.over(hosts.len() - count(HostState::Spare));
@@ -248,9 +248,9 @@ impl State {
             (catalog::HOSTS_DOWN, count(HostState::Down)),
             (catalog::HOSTS_UNREPORTED, hosts.len() - self.hosts.len()),
             (catalog::CONNS, conns),
-            (catalog::CONNS_IDLE, census.idle),
-            (catalog::CONNS_LENT, census.lent),
-            (catalog::CONNS_DIALLING, census.dialling),
+            (catalog::CONNS_IDLE, summary.idle),
+            (catalog::CONNS_LENT, summary.lent),
+            (catalog::CONNS_DIALLING, summary.dialling),
             (catalog::CONNS_MAX, most),
             (catalog::CONNS_MIN, least),
             (catalog::WAITERS, waiters),

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::census::Glance;
+use super::summary::HostSummary;
 use crate::record::{HostId, HostState};
 use crate::status::HostStatus;
 
@@ -21,9 +21,9 @@ impl<T> TrackedHosts<T> {
     }
 
     /// The hosts that deserve a place, in the order added.
-    pub(super) fn choose(&self, hosts: impl Iterator<Item = Glance>) -> Vec<HostId> {
+    pub(super) fn choose(&self, hosts: impl Iterator<Item = HostSummary>) -> Vec<HostId> {
         let listed = hosts.filter(|host| host.state != HostState::Spare);
-        let rank = |host: Glance| {
+        let rank = |host: HostSummary| {
             let is_new = !self.entries.contains_key(&host.id);
             (host.state == HostState::Up, host.priority, is_new, host.id)
         };

@@ -9,7 +9,7 @@ use super::callers::{Outcomes, Window};
 use crate::event::Event;
 use crate::record::{HostId, HostState};
 use crate::status::{HostStatus, Status};
-use crate::telemetry::Glance;
+use crate::telemetry::HostSummary;
 use crate::telemetry::tracked_hosts::TrackedHosts;
 
 pub(super) const STEP: Duration = Duration::from_secs(2);
@@ -124,11 +124,13 @@ impl Log {
         let elapsed = now - std::mem::replace(&mut self.sampled_at, now);
         self.requests_per_second = Some(self.last_step.requests as f64 / elapsed.as_secs_f64());
 
-        let chosen = self.charts.choose(status.hosts.iter().map(|host| Glance {
-            id: host.id,
-            state: host.state,
-            priority: host.priority,
-        }));
+        let chosen = self
+            .charts
+            .choose(status.hosts.iter().map(|host| HostSummary {
+                id: host.id,
+                state: host.state,
+                priority: host.priority,
+            }));
         let chosen = (status.hosts.iter()).filter(|host| chosen.binary_search(&host.id).is_ok());
         (self.charts).replace(chosen, |_| VecDeque::with_capacity(STEPS));
         for (host, tally) in status.hosts.iter().zip(&self.totals) {

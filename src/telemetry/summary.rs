@@ -3,16 +3,16 @@
 use crate::record::{HostId, HostState};
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Glance {
+pub(crate) struct HostSummary {
     pub(crate) id: HostId,
     pub(crate) state: HostState,
     pub(crate) priority: u16,
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Census {
+pub(crate) struct FleetSummary {
     /// In the order added.
-    pub(crate) hosts: Vec<Glance>,
+    pub(crate) hosts: Vec<HostSummary>,
     pub(crate) idle: usize,
     pub(crate) lent: usize,
     pub(crate) dialling: usize,
