@@ -84,6 +84,22 @@ impl Process {
             .args(["-s", name, &self.id().to_string()])
             .status();
         assert!(sent.is_ok_and(|s| s.success()), "cannot send SIG{name}");
+        // A stop takes effect thread by thread, and one that still runs could answer a request.
+        let started = Instant::now();
+        while name == "STOP" && self.has_running_thread() {
+            assert!(started.elapsed() < START_LIMIT, "the server did not stop");
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    }
+
+    fn has_running_thread(&self) -> bool {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", self.id()));
+        threads.into_iter().flatten().flatten().any(|thread| {
+            let stat = std::fs::read_to_string(thread.path().join("stat")).unwrap_or_default();
+            // The state follows the name, which is in brackets.
+            let state = stat.rsplit_once(") ").map(|(_, rest)| rest);
+            state.is_some_and(|state| state.starts_with(['R', 'S', 'D']))
+        })
     }
 
     /// Kills the program and waits for it to go.
