@@ -28,71 +28,77 @@ const BORROWS_PER_BUDGET: u64 = 16;
 
 /// `wrap` makes the caller's own type of the loan.
 #[inline]
-pub(crate) async fn borrow<D: Driver, T>(
+#[allow(
+    clippy::manual_async_fn,
+    reason = "an async fn would copy its arguments once more"
+)]
+pub(crate) fn borrow<D: Driver, T>(
     engine: &Engine<D>,
     options: &GetOptions,
     site: &'static Location<'static>,
-    purpose: Purpose<'_>,
+    purpose: &Purpose<'_>,
     wrap: impl FnOnce(Loan<D>) -> T,
-) -> Result<T, GetError<D::Error>> {
-    if engine.roster.rng_source.is_one_in(BORROWS_PER_BUDGET) {
-        tokio::task::coop::consume_budget().await;
-    }
-    let service = &*engine.roster.name;
-    let span = tracing::debug_span!("borrow", service, host = Empty, wait = Empty);
-    let mut checkout = Checkout::new(options, purpose, site, engine.now(), &engine.limits);
-    let result = loop {
-        // While callers queue, a newcomer first sees whether it belongs behind them.
-        let is_crowded = engine.waiters_span_hosts.load(Relaxed);
-        let (mut idle, mut first) = (None, None);
-        if engine.roster.awaits_comparison() {
-            idle = take_first_choice(engine, &checkout, &mut first);
-        } else if !is_crowded && checkout.failed_tests.is_empty() {
-            let picked = engine.roster.selecters_choice(options, checkout.now);
-            idle = picked.and_then(|picked| take_idle(picked, checkout.now, &mut first));
+) -> impl Future<Output = Result<T, GetError<D::Error>>> {
+    async move {
+        if engine.roster.rng_source.is_one_in(BORROWS_PER_BUDGET) {
+            tokio::task::coop::consume_budget().await;
         }
-        let mut lease = match idle {
-            Some(lease) => lease,
-            None => match wait(engine, &mut checkout, first).await {
-                Ok(lease) => lease,
-                Err(refusal) => break Err(refusal),
-            },
-        };
-        if checkout.position == Position::Back {
-            checkout.position = Position::Front;
-        }
-        if !std::mem::take(&mut lease.pooled.is_fresh) {
-            if lease.pooled.is_expired(checkout.now) {
-                lease.cancel_use();
-                lease.close();
+        let service = &*engine.roster.name;
+        let span = tracing::debug_span!("borrow", service, host = Empty, wait = Empty);
+        let mut checkout = Checkout::new(options, *purpose, site, engine.now(), &engine.limits);
+        let result = loop {
+            // While callers queue, a newcomer first sees whether it belongs behind them.
+            let is_crowded = engine.waiters_span_hosts.load(Relaxed);
+            let (mut idle, mut first) = (None, None);
+            if engine.roster.awaits_comparison() {
+                idle = take_first_choice(engine, &checkout, &mut first);
+            } else if !is_crowded && checkout.failed_tests.is_empty() {
+                let picked = engine.roster.selecters_choice(options, checkout.now);
+                idle = picked.and_then(|picked| take_idle(picked, checkout.now, &mut first));
+            }
+            let mut lease = match idle {
+                Some(lease) => lease,
+                None => match wait(engine, &mut checkout, first).await {
+                    Ok(lease) => lease,
+                    Err(refusal) => break Err(refusal),
+                },
+            };
+            if checkout.position == Position::Back {
+                checkout.position = Position::Front;
+            }
+            if !std::mem::take(&mut lease.pooled.is_fresh) {
+                if lease.pooled.is_expired(checkout.now) {
+                    lease.cancel_use();
+                    lease.close();
+                    continue;
+                }
+                if let Some(tester) = lease.pooled.tester.take() {
+                    lease = match test(engine, lease, tester, &mut checkout).await {
+                        TestOutcome::Passed(lease) => lease,
+                        TestOutcome::Unfit => continue,
+                        TestOutcome::Overtaken(loan) => break Ok(loan),
+                        TestOutcome::OutOfTime => break Err(Refusal::Of(GetErrorKind::Timeout)),
+                    };
+                }
+            }
+            if turns_out_backup(&lease) {
+                lease.pass_on();
                 continue;
             }
-            if let Some(tester) = lease.pooled.tester.take() {
-                lease = match test(engine, lease, tester, &mut checkout).await {
-                    TestOutcome::Passed(lease) => lease,
-                    TestOutcome::Unfit => continue,
-                    TestOutcome::Overtaken(loan) => break Ok(loan),
-                    TestOutcome::OutOfTime => break Err(Refusal::Of(GetErrorKind::Timeout)),
-                };
-            }
+            break Ok(Loan::begin(lease, &checkout));
+        };
+        if !span.is_disabled() {
+            let wait = Duration::from_nanos(checkout.borrower.age(engine.now()));
+            span.record("wait", debug(wait));
+            span.record(
+                "host",
+                result.as_ref().ok().map(|loan| loan.address().as_str()),
+            );
         }
-        if turns_out_backup(&lease) {
-            lease.pass_on();
-            continue;
+        match result {
+            Ok(loan) => Ok(wrap(loan)),
+            Err(refusal) => Err(fail(engine, refusal, checkout)),
         }
-        break Ok(Loan::begin(lease, &checkout));
-    };
-    if !span.is_disabled() {
-        let wait = Duration::from_nanos(checkout.borrower.age(engine.now()));
-        span.record("wait", debug(wait));
-        span.record(
-            "host",
-            result.as_ref().ok().map(|loan| loan.address().as_str()),
-        );
-    }
-    match result {
-        Ok(loan) => Ok(wrap(loan)),
-        Err(refusal) => Err(fail(engine, refusal, checkout)),
     }
 }
 

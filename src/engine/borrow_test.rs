@@ -263,7 +263,7 @@ fn second_borrow<'a, D: Driver>(
             sleep_until(clock.instant(began_at + 2 * usual)).await;
         }
         let elsewhere = options.clone().avoid(host.record.address.clone());
-        let purpose = Purpose::BesideTest(&borrower);
+        let purpose = &Purpose::BesideTest(&borrower);
         let loan = borrow(
             engine,
             &elsewhere,

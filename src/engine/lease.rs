@@ -1,7 +1,7 @@
 //! A busy connection on its way from its pool to a caller, or back.
 
 use super::borrow_test::Tester;
-use super::waiting::WaiterRef;
+use super::waiting::{WaiterRef, Waiting};
 use super::{HostRef, background};
 use crate::clock::Nanos;
 use crate::driver::Driver;
@@ -73,29 +73,38 @@ impl<D: Driver> Lease<D> {
     /// `has_worked` says that it has just been used, or has passed a borrow test.
     #[inline]
     pub(super) fn offer(mut self, offer: Offer, has_worked: bool, now: Nanos) {
-        let (host, engine) = (&self.host, &self.host.engine);
-        let mut waiting = host.is_awaited().then(|| engine.waiting());
-        let mut pool = host.pool();
-        // A waiter who is counted too late for this looks at the pool after it, and finds the
-        // connection idle.
-        if waiting.is_none() && host.is_awaited() {
-            drop(pool);
-            waiting = Some(engine.waiting());
-            pool = host.pool();
+        let host = &self.host;
+        let is_expired = has_worked && self.pooled.is_expired(now);
+        if has_worked && !is_expired && !host.is_awaited() {
+            let mut pool = host.pool();
+            // A waiter who is counted too late for this looks at the pool after it, and finds the
+            // connection idle.
+            if !host.is_awaited() && pool.keeps(&self.pooled) {
+                pool.mark_used(&mut self.pooled, now);
+                self.pooled.is_fresh = false;
+                return pool.park(self.pooled);
+            }
         }
+        self.offer_to_waiters(offer, has_worked, is_expired, now);
+    }
+
+    #[inline(never)]
+    fn offer_to_waiters(mut self, offer: Offer, has_worked: bool, is_expired: bool, now: Nanos) {
+        let (host, engine) = (&self.host, &self.host.engine);
+        let mut waiting = engine.waiting();
+        let mut pool = host.pool();
         if has_worked {
             pool.mark_used(&mut self.pooled, now);
         }
-        let mut is_kept = pool.keeps(&self.pooled) && !(has_worked && self.pooled.is_expired(now));
-        let mut taker = None;
-        if is_kept && let Some(waiting) = waiting.as_deref_mut() {
-            is_kept = self.pooled.is_fresh
+        let Waiting { queue, cap } = &mut *waiting;
+        let is_kept = pool.keeps(&self.pooled)
+            && !is_expired
+            && (self.pooled.is_fresh
                 || !engine.is_at_cap()
-                || !(waiting.cap).must_make_way(&mut waiting.queue, &host.record, offer);
-            if is_kept {
-                taker = waiting.queue.serve(&host.record, offer, now);
-            }
-        }
+                || !cap.must_make_way(queue, &host.record, offer));
+        let taker = is_kept
+            .then(|| queue.serve(&host.record, offer, now))
+            .flatten();
         if is_kept && taker.is_none() {
             self.pooled.is_fresh = false;
             return pool.park(self.pooled);

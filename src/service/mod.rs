@@ -120,7 +120,7 @@ impl<D: Driver> Service<D> {
         options: &GetOptions,
     ) -> impl Future<Output = Result<Conn<D>, GetError<D::Error>>> + Send {
         let site = Location::caller();
-        engine::borrow(self.engine(), options, site, Purpose::Caller, Conn::new)
+        engine::borrow(self.engine(), options, site, &Purpose::Caller, Conn::new)
     }
 
     /// Waits until some host has a connection, as at start-up. Unlike a borrow, it keeps

@@ -73,7 +73,7 @@ impl Selecter for Adaptive {
         // By turn and not by chance, so that the processor can predict it.
         let may_try = choice.rng.turn.is_multiple_of(tuning::TRY_EVERY);
         let reuse = self.reuse.local();
-        let reused = if may_try { None } else { reuse.take(choice) };
+        let reused = reuse.take(choice, may_try);
         reused.unwrap_or_else(|| compare(choice, may_try, reuse))
     }
 
@@ -115,7 +115,7 @@ fn compare(choice: &mut Choice<'_>, may_try: bool, reuse: &Reuse) -> usize {
         is_any_special |= cost.has_bad_record() || host.signals.estimate.is_rejecting();
     }
     if choice.list.running_weights.is_empty() {
-        reuse.note_comparison(best_time, now);
+        reuse.note_comparison(best_time, may_try, now);
     }
     let winner = cheapest(choice, field, best_time);
     match may_try || is_any_special {

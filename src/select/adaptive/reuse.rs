@@ -6,7 +6,7 @@
 //! comparison, a thread's picks go to the host that it last freed. That puts each caller where a
 //! recent comparison put it, and so keeps the shares.
 
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use crate::clock::Nanos;
 use crate::record::estimate::{BadCounts, slow_limit};
@@ -22,6 +22,8 @@ pub(super) struct Reuse {
     /// The latency that a host must beat, and until when.
     latency_limit: AtomicF32,
     until: AtomicU64,
+    /// Whether that comparison was a try's. One try is enough for a moment.
+    was_try: AtomicBool,
     freed_index: AtomicUsize,
     freed_id: AtomicU64,
 }
@@ -29,7 +31,8 @@ pub(super) struct Reuse {
 impl Reuse {
     /// Notes the best time that a comparison found.
     #[inline]
-    pub(super) fn note_comparison(&self, best_time: f32, now: Nanos) {
+    pub(super) fn note_comparison(&self, best_time: f32, was_try: bool, now: Nanos) {
+        self.was_try.store(was_try, Relaxed);
         self.latency_limit.set(slow_limit(best_time));
         self.until.store(now + tuning::MOMENT, Relaxed);
         self.freed_index.store(NONE, Relaxed);
@@ -47,8 +50,8 @@ impl Reuse {
 
     /// The host last freed, if it will do.
     #[inline]
-    pub(super) fn take(&self, choice: &Choice<'_>) -> Option<usize> {
-        if choice.now >= self.until.load(Relaxed) {
+    pub(super) fn take(&self, choice: &Choice<'_>, may_try: bool) -> Option<usize> {
+        if choice.now >= self.until.load(Relaxed) || may_try && !self.was_try.load(Relaxed) {
             return None;
         }
         let index = self.freed_index.load(Relaxed);

@@ -28,7 +28,7 @@ pub(super) async fn borrow_again<D: Driver>(
 ) -> Result<Loan<D>, GetError<D::Error>> {
     let borrower = Borrower::new(options, site, engine.now(), &engine.limits);
     let elsewhere = (tried.iter().cloned()).fold(options.clone(), GetOptions::avoid);
-    let loan = match borrow(engine, &elsewhere, site, Purpose::Optional, identity).await {
+    let loan = match borrow(engine, &elsewhere, site, &Purpose::Optional, identity).await {
         Err(error)
             if !tried.is_empty() && matches!(error.kind(), NoHosts | Unreachable | AllOut) =>
         {
@@ -42,7 +42,7 @@ pub(super) async fn borrow_again<D: Driver>(
             let left = |end: u64| Duration::from_nanos(end.saturating_sub(engine.now()));
             let mut anywhere = options.clone().timeout(left(borrower.deadline));
             anywhere.total_timeout = options.total_timeout.map(|_| left(borrower.finish_by));
-            borrow(engine, &anywhere, site, Purpose::Optional, identity).await?
+            borrow(engine, &anywhere, site, &Purpose::Optional, identity).await?
         }
         result => result?,
     };

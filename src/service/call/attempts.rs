@@ -161,7 +161,7 @@ impl<'a, D: Driver> Call<'a, D> {
 
     async fn borrow<E>(&self) -> Attempt<Loan<D>, D, E> {
         let options = self.options_at(self.began_at);
-        let loan = borrow(self.engine, &options, self.site, Purpose::Caller, identity).await;
+        let loan = borrow(self.engine, &options, self.site, &Purpose::Caller, identity).await;
         loan.map_err(|error| Failure::Ours(error.into()))
     }
 
@@ -268,7 +268,7 @@ impl<'a, D: Driver> Call<'a, D> {
             sleep_until(engine.roster.clock.instant(began_at + delay)).await;
             hedger.budget.try_withdraw().then_some(())?;
             let elsewhere = self.options_at(engine.now()).avoid(first_host);
-            let loan = borrow(engine, &elsewhere, self.site, Purpose::Optional, identity).await;
+            let loan = borrow(engine, &elsewhere, self.site, &Purpose::Optional, identity).await;
             Some((loan.ok()?, delay))
         };
         let observe = |result: Attempt<T, D, E>| {

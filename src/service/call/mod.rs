@@ -174,7 +174,7 @@ impl<D: Driver> Service<D> {
 
     #[cfg(feature = "http")]
     pub(crate) async fn get_conn_to_hedge(&self, options: &GetOptions) -> Option<Conn<D>> {
-        let (engine, purpose) = (self.engine(), crate::queue::Purpose::Optional);
+        let (engine, purpose) = (self.engine(), &crate::queue::Purpose::Optional);
         let lent = crate::engine::borrow(engine, options, Location::caller(), purpose, Conn::new);
         let conn = lent.await.ok()?;
         engine.meter.count(crate::telemetry::Counter::Hedges);
