@@ -5,6 +5,8 @@ mod credentials;
 pub(crate) mod dial_context;
 mod evidence;
 mod net;
+#[cfg(feature = "postgres")]
+mod sql;
 #[cfg(any(feature = "postgres", feature = "redis"))]
 mod task;
 #[cfg(feature = "tls")]

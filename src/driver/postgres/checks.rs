@@ -9,18 +9,12 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_postgres::{Client, SimpleQueryMessage};
 
 use super::hosts::Server;
-use super::lag::{self, History, Lag, Lsn, Primary, Progress};
+use super::lag::{self, History, Lag, Lsn, PRIMARY_TIMEOUT, Primary, Progress, SECOND_LOOK_AFTER};
 use super::login::log_in;
 use super::role::{Mismatch, Role};
 use super::{PostgresConn, PostgresDriver, PostgresError, close, memory};
 use crate::address::Address;
 use crate::fault::Fault;
-
-/// The time between two looks at a standby that seems late. The first write after a quiet spell
-/// looks as old as the spell, until it has been replayed.
-const SECOND_LOOK_AFTER: Duration = Duration::from_millis(50);
-/// How long a check may spend on asking the primary, well within the default `test_timeout`.
-const PRIMARY_TIMEOUT: Duration = Duration::from_millis(400);
 
 /// What is known of the cluster, for `max_replica_lag`.
 #[derive(Default)]

@@ -2,7 +2,7 @@
 
 // A dial goes down through `addresses`, `pooler`, `login` and `ssl`, and is judged by `checks`.
 // An open connection is watched by `session`, through `stream` and `io_task`. What is true of
-// PostgreSQL whatever the client library is in `role`, `lag` and `sqlstate`.
+// PostgreSQL whatever the client library is in `driver::sql`.
 mod addresses;
 mod checks;
 mod close;
@@ -10,18 +10,14 @@ mod conn;
 mod error;
 mod hosts;
 mod io_task;
-mod lag;
 mod login;
-mod memory;
 mod messages;
 mod options;
 mod passfile;
 mod pooler;
-mod role;
 mod service_file;
 mod session;
 mod settings;
-mod sqlstate;
 mod ssl;
 mod statements;
 mod stream;
@@ -45,6 +41,7 @@ pub use transaction::PostgresTransaction;
 
 pub use super::credentials::Credentials;
 use super::net::error::Stale;
+use super::sql::{lag, memory, role, sqlstate};
 use super::{Driver, Evidence, NetDriver};
 use crate::address::Address;
 use crate::config::ConfigError;

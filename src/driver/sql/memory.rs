@@ -11,11 +11,11 @@ const MOST_SERVERS: usize = 4096;
 
 /// State that a clone starts afresh, since a clone of a driver may serve another cluster.
 #[derive(Default)]
-pub(super) struct PerDriver<T>(Arc<T>);
+pub(crate) struct PerDriver<T>(Arc<T>);
 
 impl<T> PerDriver<T> {
     /// A handle on the same state.
-    pub(super) fn share(&self) -> Self {
+    pub(crate) fn share(&self) -> Self {
         Self(self.0.clone())
     }
 }
@@ -35,7 +35,7 @@ impl<T> Deref for PerDriver<T> {
 }
 
 /// The entry for `peer`. A full map starts again; all that it held can be learnt again.
-pub(super) fn entry<'a, T: Default>(map: &'a mut HashMap<Address, T>, peer: &Address) -> &'a mut T {
+pub(crate) fn entry<'a, T: Default>(map: &'a mut HashMap<Address, T>, peer: &Address) -> &'a mut T {
     if map.len() >= MOST_SERVERS && !map.contains_key(peer) {
         map.clear();
     }

@@ -54,14 +54,20 @@ impl Role {
     pub(crate) const QUERY: &str = "SELECT pg_catalog.pg_is_in_recovery(), \
                                     pg_catalog.current_setting('transaction_read_only')";
 
+    pub(crate) fn new(is_standby: bool, is_read_only: bool) -> Self {
+        Self {
+            is_standby,
+            is_read_only: is_standby || is_read_only,
+        }
+    }
+
     /// Reads the row that [`QUERY`](Self::QUERY) gives, as text.
     pub(crate) fn read(row: &[String]) -> Option<Self> {
         let cells: Vec<_> = row.iter().map(String::as_str).collect();
         match cells[..] {
-            [standby @ ("t" | "f"), read_only @ ("on" | "off")] => Some(Self {
-                is_standby: standby == "t",
-                is_read_only: standby == "t" || read_only == "on",
-            }),
+            [standby @ ("t" | "f"), read_only @ ("on" | "off")] => {
+                Some(Self::new(standby == "t", read_only == "on"))
+            }
             _ => None,
         }
     }

@@ -19,6 +19,11 @@ const MOST_LOOKS: u32 = 64;
 /// How far past the limit the bound may be for a standby that has stopped streaming to get the
 /// benefit of the doubt. It allows for a primary that was quiet while nobody looked.
 const UNWATCHED_QUIET: Duration = Duration::from_secs(30);
+/// The time between two looks at a standby that seems late. The first write after a quiet spell
+/// looks as old as the spell, until it has been replayed.
+pub(crate) const SECOND_LOOK_AFTER: Duration = Duration::from_millis(50);
+/// How long a check may spend on asking the primary, well within the default `test_timeout`.
+pub(crate) const PRIMARY_TIMEOUT: Duration = Duration::from_millis(400);
 
 /// A position in the write-ahead log.
 pub(crate) type Lsn = u64;
