@@ -104,3 +104,25 @@ async fn an_overloaded_service_is_sick_while_its_hosts_are_well_and_then_recover
         );
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn shed_callers_and_calls_that_time_out_are_counted_apart() {
+    let collector = Collector::new();
+    let builder = builder(&["a:1"]).statsd(collector.address());
+    let service = builder.max_conns(1).call_timeout(50 * MS).build().unwrap();
+    for _ in 0..20 {
+        let conn = service.get_conn().await.unwrap();
+        wait(40).await;
+        conn.release(None, Score::UP);
+    }
+    let held = service.get_conn().await.unwrap();
+    let hurried = GetOptions::new().total_timeout(60 * MS);
+    assert!(service.get_conn_with(&hurried).await.unwrap_err().is_shed());
+    held.release(None, Score::UP);
+    let hang = async |_: &mut _| std::future::pending::<std::io::Result<()>>().await;
+    service.call(hang).await.unwrap_err();
+
+    let lines = collector.listen(2).await;
+    let counts = ["conns.get.shed", "conns.get.timeouts", "calls.timeouts"];
+    assert_eq!(counts.map(|name| lines.sum(name)), [1.0, 0.0, 1.0]);
+}
