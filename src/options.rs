@@ -65,10 +65,4 @@ impl GetOptions {
         self.is_long = true;
         self
     }
-
-    /// Whether any host will do.
-    #[inline]
-    pub(crate) fn is_plain(&self) -> bool {
-        self.key.is_none() && self.avoid.is_empty()
-    }
 }

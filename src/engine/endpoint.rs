@@ -55,9 +55,14 @@ impl<D: Driver> Endpoint<D> {
     #[inline]
     pub(super) fn pool(&self) -> PoolGuard<'_, D> {
         let pool = self.pool.lock();
+        let had_idle = pool.idle() > 0;
+        // Ahead of any return, so that a new waiter sees either this or the connection offered.
+        if !had_idle {
+            self.engine.count_pool_with_idle(1);
+        }
         PoolGuard {
-            had_idle: pool.idle() > 0,
-            record: &self.record,
+            had_idle,
+            host: self,
             pool,
         }
     }
@@ -351,7 +356,7 @@ impl<D: Driver> QueueHost for Arc<Endpoint<D>> {
 /// The locked pool. Dropping it tells the selecter how long a caller would wait for a dial.
 pub(super) struct PoolGuard<'a, D: Driver> {
     pool: MutexGuard<'a, PoolOf<D>>,
-    record: &'a HostRecord,
+    host: &'a Endpoint<D>,
     had_idle: bool,
 }
 
@@ -377,7 +382,10 @@ impl<D: Driver> Drop for PoolGuard<'_, D> {
         // While a connection is idle, nothing else affects the wait.
         if !self.had_idle || self.pool.idle() == 0 {
             let wait = (self.pool.dial_wait()).map_or(NO_DIAL, |wait| wait as i64 as f32);
-            self.record.signals.dial_wait.set(wait);
+            self.host.record.signals.dial_wait.set(wait);
+        }
+        if self.pool.idle() == 0 {
+            self.host.engine.count_pool_with_idle(-1);
         }
     }
 }

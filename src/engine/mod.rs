@@ -102,6 +102,8 @@ pub(crate) struct Engine<D: Driver> {
     prespawn_budget: usize,
     /// Connections dialling, open or closing, those of removed hosts included.
     conns: sync::AtomicUsize,
+    /// Under `max_total_conns`, the pools that have an idle connection or are locked for a change.
+    pools_with_idle: sync::AtomicUsize,
     waiting: Apart<Mutex<Waiting<D>>>,
     /// A copy of `WaitQueue::spans_hosts`, which every borrow and return reads.
     waiters_span_hosts: sync::AtomicBool,
@@ -150,6 +152,7 @@ impl<D: Driver> Engine<D> {
                 None => open_files::prespawn_budget(),
             },
             conns: sync::AtomicUsize::new(0),
+            pools_with_idle: sync::AtomicUsize::new(0),
             waiting: Apart(Mutex::new(Waiting::new(limits.max_waiters))),
             waiters_span_hosts: sync::AtomicBool::new(false),
             replan_epoch: sync::AtomicU64::new(0),
@@ -228,6 +231,19 @@ impl<D: Driver> Engine<D> {
     #[inline]
     fn is_at_cap(&self) -> bool {
         self.max_total_conns.is_some_and(|cap| self.conns() >= cap)
+    }
+
+    /// Under `max_total_conns`, whether a look at every pool could find an idle connection.
+    fn may_have_idle(&self) -> bool {
+        self.pools_with_idle.load(SeqCst) > 0
+    }
+
+    /// Counts a pool in (1) or out (-1) of those with an idle connection.
+    #[inline]
+    fn count_pool_with_idle(&self, step: isize) {
+        if self.max_total_conns.is_some() {
+            self.pools_with_idle.fetch_add(step as usize, SeqCst);
+        }
     }
 
     /// Counts a dial in, if `max_total_conns` allows.

@@ -14,6 +14,9 @@ const YIELD_CHECK_INTERVAL: Nanos = 125 * MILLISECOND;
 /// Closes an idle connection of the host that has most, for `heir` or for any waiter. Tells
 /// whether there was one to close.
 pub(super) fn evict<D: Driver>(engine: &Engine<D>, heir: Option<&HostRef<D>>) -> bool {
+    if !engine.may_have_idle() {
+        return false;
+    }
     let (hosts, now) = (engine.roster.handles(), engine.now());
     let Some(richest) = hosts.iter().max_by_key(|host| host.read_pool().idle()) else {
         return false;

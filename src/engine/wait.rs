@@ -39,14 +39,23 @@ pub(super) async fn wait<D: Driver>(
     mut first: Option<Picked<HostRef<D>>>,
 ) -> Waited<D> {
     let mut guard = WaiterGuard::new(engine, checkout);
-    if first.is_none() {
+    let has_picked = first.is_some();
+    // Only a pick tells whether the selecter places requests by their keys.
+    let picks_first = checkout.may_be_pinned && !has_picked;
+    if picks_first && let Some(lease) = take_first_choice(engine, checkout, &mut first) {
+        return Ok(lease);
+    }
+    checkout.may_be_pinned &= first.as_ref().is_none_or(|picked| picked.is_pinned);
+    if !has_picked {
         if guard.follow(checkout, current_waker().await)? {
+            first = None;
             match guard.news().await {
                 Ok(lease) => return accept(engine, lease, checkout, true),
                 Err(Notice::Shed) => return Err(Refusal::Shed),
                 Err(Notice::Replan) => checkout.now = engine.now(),
             }
-        } else if let Some(lease) = take_first_choice(engine, checkout, &mut first) {
+        } else if !picks_first && let Some(lease) = take_first_choice(engine, checkout, &mut first)
+        {
             return Ok(lease);
         }
     }
@@ -145,7 +154,13 @@ fn plan<D: Driver>(
                     })
                 });
             }
-            Plan::Wait(wants) => return Step::Wait(wants),
+            Plan::Wait(mut wants) => {
+                // Each caller then has an idle connection closed to make room for it.
+                if wants.cap_pressure != CapPressure::None && engine.may_have_idle() {
+                    wants.keep_private();
+                }
+                return Step::Wait(wants);
+            }
             Plan::Fail(GetErrorKind::Unreachable) if awaits_lookup(engine, checkout) => {
                 planner.await_outage(checkout, Some(now + LOOKUP_RECHECK))
             }
@@ -271,15 +286,15 @@ impl<'a, D: Driver> WaiterGuard<'a, D> {
         mailbox.clone()
     }
 
-    /// Waits for the same as the waiter ahead, if that will do. Tells whether it will.
+    /// Waits for the same as another waiter, if that will do. Tells whether it will.
     #[inline]
     fn follow(&mut self, checkout: &mut CheckoutOf<'_, D>, waker: Waker) -> Result<bool, Refusal> {
-        if !checkout.is_plain() || checkout.is_late() || self.engine.cannot_rely_on_upkeep() {
+        if !checkout.takes_any_host() || checkout.is_late() || self.engine.cannot_rely_on_upkeep() {
             return Ok(false);
         }
         let mailbox = self.mailbox(waker);
         let queue = &mut self.engine.waiting().queue;
-        let Some(wants) = queue.follow(checkout.position, checkout.borrower.deadline) else {
+        let Some(wants) = queue.follow(&checkout.options.avoid, checkout.borrower.deadline) else {
             return Ok(false);
         };
         self.enter(queue, checkout, wants, mailbox)?;

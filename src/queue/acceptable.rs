@@ -26,6 +26,14 @@ pub(super) enum Affinity {
     Pinned,
 }
 
+/// What a waiter has found that holds for other callers too: the hosts that work are all full.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct AllFull {
+    pub(super) hosts: usize,
+    /// When that may have changed with nothing to say so; `Nanos::MAX` if it cannot.
+    pub(super) recheck_at: Nanos,
+}
+
 pub(crate) struct Acceptable<H> {
     /// The host that dials for it. With none, it is demand on every host that it accepts.
     pub(crate) target: Option<H>,
@@ -36,8 +44,8 @@ pub(crate) struct Acceptable<H> {
     pub(super) accepts_out: bool,
     pub(super) avoid: Box<[Address]>,
     pub(crate) cap_pressure: CapPressure,
-    /// Nothing but full hosts holds it up, so whoever comes next can wait for the same.
-    pub(super) is_typical: bool,
+    /// With this, others can wait for the same, and need not look at the hosts themselves.
+    pub(super) all_full: Option<AllFull>,
     /// When it must plan again, at the latest.
     pub(crate) replan_at: Nanos,
 }
@@ -53,7 +61,7 @@ impl<H: QueueHost> Acceptable<H> {
             accepts_out,
             avoid: Box::default(),
             cap_pressure: CapPressure::None,
-            is_typical: false,
+            all_full: None,
             replan_at,
         }
     }
@@ -64,7 +72,26 @@ impl<H: QueueHost> Acceptable<H> {
 
     /// Whether it has found every host full, and all of them working.
     pub(crate) fn finds_all_full(&self) -> bool {
-        self.is_typical && !self.accepts_out
+        !self.accepts_out && (self.all_full).is_some_and(|full| full.recheck_at == Nanos::MAX)
+    }
+
+    /// Has each later caller make a plan of its own.
+    pub(crate) fn keep_private(&mut self) {
+        self.all_full = None;
+    }
+
+    /// The same plan for a caller who has another deadline, and perhaps hosts to avoid.
+    #[inline]
+    pub(super) fn share(&self, avoid: &[Address], deadline: Nanos) -> Option<Self> {
+        let all_full = self.all_full.filter(|full| avoid.len() < full.hosts)?;
+        let replan_at = deadline.min(all_full.recheck_at);
+        let mut shared = Self::any_host(self.rank, self.accepts_out, replan_at);
+        shared.cap_pressure = self.cap_pressure;
+        match avoid {
+            [] => shared.all_full = Some(all_full),
+            _ => shared.avoid = avoid.into(),
+        }
+        Some(shared)
     }
 
     /// Whether it cares about more hosts than its target.

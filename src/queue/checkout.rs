@@ -84,6 +84,8 @@ pub(crate) struct Checkout<'a, E> {
     /// Its place in the queue, which it keeps if the connection that it gets proves unfit.
     pub(crate) position: Position,
     pub(crate) failed_tests: Vec<FailedTests<E>>,
+    /// It has a key, and the selecter has not been seen to ignore that.
+    pub(crate) may_be_pinned: bool,
 }
 
 impl<'a, E> Checkout<'a, E> {
@@ -106,6 +108,7 @@ impl<'a, E> Checkout<'a, E> {
             now,
             position: Position::Back,
             failed_tests: Vec::new(),
+            may_be_pinned: options.key.is_some(),
         }
     }
 
@@ -114,10 +117,10 @@ impl<'a, E> Checkout<'a, E> {
         self.now >= self.borrower.deadline
     }
 
-    /// Whether any host will do.
+    /// Whether any host will do that it has not been told to avoid.
     #[inline]
-    pub(crate) fn is_plain(&self) -> bool {
-        self.options.is_plain() && self.failed_tests.is_empty()
+    pub(crate) fn takes_any_host(&self) -> bool {
+        !self.may_be_pinned && self.failed_tests.is_empty()
     }
 
     pub(super) fn tests_failed_by(&self, address: &Address) -> Option<&FailedTests<E>> {

@@ -9,7 +9,7 @@
 //! A waiter plans again whenever something that its plan rests on changes. One `Planner` lasts
 //! for the whole wait, and keeps to its target while nothing speaks against it.
 
-use super::acceptable::Affinity;
+use super::acceptable::{Affinity, AllFull};
 use super::checkout::FailedTests;
 use super::{Acceptable, CapPressure, Checkout, QueueHost};
 use crate::address::Address;
@@ -44,6 +44,8 @@ pub(crate) enum Plan<H> {
 /// What a search saw of the hosts that it passed over.
 #[derive(Default)]
 struct Seen {
+    /// How many work, and have no room.
+    full: usize,
     /// One that may mend or break with nothing to say so.
     degraded: bool,
     /// When the first of those breaks, if nothing happens before.
@@ -121,8 +123,10 @@ impl<'a, H: QueueHost> Planner<'a, H> {
             return Plan::Fail(GetErrorKind::Unreachable);
         }
         (self.late_kind, self.is_at_cap) = (GetErrorKind::Timeout, is_at_cap);
-        if let Some(picked) = first {
-            if self.is_open(&picked.handle, checkout, false) {
+        if let Some(picked) = first.or_else(|| self.pick_by_key_again(checkout)) {
+            let room = self.room_in_rotation(&picked.handle, checkout, false);
+            // A key stays on a host that is full, so no other needs a look.
+            if room == Room::Open || room == Room::Full && picked.is_pinned {
                 return self.aim(picked, checkout, is_queued, &Seen::default());
             }
             self.to_warm.push(picked.handle);
@@ -230,11 +234,18 @@ impl<'a, H: QueueHost> Planner<'a, H> {
         self.wait_untargeted(wants, checkout)
     }
 
+    /// The host of a waiter's key, which changes as hosts come and go.
+    fn pick_by_key_again<E>(&self, checkout: &Checkout<'_, E>) -> Option<Picked<H>> {
+        self.target.as_ref().filter(|t| t.picked.is_pinned)?;
+        let picked = (self.roster).selecters_choice(checkout.options, checkout.now)?;
+        picked.is_pinned.then_some(picked)
+    }
+
     /// A host with an idle connection, for a caller who has waited too long to wait on a dial.
     fn host_with_idle_conn<E>(&self, checkout: &Checkout<'_, E>) -> Option<Picked<H>> {
         let may_be_pinned = match &self.target {
             Some(target) => target.picked.is_pinned,
-            None => checkout.options.key.is_some(),
+            None => checkout.may_be_pinned,
         };
         if may_be_pinned || checkout.borrower.age(checkout.now) < TARGET_PATIENCE {
             return None;
@@ -302,9 +313,11 @@ impl<'a, H: QueueHost> Planner<'a, H> {
         host.pool_state(usize::from(self.target_on(host).is_some()), now)
     }
 
-    fn is_open<E>(&self, host: &H, checkout: &Checkout<'_, E>, is_lenient: bool) -> bool {
-        host.record().exclusions().admits()
-            && self.room(host, checkout, is_lenient, &mut Seen::default()) == Room::Open
+    fn room_in_rotation<E>(&self, host: &H, checkout: &Checkout<'_, E>, is_lenient: bool) -> Room {
+        match host.record().exclusions().admits() {
+            true => self.room(host, checkout, is_lenient, &mut Seen::default()),
+            false => Room::Skip,
+        }
     }
 
     fn room<E>(
@@ -335,6 +348,7 @@ impl<'a, H: QueueHost> Planner<'a, H> {
             }
         }
         seen.lending |= state.busy + state.dialling > 0;
+        seen.full += 1;
         Room::Full
     }
 
@@ -345,7 +359,7 @@ impl<'a, H: QueueHost> Planner<'a, H> {
         let is_sound = !picked.is_pinned
             && checkout.now < target.patient_until
             && picked.handle.record().rank() == picked.rank
-            && self.is_open(&picked.handle, checkout, true);
+            && self.room_in_rotation(&picked.handle, checkout, true) == Room::Open;
         is_sound.then(|| self.wants_target(target, checkout))
     }
 
@@ -414,19 +428,21 @@ impl<'a, H: QueueHost> Planner<'a, H> {
         seen: &Seen,
     ) -> Acceptable<H> {
         self.found_full = true;
-        let mut wants = Acceptable::any_host(rank, accepts_out, checkout.borrower.deadline);
-        let is_unsettled = seen.degraded || seen.capped;
-        if is_unsettled {
-            wants.replan_at = wants.replan_at.min(checkout.now + RECHECK_INTERVAL);
+        // All who wait must learn of a break at once, or a later one could move on first.
+        let mut recheck_at = seen.breaks_at.unwrap_or(Nanos::MAX);
+        if seen.degraded || seen.capped {
+            recheck_at = recheck_at.min(checkout.now + RECHECK_INTERVAL);
         }
-        // All who wait must learn of it at once, or a later one could move on first.
-        if let Some(breaks_at) = seen.breaks_at {
-            wants.replan_at = wants.replan_at.min(breaks_at);
-        }
+        let replan_at = recheck_at.min(checkout.borrower.deadline);
+        let mut wants = Acceptable::any_host(rank, accepts_out, replan_at);
         if seen.capped {
             wants.cap_pressure = CapPressure::NeedsRoom;
         }
-        wants.is_typical = checkout.is_plain() && !self.has_left_target && !is_unsettled;
+        let is_typical = checkout.takes_any_host() && checkout.options.avoid.is_empty();
+        wants.all_full = (is_typical && !self.has_left_target).then_some(AllFull {
+            hosts: seen.full,
+            recheck_at,
+        });
         wants
     }
 

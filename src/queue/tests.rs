@@ -8,7 +8,7 @@ use std::sync::Arc;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::acceptable::Affinity;
+use super::acceptable::{Affinity, AllFull};
 use super::*;
 use crate::clock::{MILLISECOND as MS, SECOND};
 use crate::error::{GetErrorKind, Refusal};
@@ -59,7 +59,10 @@ fn wanting(target: Option<&TestHost>, borrower: Borrower) -> (Acceptable<TestHos
     let wants = Acceptable {
         target: target.cloned(),
         affinity: target.map_or(Affinity::Loose, |_| Affinity::Pinned),
-        is_typical: target.is_none(),
+        all_full: target.is_none().then_some(AllFull {
+            hosts: 2,
+            recheck_at: Nanos::MAX,
+        }),
         ..Acceptable::any_host(u32::MAX, false, borrower.deadline)
     };
     (wants, borrower)
@@ -250,4 +253,25 @@ proptest! {
             prop_assert_eq!(hosts[0].0.1.get(), pinned as isize);
         }
     }
+}
+
+#[test]
+fn callers_follow_a_leader_only_while_it_is_in_line_and_up_to_date() {
+    let (mut queue, hosts) = (Queue::new(100), [TestHost::new(0), TestHost::new(1)]);
+    let both = hosts.each_ref().map(|host| host.record().address.clone());
+    let can_follow = |queue: &Queue, avoid| queue.follow(&both[..avoid], SECOND).is_some();
+    let leader = join(&mut queue, 0, borrower(0, None)).unwrap();
+    let pinned = wanting(Some(&hosts[0]), borrower(0, None));
+    queue.join(Position::Back, pinned, 1, 0).unwrap();
+    assert_eq!(
+        [0, 1, 2].map(|avoid| can_follow(&queue, avoid)),
+        [true, true, false]
+    );
+
+    queue.replan_one(leader);
+    assert!(!can_follow(&queue, 0));
+    queue.revise(leader, wanting(None, borrower(0, None)).0);
+    assert!(can_follow(&queue, 0));
+    queue.leave(leader, true, 0);
+    assert!(!can_follow(&queue, 0));
 }

@@ -15,12 +15,15 @@
 //! - Connections are handed to waiters directly, so a newcomer cannot overtake one.
 //! - A waiter whose plan may be out of date keeps its place and is told to plan again, which it
 //!   does in its own task. It is told once, until it has done so.
+//! - The *leader* is the waiter who last looked at every host and found them all full. While its
+//!   plan is up to date, others wait for the same and look at no host.
 //! - No waiter needs attention before the alarm, so none needs a timer of its own.
 
 use std::collections::{BTreeMap, VecDeque};
 
 use super::overload::{LoanEnd, Overload, Prospect};
 use super::{Acceptable, Borrower, CapPressure, Offer, QueueHost};
+use crate::address::Address;
 use crate::clock::Nanos;
 use crate::error::{GetErrorKind, Refusal};
 use crate::record::{HostRecord, Ticket};
@@ -64,6 +67,8 @@ pub(crate) struct WaitQueue<H, M> {
     set_aside: BTreeMap<Number, (Nanos, Waiter<H, M>)>,
     max_waiters: usize,
     last_number: Number,
+    /// The waiter who has last found all hosts full.
+    leader: Number,
     /// How many in line have no target, and how many care about more hosts than their target.
     untargeted: usize,
     spanning: usize,
@@ -80,6 +85,7 @@ impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
             set_aside: BTreeMap::new(),
             max_waiters,
             last_number: 0,
+            leader: 0,
             untargeted: 0,
             spanning: 0,
             alarm: Nanos::MAX,
@@ -112,20 +118,17 @@ impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
         takers.take(most).count()
     }
 
-    /// What a plain caller at `position` can wait for without a look at the hosts: the same as
-    /// the waiter just ahead, if that one has found them all full and is up to date. This keeps
-    /// the cost of a wait, and of a refusal, apart from the size of the fleet.
+    /// What a caller can wait for without a look at the hosts: the same as the leader, if that
+    /// one is still in line and up to date. This keeps the cost of a wait, and of a refusal,
+    /// apart from the size of the fleet.
     #[inline]
-    pub(crate) fn follow(&self, position: Position, deadline: Nanos) -> Option<Acceptable<H>> {
-        let ahead = match position {
-            Position::Back => self.line.back()?,
-            Position::Front => return None,
-            Position::At(number) => &self.line[self.index(number).ok()?.checked_sub(1)?],
+    pub(crate) fn follow(&self, avoid: &[Address], deadline: Nanos) -> Option<Acceptable<H>> {
+        let leader = match self.line.back()? {
+            last if last.number == self.leader => last,
+            _ => &self.line[self.index(self.leader).ok()?],
         };
-        (ahead.wants.is_typical && !ahead.must_replan).then(|| Acceptable {
-            is_typical: true,
-            ..Acceptable::any_host(ahead.wants.rank, ahead.wants.accepts_out, deadline)
-        })
+        let is_current = !leader.must_replan;
+        is_current.then(|| leader.wants.share(avoid, deadline))?
     }
 
     /// Puts a caller in line, and returns its place.
@@ -142,7 +145,7 @@ impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
                 return Err(Refusal::Of(GetErrorKind::QueueFull));
             }
             // Only then do all who are ahead compete for the same connections.
-            if wants.is_typical && self.overload.refuses(&borrower, self.line.len(), now) {
+            if wants.all_full.is_some() && self.overload.refuses(&borrower, self.line.len(), now) {
                 return Err(Refusal::Shed);
             }
         }
@@ -152,6 +155,9 @@ impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
             Position::Front => self.last_number,
             Position::At(number) => number,
         };
+        if wants.all_full.is_some() {
+            self.leader = number;
+        }
         self.insert(Waiter {
             number,
             wants,
@@ -170,6 +176,9 @@ impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
         };
         self.set_alarm(wants.replan_at);
         self.count(&wants, 1);
+        if wants.all_full.is_some() {
+            self.leader = self.line[index].number;
+        }
         self.line[index].must_replan = false;
         let former = std::mem::replace(&mut self.line[index].wants, wants);
         self.count(&former, -1);
@@ -215,9 +224,9 @@ impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
                 index += 1;
                 continue;
             };
-            let waiter = self.remove(index)?;
+            let waiter = &self.line[index];
             (self.overload).note_served(&waiter.borrower, waiter.served_before, now);
-            return Some((waiter.mailbox, ticket));
+            return Some((self.remove(index)?.mailbox, ticket));
         }
         None
     }

@@ -31,7 +31,7 @@ pub(crate) struct Picked<T> {
     pub(crate) rank: u32,
     /// The caller's key placed it here, so no other host will do.
     pub(crate) is_pinned: bool,
-    /// No host in rotation could serve, so the host's exclusions is overlooked.
+    /// No host in rotation could serve, so it is used although it is out.
     pub(crate) anyway: bool,
     /// A host that the selecter would have liked better with a connection ready.
     pub(crate) warm: Option<T>,

@@ -9,7 +9,7 @@ use crate::pools::{self, Contender, addresses};
 const IDLE_SPELL: Duration = Duration::from_secs(5);
 
 /// The processor time of all the process's threads.
-fn processor_time() -> Duration {
+pub fn processor_time() -> Duration {
     let threads = std::fs::read_dir("/proc/self/task").expect("Linux's /proc");
     let nanos = threads.flatten().filter_map(|thread| {
         let figures = std::fs::read_to_string(thread.path().join("schedstat")).ok()?;

@@ -1,13 +1,14 @@
-//! Costs that must not grow with the size of the fleet, each at two sizes.
+//! Costs that must not grow with the size of the fleet, each at several sizes.
 
 use std::io;
-use std::pin::Pin;
 use std::time::{Duration, Instant};
 
-use banditpool::{Address, Conn, Driver, GetErrorKind, Service};
+use banditpool::select::ConsistentHash;
+use banditpool::{Address, Conn, Driver, GetErrorKind, GetOptions, Service};
 use tokio::task::JoinSet;
 
 use crate::cycles::median;
+use crate::footprint::processor_time;
 use crate::pools::{Nothing, addresses};
 
 const ROUNDS: usize = 15;
@@ -26,17 +27,53 @@ async fn time(repeats: usize, work: impl AsyncFn()) -> f64 {
     median(times)
 }
 
+/// What the callers of a full service wait for.
+#[derive(Clone, Copy, Debug)]
+enum Shortage {
+    Hosts,
+    TotalCap,
+    /// They have keys, which the selecter ignores.
+    UnusedKeys,
+    /// They have keys, each of which belongs on one host.
+    Keys,
+    /// They avoid a host, as a retry does.
+    Retries,
+}
+
+impl Shortage {
+    fn options(self, caller: usize) -> GetOptions {
+        match self {
+            Self::Keys | Self::UnusedKeys => GetOptions::new().key(caller.to_le_bytes()),
+            // The first waiter is an ordinary one.
+            Self::Retries if caller > 0 => {
+                GetOptions::new().avoid("127.0.0.1:1".parse().expect("an address"))
+            }
+            Self::Hosts | Self::TotalCap | Self::Retries => GetOptions::new(),
+        }
+    }
+}
+
 /// A service whose hosts and queue are all full, with what keeps them so.
-async fn full(hosts: usize, waiters: usize) -> (Service<Nothing>, Vec<Conn<Nothing>>, JoinSet<()>) {
+async fn full(
+    hosts: usize,
+    waiters: usize,
+    shortage: Shortage,
+) -> (Service<Nothing>, Vec<Conn<Nothing>>, JoinSet<()>) {
     let builder = Service::builder("full", Nothing).hosts(addresses(hosts));
     let builder = builder.max_conns(1).prespawn_conns(1).max_waiters(waiters);
+    let builder = match shortage {
+        Shortage::TotalCap => builder.max_conns(2).max_total_conns(hosts),
+        Shortage::Keys => builder.selecter(ConsistentHash::new()),
+        Shortage::Hosts | Shortage::UnusedKeys | Shortage::Retries => builder,
+    };
     let service = builder.build().expect("the settings are valid");
     let (mut held, mut waiting) = (Vec::new(), JoinSet::new());
     while held.len() < hosts {
         held.push(service.get_conn().await.expect("a connection"));
     }
-    for service in std::iter::repeat_n(service.clone(), waiters) {
-        waiting.spawn(async move { drop(service.get_conn().await) });
+    for caller in 0..waiters {
+        let (service, options) = (service.clone(), shortage.options(caller));
+        waiting.spawn(async move { drop(service.get_conn_with(&options).await) });
     }
     while service.status().waiters < waiters {
         tokio::time::sleep(Duration::from_millis(10)).await;
@@ -44,18 +81,31 @@ async fn full(hosts: usize, waiters: usize) -> (Service<Nothing>, Vec<Conn<Nothi
     (service, held, waiting)
 }
 
-async fn refusal(hosts: usize) -> f64 {
-    let (service, _held, _waiting) = full(hosts, 100).await;
+async fn refusal(hosts: usize, shortage: Shortage) -> f64 {
+    let (service, _held, _waiting) = full(hosts, 100, shortage).await;
+    let options = shortage.options(1);
     let refuse = async || {
-        let kind = service.get_conn().await.err().map(|error| error.kind());
+        let kind = service
+            .get_conn_with(&options)
+            .await
+            .err()
+            .map(|e| e.kind());
         assert_eq!(kind, Some(GetErrorKind::QueueFull));
     };
     time(REFUSALS, refuse).await
 }
 
+/// The processor time of each of ten waiters a host, in a second at `max_total_conns`.
+async fn waiting_at_cap(hosts: usize) -> f64 {
+    let _full = full(hosts, 10 * hosts, Shortage::TotalCap).await;
+    let before = processor_time();
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    (processor_time() - before).as_nanos() as f64 / (10 * hosts) as f64
+}
+
 /// For each host in the list, with ten waiters a host.
 async fn same_hosts(hosts: usize) -> f64 {
-    let (service, _held, _waiting) = full(hosts, 10 * hosts).await;
+    let (service, _held, _waiting) = full(hosts, 10 * hosts, Shortage::Hosts).await;
     let set = async || service.set_hosts(addresses(hosts)).expect("valid hosts");
     time(5, set).await / hosts as f64
 }
@@ -90,23 +140,26 @@ async fn outage(hosts: usize) -> [f64; 2] {
 
 pub async fn by_size() {
     println!("\nCosts by number of hosts\n\n| Cost | Hosts | Time |\n|---|---|---|");
-    type Measure = fn(usize) -> Pin<Box<dyn Future<Output = f64>>>;
-    let measures: [(&str, Measure, &[usize]); 2] = [
-        (
-            "a refusal",
-            |hosts| Box::pin(refusal(hosts)),
-            &[10, 100, 1_000],
-        ),
-        (
-            "the same list again, a host",
-            |hosts| Box::pin(same_hosts(hosts)),
-            &[20, 200, 2_000],
-        ),
+    let shortages = [
+        ("every host full", Shortage::Hosts),
+        ("at the total cap", Shortage::TotalCap),
+        ("with a key that is ignored", Shortage::UnusedKeys),
+        ("with a key that is hashed", Shortage::Keys),
+        ("with a host to avoid", Shortage::Retries),
     ];
-    for (name, measure, sizes) in measures {
-        for &hosts in sizes {
-            println!("| {name} | {hosts} | {:.0} ns |", measure(hosts).await);
+    for (name, shortage) in shortages {
+        for hosts in [10, 100, 1_000] {
+            let time = refusal(hosts, shortage).await;
+            println!("| a refusal, {name} | {hosts} | {time:.0} ns |");
         }
+    }
+    for hosts in [20, 200, 2_000] {
+        let time = same_hosts(hosts).await;
+        println!("| the same list again, a host | {hosts} | {time:.0} ns |");
+    }
+    for hosts in [20, 200, 2_000] {
+        let time = waiting_at_cap(hosts).await;
+        println!("| a second's wait at the total cap | {hosts} | {time:.0} ns |");
     }
     for hosts in [10, 1_000, 10_000, 100_000] {
         let [first, later] = outage(hosts).await;
