@@ -34,6 +34,13 @@ struct WritingADriver;
 #[doc = include_str!("../docs/proxy.md")]
 struct Proxy;
 
+#[cfg(all(feature = "redis", feature = "status-page"))]
+#[doc = include_str!("../docs/tutorial.md")]
+struct Tutorial;
+
+#[doc = include_str!("../docs/sizing.md")]
+struct Sizing;
+
 #[doc = include_str!("../docs/pooling.md")]
 struct Pooling;
 
@@ -50,5 +57,6 @@ struct Dashboards;
 #[doc = include_str!("../docs/choosing.md")]
 struct Choosing;
 
+#[cfg(feature = "postgres")]
 #[doc = include_str!("../README.md")]
 struct Readme;

@@ -4,6 +4,7 @@
 //! run `cargo build --workspace --all-features --examples`.
 
 mod shop;
+mod tutorial;
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -32,6 +33,7 @@ const TESTS: &[(&str, &str, &str)] = &[
     ("postgres_failover", "examples/main.rs", "postgres_failover_finds_the_primary"),
     ("redis_replicas", "examples/main.rs", "redis_replicas_reads_what_it_wrote"),
     ("srv_discovery", "examples/main.rs", "srv_discovery_uses_the_published_host"),
+    ("tutorial", "examples/tutorial.rs", "each_step_of_the_tutorial_does_what_it_says"),
 ];
 
 #[test]
