@@ -3,7 +3,6 @@
 pub mod chromium;
 pub mod dnsmasq;
 pub mod graphite;
-pub mod haproxy;
 pub mod namespace;
 pub mod nginx;
 pub mod pgbouncer;
