@@ -12,7 +12,7 @@ use hyper::body::Incoming;
 use super::client::InFlight;
 use super::headers::strip_hop_by_hop;
 use super::idle::Idle;
-use super::origin::Origin;
+use super::origin::OriginConn;
 
 /// The body of a response from [`Proxy::handle`](super::Proxy::handle).
 ///
@@ -27,7 +27,7 @@ enum Kind {
 struct Relay {
     body: Incoming,
     has_ended: bool,
-    origin: Option<Origin>,
+    origin: Option<OriginConn>,
     /// Where the connection goes afterwards, unless it must not be shared.
     idle: Option<Arc<Idle>>,
     _in_flight: InFlight,
@@ -40,7 +40,7 @@ impl ProxyBody {
 
     pub(super) fn relay(
         body: Incoming,
-        origin: Origin,
+        origin: OriginConn,
         idle: Option<Arc<Idle>>,
         in_flight: InFlight,
     ) -> Self {

@@ -21,8 +21,8 @@ use crate::GetOptions;
 
 const STAGGER: Duration = Duration::from_millis(250);
 /// The most source addresses that dial one destination address for one request.
-const MOST_SOURCES: usize = 3;
-const MOST_DESTINATIONS: usize = 8;
+const MAX_SOURCES: usize = 3;
+const MAX_DESTINATIONS: usize = 8;
 
 /// The two ends of a connection. With no source, the system chose one.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -100,8 +100,8 @@ fn alternate_families(destinations: &[SocketAddr]) -> Vec<SocketAddr> {
     let first_is_v4 = destinations.first().is_some_and(SocketAddr::is_ipv4);
     let family = |is_v4| destinations.iter().filter(move |to| to.is_ipv4() == is_v4);
     let (mut first, mut second) = (family(first_is_v4), family(!first_is_v4));
-    let turns = (0..MOST_DESTINATIONS).flat_map(|_| [first.next(), second.next()]);
-    turns.flatten().copied().take(MOST_DESTINATIONS).collect()
+    let turns = (0..MAX_DESTINATIONS).flat_map(|_| [first.next(), second.next()]);
+    turns.flatten().copied().take(MAX_DESTINATIONS).collect()
 }
 
 async fn from_any(
@@ -113,7 +113,7 @@ async fn from_any(
     let (mut tried, mut dialling) = (Vec::new(), Vec::new());
     let mut local_failure = None;
     let raced = race(|| {
-        while dialling.len() < MOST_SOURCES {
+        while dialling.len() < MAX_SOURCES {
             let suits = |ip| can_reach(ip, to) && !tried.contains(&ip);
             let source = chosen.take().or_else(|| sources.pick(options, suits))?;
             let ip = source.ip;

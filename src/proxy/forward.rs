@@ -15,12 +15,12 @@ use super::body::ProxyBody;
 use super::client::{Client, InFlight};
 use super::dial::Route;
 use super::handler::Handler;
-use super::origin::{Key, Origin, Upload};
+use super::origin::{Key, OriginConn, Upload};
 use super::reply::Refusal;
 use super::settings::Settings;
 use super::{headers, target};
 
-const LONGEST_ACK: Duration = Duration::from_secs(10);
+const MAX_ACK_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// `dial_time` is what remains of the dial timeout.
 pub(super) async fn forward(
@@ -36,7 +36,7 @@ pub(super) async fn forward(
 
     // The kernel would also count the time for which a slow reader holds a large body up.
     let ack_timeout = (route.source().is_some() && request.body().is_small())
-        .then(|| settings.dial_timeout.min(LONGEST_ACK));
+        .then(|| settings.dial_timeout.min(MAX_ACK_TIMEOUT));
     let key = |ends| Key { ends, ack_timeout };
 
     let reused = route.ends().find_map(|ends| handler.idle.take(key(ends)));
@@ -62,7 +62,7 @@ pub(super) async fn forward(
         // Its idle connections would fail too, one request at a time.
         handler.idle.close_from(failed);
     }
-    let mut origin = Box::pin(Origin::new(stream, key(ends)))
+    let mut origin = Box::pin(OriginConn::new(stream, key(ends)))
         .await
         .map_err(Refusal::Exchange)?;
     match exchange(&mut origin, request, settings).await {
@@ -82,7 +82,7 @@ enum Failure {
 }
 
 async fn exchange(
-    origin: &mut Origin,
+    origin: &mut OriginConn,
     request: Request<Upload>,
     settings: &Settings,
 ) -> Result<Response<Incoming>, Failure> {

@@ -28,8 +28,8 @@ use super::sources::Sources;
 use super::target::{Place, Target};
 use super::{BoxError, forward, guard, headers, tunnel};
 
-pub(super) const LARGEST_HEAD: usize = 64 * 1024;
-const MOST_HEADERS: usize = 100;
+pub(super) const MAX_HEAD: usize = 64 * 1024;
+const MAX_HEADERS: usize = 100;
 
 type Answer = Result<Response<ProxyBody>, Refusal>;
 
@@ -103,8 +103,8 @@ impl Handler {
             .path_and_query()
             .map_or(0, |path| path.as_str().len());
         // HTTP/2 sends each cookie as a field, so names are counted.
-        if head.headers.keys_len() > MOST_HEADERS
-            || headers::size(&head.headers) + target_size > LARGEST_HEAD
+        if head.headers.keys_len() > MAX_HEADERS
+            || headers::size(&head.headers) + target_size > MAX_HEAD
         {
             return Some(Err(Refusal::HeadTooLarge));
         }

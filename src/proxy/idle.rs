@@ -9,9 +9,9 @@ use tokio::runtime::Handle;
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep};
 
-use super::origin::{Key, Origin};
+use super::origin::{Key, OriginConn};
 
-const MOST_IDLE: usize = 512;
+const MAX_IDLE: usize = 512;
 const KEEP: Duration = Duration::from_secs(30);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -21,14 +21,14 @@ pub(super) struct Idle(Mutex<Store>);
 #[derive(Default)]
 struct Store {
     /// Oldest first. Emptied queues stay until the next sweep, to be filled again.
-    queues: HashMap<Key, VecDeque<(Instant, Origin)>>,
+    queues: HashMap<Key, VecDeque<(Instant, OriginConn)>>,
     count: usize,
     sweeper: Option<AbortHandle>,
 }
 
 impl Idle {
     /// The most recently used connection with this key that is still open.
-    pub(super) fn take(&self, key: Key) -> Option<Origin> {
+    pub(super) fn take(&self, key: Key) -> Option<OriginConn> {
         loop {
             let mut store = self.store();
             let (_, mut origin) = store.queues.get_mut(&key)?.pop_back()?;
@@ -40,7 +40,7 @@ impl Idle {
         }
     }
 
-    pub(super) fn put(self: &Arc<Self>, origin: Origin) {
+    pub(super) fn put(self: &Arc<Self>, origin: OriginConn) {
         let now = Instant::now();
         let mut store = self.store();
         if store.sweeper.as_ref().is_none_or(AbortHandle::is_finished) {
@@ -49,7 +49,7 @@ impl Idle {
             };
             store.sweeper = Some(runtime.spawn(sweep(Arc::downgrade(self))).abort_handle());
         }
-        if store.count == MOST_IDLE {
+        if store.count == MAX_IDLE {
             store.close_oldest();
         }
         store.count += 1;
@@ -140,7 +140,7 @@ mod tests {
             drop(listener.accept().await);
             let ack_timeout = Some(Duration::from_secs(seconds));
             let key = Key { ends, ack_timeout };
-            origins.push((key, Origin::new(stream, key).await.unwrap()));
+            origins.push((key, OriginConn::new(stream, key).await.unwrap()));
         }
         let put = |(key, origin)| {
             idle.put(origin);

@@ -20,10 +20,10 @@ use tokio::time::{sleep, timeout};
 
 use super::activity::Activity;
 use super::client::{Accepted, Client};
-use super::handler::{Handler, LARGEST_HEAD};
+use super::handler::{Handler, MAX_HEAD};
 use super::settings::Settings;
 
-const MOST_STREAMS: u32 = 256;
+const MAX_STREAMS: u32 = 256;
 /// A stream's share of the window is small, so that a few stalled tunnels do not stop the rest.
 const STREAM_WINDOW: u32 = 512 * 1024;
 const CONNECTION_WINDOW: u32 = 16 * STREAM_WINDOW;
@@ -86,13 +86,13 @@ fn protocols(settings: &Settings) -> Builder<TokioExecutor> {
         .http1()
         .timer(TokioTimer::new())
         .header_read_timeout(settings.header_timeout)
-        .max_buf_size(LARGEST_HEAD)
+        .max_buf_size(MAX_HEAD)
         .preserve_header_case(true)
         .title_case_headers(true);
     builder
         .http2()
-        .max_header_list_size(LARGEST_HEAD as u32)
-        .max_concurrent_streams(MOST_STREAMS)
+        .max_header_list_size(MAX_HEAD as u32)
+        .max_concurrent_streams(MAX_STREAMS)
         .initial_stream_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW);
     builder
@@ -120,11 +120,11 @@ impl ClientConn {
             self.handler.settings.header_timeout,
             tls.accept(stream),
         ));
-        let shaken = tokio::select! {
-            shaken = handshake => shaken.unwrap_or_else(|late| Err(late.into())),
+        let secured = tokio::select! {
+            secured = handshake => secured.unwrap_or_else(|late| Err(late.into())),
             _ = self.stop.changed() => return,
         };
-        match shaken {
+        match secured {
             Ok(stream) => Box::pin(self.speak(stream, &traffic)).await,
             Err(error) => tracing::debug!(%error, "a TLS handshake failed"),
         }

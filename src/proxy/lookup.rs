@@ -13,9 +13,9 @@ use tokio::time::Instant;
 
 /// The system's resolver does not tell a record's lifetime, so this is shorter than most.
 const KEEP: Duration = Duration::from_secs(5);
-const MOST_NAMES: usize = 4096;
-const MOST_THREADS: usize = 128;
-const MOST_ADDRESSES: usize = 64;
+const MAX_NAMES: usize = 4096;
+const MAX_THREADS: usize = 128;
+const MAX_ADDRESSES: usize = 64;
 
 type Pending = Pin<Box<dyn Future<Output = io::Result<Vec<IpAddr>>> + Send>>;
 type Answers = HashMap<String, (Instant, Arc<[IpAddr]>)>;
@@ -46,7 +46,7 @@ impl Lookup {
     fn blocking(
         ask: impl Fn(String) -> io::Result<Vec<IpAddr>> + Clone + Send + Sync + 'static,
     ) -> Self {
-        let threads = Arc::new(Semaphore::new(MOST_THREADS));
+        let threads = Arc::new(Semaphore::new(MAX_THREADS));
         Self::new(move |name| {
             let thread = Arc::clone(&threads).acquire_owned();
             let ask = ask.clone();
@@ -70,13 +70,13 @@ impl Lookup {
             return Ok(Arc::clone(ips));
         }
         let found = (self.ask)(name.to_owned()).await?;
-        let found = found.iter().take(MOST_ADDRESSES);
+        let found = found.iter().take(MAX_ADDRESSES);
         let ips: Arc<[IpAddr]> = found.map(IpAddr::to_canonical).collect();
         if ips.is_empty() {
             return Err(io::Error::new(io::ErrorKind::NotFound, "it has no address"));
         }
         let mut answers = self.answers();
-        if answers.len() >= MOST_NAMES {
+        if answers.len() >= MAX_NAMES {
             answers.clear();
         }
         answers.insert(name.to_owned(), (Instant::now(), Arc::clone(&ips)));

@@ -26,7 +26,7 @@ use super::dial::Ends;
 use super::headers::strip_hop_by_hop;
 
 /// Bounds a response's headers, and each piece of its body.
-const LARGEST_BUFFER: usize = 256 * 1024;
+const MAX_BUFFER: usize = 256 * 1024;
 
 /// The largest body that a destination's socket takes in without its program reading.
 const SMALL_BODY: u64 = 16 * 1024;
@@ -40,13 +40,13 @@ pub(super) struct Key {
     pub(super) ack_timeout: Option<Duration>,
 }
 
-pub(super) struct Origin {
+pub(super) struct OriginConn {
     pub(super) key: Key,
     sender: SendRequest<Upload>,
     conn: Option<Box<Connection<TokioIo<TcpStream>, Upload>>>,
 }
 
-impl Origin {
+impl OriginConn {
     pub(super) async fn new(stream: TcpStream, key: Key) -> hyper::Result<Self> {
         #[cfg(any(target_os = "linux", target_os = "android"))]
         if key.ack_timeout.is_some() {
@@ -58,7 +58,7 @@ impl Origin {
             .title_case_headers(true)
             .allow_obsolete_multiline_headers_in_responses(true)
             .allow_spaces_after_header_name_in_responses(true)
-            .max_buf_size(LARGEST_BUFFER)
+            .max_buf_size(MAX_BUFFER)
             .handshake(TokioIo::new(stream))
             .await?;
         let conn = Some(Box::new(conn));

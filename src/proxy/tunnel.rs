@@ -12,8 +12,8 @@ use super::activity::Activity;
 use super::client::InFlight;
 
 /// A buffer follows its traffic: most tunnels are quiet, and a busy one needs few, large reads.
-const SMALLEST_BUFFER: usize = 4 * 1024;
-const LARGEST_BUFFER: usize = 256 * 1024;
+const MIN_BUFFER: usize = 4 * 1024;
+const MAX_BUFFER: usize = 256 * 1024;
 
 /// Runs until both sides have finished, one breaks, the tunnel is idle, or the proxy stops.
 pub(super) async fn run(
@@ -28,8 +28,8 @@ pub(super) async fn run(
         let (from_client, to_client) = tokio::io::split(client);
         let (from_destination, to_destination) = destination.split();
         tokio::try_join!(
-            pump(from_client, to_destination, &activity),
-            pump(from_destination, to_client, &activity),
+            copy_one_way(from_client, to_destination, &activity),
+            copy_one_way(from_destination, to_client, &activity),
         )
     };
     tokio::select! {
@@ -46,12 +46,12 @@ pub(super) async fn run(
 ///
 /// Only a failed read is an error. A side that no longer listens may have said something
 /// first, which the other direction has yet to deliver.
-async fn pump(
+async fn copy_one_way(
     mut from: impl AsyncRead + Unpin,
     mut to: impl AsyncWrite + Unpin,
     activity: &Activity,
 ) -> io::Result<()> {
-    let mut buffer = Vec::with_capacity(SMALLEST_BUFFER);
+    let mut buffer = Vec::with_capacity(MIN_BUFFER);
     while from.read_buf(&mut buffer).await? > 0 {
         if deliver(&buffer, &mut to, activity).await.is_err() {
             return Ok(());
@@ -83,9 +83,9 @@ async fn deliver(
 
 fn next_size(size: usize, filled: usize) -> usize {
     if filled == size {
-        (size * 4).min(LARGEST_BUFFER)
+        (size * 4).min(MAX_BUFFER)
     } else if filled < size / 16 {
-        (size / 4).max(SMALLEST_BUFFER)
+        (size / 4).max(MIN_BUFFER)
     } else {
         size
     }
@@ -97,7 +97,7 @@ mod tests {
 
     #[test]
     fn a_buffer_follows_its_traffic_from_4_to_256_kib() {
-        let mut size = SMALLEST_BUFFER;
+        let mut size = MIN_BUFFER;
         for (is_full, kib) in [(true, [16, 64, 256, 256]), (false, [64, 16, 4, 4])] {
             for kib in kib {
                 size = next_size(size, if is_full { size } else { 1 });

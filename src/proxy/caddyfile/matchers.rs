@@ -15,7 +15,7 @@ use crate::proxy::clients::Clients;
 use crate::proxy::guard::parse_range;
 
 /// A matcher is counted again at each use.
-const MOST_WORDS: usize = 100_000;
+const MAX_WORDS: usize = 100_000;
 /// What Caddy means by `private_ranges`.
 const PRIVATE_RANGES: &str = "192.168.0.0/16 172.16.0.0/12 10.0.0.0/8 127.0.0.0/8 fd00::/8 ::1";
 pub(super) const ONLY_ADDRESSES: &str =
@@ -112,8 +112,8 @@ impl<'a> Matchers<'a> {
 
     fn count(&self, test: &Test<'_>) -> Result<(), CaddyfileError> {
         (self.words_read).set(self.words_read.get() + test.words.len().max(1));
-        match self.words_read.get() > MOST_WORDS {
-            true => Err(Mistake::limit("the words of matchers", MOST_WORDS).at(test.line)),
+        match self.words_read.get() > MAX_WORDS {
+            true => Err(Mistake::limit("the words of matchers", MAX_WORDS).at(test.line)),
             false => Ok(()),
         }
     }

@@ -41,7 +41,7 @@ use options::Options;
 use site::Site;
 use tree::Directive;
 
-const LARGEST_FILE: usize = 1 << 20;
+const MAX_FILE: usize = 1 << 20;
 
 /// Gives the value of an environment variable.
 type Environment<'a> = &'a dyn Fn(&str) -> Option<String>;
@@ -90,7 +90,7 @@ pub(super) fn parse(
     mut settings: Settings,
     context: &Context<'_>,
 ) -> Result<Parsed, CaddyfileError> {
-    if file.len() > LARGEST_FILE {
+    if file.len() > MAX_FILE {
         return Err(Mistake::TooLarge.at(&Line::main(1)));
     }
     let mut notes = Notes::default();

@@ -5,7 +5,7 @@ use super::notes::Notes;
 use super::tree::{Directive, same_name};
 use super::{Context, catalog, values};
 
-const MOST_OPTIONS: usize = 1_000;
+const MAX_OPTIONS: usize = 1_000;
 
 /// These concern Caddy's own process, its logs, and how it gets certificates.
 const HARMLESS: &str = "debug admin persist_config log metrics events grace_period \
@@ -48,8 +48,8 @@ impl Options {
         let is_options = |block: &Directive| block.words.is_empty() && !block.holds_proxy();
         let (blocks, rest): (Vec<_>, _) = top.into_iter().partition(is_options);
         for (count, option) in blocks.iter().flat_map(Directive::children).enumerate() {
-            if count == MOST_OPTIONS {
-                return Err(Mistake::limit("global options", MOST_OPTIONS).at(&option.line));
+            if count == MAX_OPTIONS {
+                return Err(Mistake::limit("global options", MAX_OPTIONS).at(&option.line));
             }
             options.read(option, context, notes)?;
         }

@@ -20,7 +20,7 @@ use super::{Context, directives, values};
 use crate::proxy::clients::Clients;
 use crate::proxy::settings::Settings;
 
-const MOST_HANDLERS: usize = 1_000;
+const MAX_HANDLERS: usize = 1_000;
 const MOVE_IT: &str = "if the proxy does not need it, remove it, or put it after the proxy \
     inside a route { ... }";
 const UNWRAP_IT: &str = "only a site, route and handle can enclose the proxy. If this is a \
@@ -142,8 +142,8 @@ impl<'a> Router<'a> {
         for directive in block {
             let at = |mistake: Mistake| mistake.at(&directive.line);
             self.handlers_seen += 1;
-            if self.handlers_seen > MOST_HANDLERS {
-                return Err(at(Mistake::limit("a site's directives", MOST_HANDLERS)));
+            if self.handlers_seen > MAX_HANDLERS {
+                return Err(at(Mistake::limit("a site's directives", MAX_HANDLERS)));
             }
             if !directive.name().starts_with('@') || directive.holds_proxy() {
                 if catalog::kind(directive) == Kind::Listener && !directive.holds_proxy() {

@@ -13,8 +13,8 @@ use crate::proxy::acl::is_name;
 use crate::proxy::listen::{Binding, Listen};
 use crate::proxy::settings::Settings;
 
-const MOST_ADDRESSES: usize = 256;
-const MOST_LISTENERS: usize = 64;
+const MAX_ADDRESSES: usize = 256;
+const MAX_LISTENERS: usize = 64;
 const EVERY_INTERFACE: [IpAddr; 2] = [
     IpAddr::V4(Ipv4Addr::UNSPECIFIED),
     IpAddr::V6(Ipv6Addr::UNSPECIFIED),
@@ -87,8 +87,8 @@ impl Site {
     ) -> Result<Vec<SiteAddress>, CaddyfileError> {
         let words = context.expand(&head.words, &head.line)?.join(" ");
         let words: Vec<_> = (words.split([',', ' ']).filter(|word| !word.is_empty())).collect();
-        if words.len() > MOST_ADDRESSES {
-            return Err(Mistake::limit("a site's addresses", MOST_ADDRESSES).at(&head.line));
+        if words.len() > MAX_ADDRESSES {
+            return Err(Mistake::limit("a site's addresses", MAX_ADDRESSES).at(&head.line));
         }
         let tls = self.all("tls").map(|tls| !is_off(tls)).max();
         let parse = |word: &&str| SiteAddress::parse(word, tls, self.is_caddy1, options);
@@ -143,8 +143,8 @@ impl Site {
         let mut bound = Vec::new();
         for bind in &binds {
             bound.extend(bind_addresses(bind, context)?);
-            if bound.len() > MOST_LISTENERS {
-                return Err(Mistake::limit("listeners", MOST_LISTENERS).at(&bind.line));
+            if bound.len() > MAX_LISTENERS {
+                return Err(Mistake::limit("listeners", MAX_LISTENERS).at(&bind.line));
             }
             notes.applied(bind, "as the only addresses to listen on, beside loopback");
         }
@@ -161,8 +161,8 @@ impl Site {
             };
             listeners.extend(ips.into_iter().map(|ip| SocketAddr::new(ip, address.port)));
             listeners = without_overlaps(listeners);
-            if listeners.len() > MOST_LISTENERS {
-                return Err(Mistake::limit("listeners", MOST_LISTENERS).at(&self.line));
+            if listeners.len() > MAX_LISTENERS {
+                return Err(Mistake::limit("listeners", MAX_LISTENERS).at(&self.line));
             }
         }
 

@@ -286,7 +286,7 @@ fn a_file_that_is_no_configuration_is_refused() {
     assert_eq!(cause(b""), Mistake::Missing);
     assert_eq!(cause(b"# forwardproxy"), Mistake::Missing);
     assert_eq!(cause(&b"{ ".repeat(100_000)), Mistake::TooDeep);
-    assert_eq!(cause(&vec![b' '; LARGEST_FILE + 1]), Mistake::TooLarge);
+    assert_eq!(cause(&vec![b' '; MAX_FILE + 1]), Mistake::TooLarge);
     assert!(matches!(cause(b"forwardproxy on"), Mistake::Usage { .. }));
 }
 
