@@ -47,6 +47,20 @@ impl Clock {
 /// A timer that fires later than this shows that the process, or its runtime, was not running.
 pub(crate) const TIMER_LATENESS: Duration = Duration::from_millis(20);
 
+/// The most extra time that [`grace_after_pause`] gives.
+const MAX_GRACE: Duration = Duration::from_millis(250);
+
+/// For how long this process was not running, if a timer for `due_at` has fired only `now`.
+fn pause_before(due_at: Instant, now: Instant) -> Option<Duration> {
+    Some(now.saturating_duration_since(due_at)).filter(|&lateness| lateness > TIMER_LATENESS)
+}
+
+/// How much longer to wait for a reply that was due at `due_at`, if this process was not running
+/// then. After a pause, timers fire before the tasks that carry a reply have had their turn.
+pub(crate) fn grace_after_pause(due_at: Instant, now: Instant) -> Option<Duration> {
+    pause_before(due_at, now).map(|pause| pause.min(MAX_GRACE))
+}
+
 /// Runs `work` for up to `limit`, not counting time in which this process did not run. A peer
 /// is then never blamed for our own pause.
 ///
@@ -61,9 +75,9 @@ pub(crate) async fn timeout_awake<F: Future>(limit: Duration, work: F) -> Option
         if let Ok(output) = timeout_at(end, &mut work).await {
             return Some(output);
         }
-        match end.elapsed() > TIMER_LATENESS {
-            true => end = Instant::now(),
-            false => served += 1,
+        match pause_before(end, Instant::now()) {
+            Some(pause) => end += pause,
+            None => served += 1,
         }
         if served == SLICES {
             break;

@@ -13,7 +13,7 @@ use super::again::borrow_again;
 use super::failure::{Failure, find_driver_error};
 use super::{CallError, CallOptions, Repeats};
 use crate::address::Address;
-use crate::clock::{MILLISECOND, Nanos, TIMER_LATENESS, nanos};
+use crate::clock::{MILLISECOND, Nanos, grace_after_pause, nanos};
 use crate::driver::Driver;
 use crate::engine::{Engine, Loan, Report, borrow};
 use crate::error::GetErrorKind;
@@ -25,8 +25,6 @@ use crate::telemetry::Counter;
 
 /// How long a retry waits for an untried host, when the one that failed was not to blame.
 const UNTRIED_HOST_PATIENCE: Nanos = 250 * MILLISECOND;
-/// After a pause of the process, the most time that a run gets to collect a reply that is there.
-const GRACE_AFTER_PAUSE: Duration = Duration::from_millis(250);
 
 type Attempt<T, D, E> = Result<T, Failure<<D as Driver>::Error, E>>;
 
@@ -244,12 +242,8 @@ impl<'a, D: Driver> Call<'a, D> {
         if let Ok(output) = timeout_at(limit, &mut work).await {
             return Ok(output);
         }
-        // After a pause, timers fire before the tasks that carry a reply have had their turn.
-        let lateness = limit.elapsed();
-        if lateness <= TIMER_LATENESS {
-            return Err(false);
-        }
-        (timeout(lateness.min(GRACE_AFTER_PAUSE), work).await).or(Err(true))
+        let grace = grace_after_pause(limit, tokio::time::Instant::now()).ok_or(false)?;
+        timeout(grace, work).await.or(Err(true))
     }
 
     /// Runs on `loan` and, if that is slow, on another host too, which is added to `tried`.
