@@ -8,7 +8,7 @@ use bytes::Bytes;
 use http::{HeaderValue, Request, Response};
 use http_body::Body;
 
-use super::lease::Outcome;
+use super::held_conn::Outcome;
 use super::passthrough::{self, Passthrough};
 use super::{
     BoxError, Classifier, DefaultClassifier, HashKey, HttpClient, HttpDriver, HttpError,
@@ -83,7 +83,7 @@ impl Settings {
         }
     }
 
-    pub(super) fn judge_error(&self, error: &HttpError) -> Outcome {
+    pub(super) fn outcome_of_error(&self, error: &HttpError) -> Outcome {
         match error.kind() {
             HttpErrorKind::InvalidRequest | HttpErrorKind::RequestBody => Outcome::Rejected,
             // The service decides whether the host was slow, by how others answer.

@@ -14,7 +14,8 @@ use super::builder::Settings;
 use super::deadline::Deadline;
 use super::error::Progress;
 use super::exchange::Exchange;
-use super::lease::Lease;
+use super::hedge::Hedged;
+use super::held_conn::HeldConn;
 use super::request_body::Upload;
 use super::{
     Answer, HttpClient, HttpDriver, HttpError, HttpErrorKind, RequestOptions, ResponseBody, grpc,
@@ -37,7 +38,7 @@ pub(super) struct Call<'a> {
     pub(super) is_grpc: bool,
     pub(super) needs_http1: bool,
     /// How many earlier tries may have arrived.
-    pub(super) retries: u32,
+    retries: u32,
     moves: u32,
     keyed: GetOptions,
     is_idempotent: bool,
@@ -45,6 +46,8 @@ pub(super) struct Call<'a> {
     is_hedged: bool,
     /// The hosts that a later try should pass over.
     avoided: Vec<Address>,
+    /// The time before which the first host to answer a hedged request has asked for no further try.
+    not_before: Option<Deadline>,
 }
 
 impl<'a> Call<'a> {
@@ -73,6 +76,7 @@ impl<'a> Call<'a> {
             retries_unavailable: is_idempotent && retries_unavailable.or(marked) == Some(true),
             is_hedged: is_hedged && is_idempotent && !needs_http1 && settings.max_attempts > 1,
             avoided: Vec::new(),
+            not_before: None,
             head,
         }
     }
@@ -94,7 +98,7 @@ impl<'a> Call<'a> {
         if self.is_hedged {
             return Box::pin(self.run_hedged(conn, upload)).await;
         }
-        let answer = self.try_on(conn, &upload).await;
+        let answer = self.try_on(conn, &upload, 0).await;
         match &answer {
             Ok(_) if !self.retries_unavailable => upload.stop_keeping(),
             _ => return Box::pin(self.repeat(answer, upload)).await,
@@ -103,9 +107,11 @@ impl<'a> Call<'a> {
     }
 
     async fn run_hedged(&mut self, conn: Conn<HttpDriver>, upload: Upload) -> Answer {
-        let (answer, hosts) = hedge::race(self, conn, &upload).await;
-        self.retries += u32::from(hosts.is_some());
-        self.avoided.extend(hosts.into_iter().flatten());
+        let (answer, hedged) = hedge::race(self, conn, &upload).await;
+        if let Some(Hedged { hosts, not_before }) = hedged {
+            (self.retries, self.not_before) = (1, not_before);
+            self.avoided.extend(hosts);
+        }
         self.repeat(answer, upload).await
     }
 
@@ -118,11 +124,13 @@ impl<'a> Call<'a> {
                 let body = timeout(KEPT_BODY_TIMEOUT, body.into_memory(MAX_KEPT_BODY));
                 let (body, ()) = tokio::join!(body, sleep(pause));
                 kept = (body.ok().flatten()).map(|body| Response::from_parts(head, body));
+            } else if !pause.is_zero() {
+                sleep(pause).await;
             }
             upload = upload.restart();
             let (service, options) = (&self.client.service, self.get_options());
             answer = match service.get_conn_again(&options, &self.avoided).await {
-                Ok(conn) => self.try_on(conn, &upload).await,
+                Ok(conn) => self.try_on(conn, &upload, self.retries).await,
                 Err(error) => Err(self.no_conn(error)),
             };
         }
@@ -173,22 +181,32 @@ impl<'a> Call<'a> {
     fn pause_after(&self, answer: &Answer) -> Option<Duration> {
         let pause = match answer {
             Ok(_) if !self.retries_unavailable => None,
-            Ok(response) => retry_after::pause(response, self.is_grpc),
+            Ok(response) => retry_after::is_unavailable(response, self.is_grpc)
+                .then(|| retry_after::pause(response.headers())),
             Err(error) if error.asks_for_http1() => Some(Duration::ZERO),
             Err(error) => (error.fault() != Fault::Request).then_some(Duration::ZERO),
         }?;
+        let pause = (self.not_before).map_or(pause, |end| pause.max(end.left()));
         let has_time = (self.deadline).map_or(pause <= MAX_PAUSE, |end| pause < end.left());
         has_time.then_some(pause)
     }
 
     /// One try. Its connection is back in the pool unless a response holds it.
-    pub(super) async fn try_on(&self, conn: Conn<HttpDriver>, upload: &Upload) -> Answer {
-        let mut lease = Lease::new(conn, upload);
-        let error = match Exchange::new(self, upload).run(&mut lease.conn).await {
-            Ok(response) => return Ok(ResponseBody::of_host(response, lease, self)),
-            Err(error) => error.at(lease.conn.address()),
+    pub(super) async fn try_on(
+        &self,
+        conn: Conn<HttpDriver>,
+        upload: &Upload,
+        earlier_tries: u32,
+    ) -> Answer {
+        let mut held = HeldConn::new(conn, upload);
+        let error = match Exchange::new(self, upload, earlier_tries)
+            .run(&mut held.conn)
+            .await
+        {
+            Ok(response) => return Ok(ResponseBody::of_host(response, held, self)),
+            Err(error) => error.at(held.conn.address()),
         };
-        lease.release(self.settings().judge_error(&error));
+        held.release(self.settings().outcome_of_error(&error));
         Err(error)
     }
 

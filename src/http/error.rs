@@ -57,6 +57,8 @@ struct Details {
     is_permanent: bool,
     address: Option<Address>,
     cause: BoxError,
+    /// The same failure as hyper tells it, for callers who look for that among the sources.
+    source: Option<hyper::Error>,
 }
 
 impl HttpError {
@@ -89,6 +91,7 @@ impl HttpError {
             is_permanent: false,
             address: None,
             cause: cause.into(),
+            source: None,
         }))
     }
 
@@ -139,8 +142,11 @@ impl HttpError {
 
     /// Whether an HTTP/2 host declined the request, and wants it in HTTP/1.1.
     pub(super) fn asks_for_http1(&self) -> bool {
-        let reason = self.0.cause.downcast_ref().and_then(h2::Error::reason);
-        reason == Some(h2::Reason::HTTP_1_1_REQUIRED)
+        self.http2_cause().and_then(h2::Error::reason) == Some(h2::Reason::HTTP_1_1_REQUIRED)
+    }
+
+    pub(super) fn http2_cause(&self) -> Option<&h2::Error> {
+        self.0.cause.downcast_ref()
     }
 
     pub(super) fn is_permanent(&self) -> bool {
@@ -154,6 +160,11 @@ impl HttpError {
 
     pub(super) fn with_progress(mut self, progress: Progress) -> Self {
         self.0.progress = progress;
+        self
+    }
+
+    pub(super) fn with_source(mut self, source: Option<hyper::Error>) -> Self {
+        self.0.source = source;
         self
     }
 
@@ -209,6 +220,9 @@ impl fmt::Debug for HttpError {
 
 impl Error for HttpError {
     fn source(&self) -> Option<&(dyn Error + 'static)> {
-        Some(&*self.0.cause)
+        match &self.0.source {
+            Some(source) => Some(source),
+            None => Some(&*self.0.cause),
+        }
     }
 }

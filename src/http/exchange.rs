@@ -1,4 +1,4 @@
-//! One try of a request, up to the response's head, and the clocks that can end it.
+//! One try of a request, up to the response's head, and the timeouts that can end it.
 
 use std::borrow::Cow;
 use std::pin::pin;
@@ -6,37 +6,37 @@ use std::time::Duration;
 
 use http::Response;
 use http::request::Parts;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::call::Call;
 use super::error::Progress;
 use super::request_body::Upload;
 use super::{HttpDriver, HttpError, HttpErrorKind, LONGEST_TIMEOUT, grpc, headers};
+use crate::clock::grace_after_pause;
 use crate::{Conn, Fault};
 
 /// How long a body waits for `100 Continue`, which an old host may never send.
 const CONTINUE_TIMEOUT: Duration = Duration::from_secs(1);
-/// A timer that fires this late shows that our own process was paused.
-const PAUSED_PROCESS: Duration = Duration::from_millis(250);
-/// The time that a response that came during such a pause is given to reach us.
-const CATCH_UP: Duration = Duration::from_millis(50);
 
 pub(super) struct Exchange<'a> {
     call: &'a Call<'a>,
     upload: &'a Upload,
+    /// How many other tries of the request may have arrived.
+    earlier_tries: u32,
     began_at: Instant,
     response_timeout: Duration,
     body_timeout: Duration,
 }
 
 impl<'a> Exchange<'a> {
-    pub(super) fn new(call: &'a Call<'a>, upload: &'a Upload) -> Self {
+    pub(super) fn new(call: &'a Call<'a>, upload: &'a Upload, earlier_tries: u32) -> Self {
         let (settings, has_deadline) = (call.settings(), call.deadline.is_some());
         let response_timeout = settings.response_timeout(call.is_grpc, has_deadline);
         let body_timeout = settings.body_timeout(call.is_grpc, has_deadline);
         Self {
             call,
             upload,
+            earlier_tries,
             began_at: Instant::now(),
             response_timeout: response_timeout.unwrap_or(LONGEST_TIMEOUT),
             body_timeout: body_timeout.unwrap_or(LONGEST_TIMEOUT),
@@ -79,12 +79,12 @@ impl<'a> Exchange<'a> {
                 Ok(response)
             }
             Err(error) => {
-                let truer = self
+                let root_cause = self
                     .upload
                     .take_failure()
                     .or_else(|| Some(expired()?.error()));
                 let progress = error.progress();
-                Err(truer.unwrap_or(error).with_progress(progress))
+                Err(root_cause.unwrap_or(error).with_progress(progress))
             }
         }
     }
@@ -92,7 +92,11 @@ impl<'a> Exchange<'a> {
     fn head(&self) -> Result<Cow<'a, Parts>, HttpError> {
         let (call, mut head) = (self.call, Cow::Borrowed(&self.call.head));
         if call.is_grpc {
-            grpc::describe_try(&mut head.to_mut().headers, call.deadline, call.retries)?;
+            grpc::describe_try(
+                &mut head.to_mut().headers,
+                call.deadline,
+                self.earlier_tries,
+            )?;
         }
         Ok(head)
     }
@@ -112,17 +116,16 @@ impl<'a> Exchange<'a> {
         if wake_at >= self.began_at + LONGEST_TIMEOUT {
             return Ok(work.await);
         }
-        let mut has_caught_up = false;
         loop {
             if let Ok(output) = timeout_at(wake_at, &mut work).await {
                 return Ok(output);
             }
             let now = Instant::now();
-            let was_paused = now >= wake_at + PAUSED_PROCESS;
-            wake_at = match was_paused && !std::mem::replace(&mut has_caught_up, true) {
-                true => now + CATCH_UP,
-                false => self.check(now)?,
-            };
+            match (self.check(now), grace_after_pause(wake_at, now)) {
+                (Ok(next), _) => wake_at = next,
+                (Err(error), Some(grace)) => return timeout(grace, work).await.or(Err(error)),
+                (Err(error), None) => return Err(error),
+            }
         }
     }
 

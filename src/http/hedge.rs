@@ -6,18 +6,26 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::call::Call;
+use super::deadline::Deadline;
 use super::request_body::Upload;
-use super::{Answer, HttpDriver};
+use super::{Answer, HttpDriver, retry_after};
 use crate::clock::nanos;
 use crate::{Address, Conn, Fault};
 
+/// What a later try must know of a request that went to two hosts.
+pub(super) struct Hedged {
+    pub(super) hosts: [Address; 2],
+    /// The end of the pause that the earlier response asked for (gRFC A6, "Pushback").
+    pub(super) not_before: Option<Deadline>,
+}
+
 /// Makes the first try on `conn`. If that is slow, it makes a second elsewhere, and gives the
-/// better answer with both hosts. The loser is cancelled.
+/// better answer. The loser is cancelled.
 pub(super) async fn race(
     call: &Call<'_>,
     conn: Conn<HttpDriver>,
     upload: &Upload,
-) -> (Answer, Option<[Address; 2]>) {
+) -> (Answer, Option<Hedged>) {
     let (service, first_host) = (&call.client.service, conn.address().clone());
     let (hedger, began_at) = (service.hedger(), Instant::now());
     let observe = |answer: Answer| {
@@ -27,7 +35,7 @@ pub(super) async fn race(
         answer
     };
     hedger.budget.deposit();
-    let mut first = pin!(call.try_on(conn, upload));
+    let mut first = pin!(call.try_on(conn, upload, 0));
     let second_conn = async {
         let delay = Duration::from_nanos(hedger.delay()?);
         sleep(delay).await;
@@ -43,7 +51,7 @@ pub(super) async fn race(
     };
     let hosts = [first_host, conn.address().clone()];
     let mut second = pin!(async {
-        let mut hedge = pin!(call.try_on(conn, &upload));
+        let mut hedge = pin!(call.try_on(conn, &upload, 1));
         if let Ok(answer) = timeout(delay, &mut hedge).await {
             return answer;
         }
@@ -56,16 +64,17 @@ pub(super) async fn race(
         answer = &mut first => (answer, true),
         answer = &mut second => (answer, false),
     };
+    let not_before = (earlier.as_ref().ok())
+        .map(|response| Deadline::after(retry_after::pause(response.headers())));
+    let hedged = Some(Hedged { hosts, not_before });
     if is_settled(call, &earlier) {
-        return (observe(earlier), Some(hosts));
+        return (observe(earlier), hedged);
     }
     let later = if was_first { second.await } else { first.await };
-    let better = if later.is_err() && earlier.is_ok() {
-        earlier
-    } else {
-        later
-    };
-    (observe(better), Some(hosts))
+    match later.is_err() && earlier.is_ok() {
+        true => (earlier, hedged),
+        false => (observe(later), hedged),
+    }
 }
 
 /// Whether the other host could do no better.

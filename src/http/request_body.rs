@@ -17,7 +17,7 @@ use super::{BoxBody, BoxError, HttpError, HttpErrorKind, box_body, lock};
 /// What keeping a frame costs besides its data, so that empty ones are bounded too.
 const FRAME_COST: usize = 64;
 /// A large frame goes in pieces, which bounds what is buffered and shows how the upload moves.
-const LONGEST_PIECE: usize = 64 * 1024;
+const MAX_PIECE: usize = 64 * 1024;
 
 type Polled = Poll<Option<Result<Frame<Bytes>, BoxError>>>;
 
@@ -83,7 +83,7 @@ impl Replay {
                 None => return Poll::Ready(None),
             }
         }
-        let piece = self.rest.split_to(self.rest.len().min(LONGEST_PIECE));
+        let piece = self.rest.split_to(self.rest.len().min(MAX_PIECE));
         Poll::Ready(Some(Ok(Frame::data(piece))))
     }
 

@@ -15,7 +15,7 @@ use super::call::Call;
 use super::download::Download;
 use super::error::Progress;
 use super::grpc::GrpcBody;
-use super::lease::Lease;
+use super::held_conn::HeldConn;
 use super::request_body::cost_of;
 use super::{BoxBody, HttpError, HttpErrorKind, NextFrame, lock};
 use crate::Address;
@@ -79,11 +79,15 @@ impl ResponseBody {
         }
     }
 
-    pub(super) fn of_host(response: Response<()>, lease: Lease, call: &Call<'_>) -> Response<Self> {
+    pub(super) fn of_host(
+        response: Response<()>,
+        held: HeldConn,
+        call: &Call<'_>,
+    ) -> Response<Self> {
         let (head, ()) = response.into_parts();
-        let address = Some(lease.conn.address().clone());
-        let download = Download::new(&head, lease, call);
-        let source = if download.lease.conn.is_end_stream() {
+        let address = Some(held.conn.address().clone());
+        let download = Download::new(&head, held, call);
+        let source = if download.held.conn.is_end_stream() {
             download.end(true);
             Source::Ended
         } else {
@@ -184,7 +188,7 @@ impl Body for ResponseBody {
             Source::Ended => true,
             Source::Memory(frames) => frames.is_empty(),
             Source::Grpc(body) => body.is_end_stream(),
-            Source::Host(download) => download.lease.conn.is_end_stream(),
+            Source::Host(download) => download.held.conn.is_end_stream(),
             Source::Passthrough(body) => lock(body).is_end_stream(),
         }
     }
@@ -193,7 +197,7 @@ impl Body for ResponseBody {
         match &self.source {
             Source::Ended => SizeHint::with_exact(0),
             Source::Memory(_) | Source::Grpc(_) => SizeHint::default(),
-            Source::Host(download) => download.lease.conn.size_hint(),
+            Source::Host(download) => download.held.conn.size_hint(),
             Source::Passthrough(body) => lock(body).size_hint(),
         }
     }

@@ -7,24 +7,21 @@ use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
 use super::{grpc, headers};
 
-/// The pause before another try, or `None` if the response is final.
-pub(super) fn pause<B>(response: &Response<B>, is_grpc: bool) -> Option<Duration> {
-    let (status, headers) = (response.status(), response.headers());
-    let is_unavailable = match is_grpc {
-        true => grpc::status_of_head(status, headers) == Some(grpc::UNAVAILABLE),
-        false => [
-            StatusCode::SERVICE_UNAVAILABLE,
-            StatusCode::TOO_MANY_REQUESTS,
-        ]
-        .contains(&status),
-    };
-    if !is_unavailable {
-        return None;
+/// Whether the response is a 503, a 429 or gRPC's `UNAVAILABLE`.
+pub(super) fn is_unavailable<B>(response: &Response<B>, is_grpc: bool) -> bool {
+    match (is_grpc, response.status()) {
+        (true, code) => grpc::status_of_head(code, response.headers()) == Some(grpc::UNAVAILABLE),
+        (false, StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS) => true,
+        (false, _) => false,
     }
+}
+
+/// The pause that a response asks for before another try. It is endless if none is allowed.
+pub(super) fn pause(headers: &HeaderMap) -> Duration {
     match headers.get(&grpc::PUSHBACK) {
         // A value that is negative or unreadable forbids a retry (gRFC A6).
-        Some(millis) => headers::number(millis).map(Duration::from_millis),
-        None => Some(retry_after(headers).unwrap_or_default()),
+        Some(millis) => headers::number(millis).map_or(Duration::MAX, Duration::from_millis),
+        None => retry_after(headers).unwrap_or_default(),
     }
 }
 

@@ -174,37 +174,65 @@ async fn the_clients_default_deadline_yields_to_the_requests_own() {
     assert_eq!(error.kind(), HttpErrorKind::Deadline);
 }
 
+/// Reads a response whose head, or else its body, comes while our own thread is blocked for longer
+/// than its timeout.
+async fn read_through_a_pause(protocol: Protocol, is_head_late: bool) {
+    let (address, heard) = std::sync::mpsc::channel();
+    let (stop, stopped) = tokio::sync::oneshot::channel::<()>();
+    let (requests, pauses) = (Counter::default(), Counter::default());
+    let counters = (requests.clone(), pauses.clone());
+    let elsewhere = std::thread::spawn(move || {
+        let serve = async {
+            let server = Server::http(move |_| {
+                let ((requests, pauses), (feed, body)) = (counters.clone(), fed_body());
+                requests.add();
+                let late = tokio::spawn(async move {
+                    until(|| pauses.get() == 1).await;
+                    feed.send(data("ok")).unwrap();
+                });
+                async move {
+                    if is_head_late {
+                        late.await.unwrap();
+                    }
+                    http::Response::new(body)
+                }
+            });
+            let server = server.await;
+            address.send(server.address.clone()).unwrap();
+            drop(stopped.await);
+        };
+        tokio::runtime::Runtime::new().unwrap().block_on(serve);
+    });
+    let service = builder(driver(protocol), &[]).hosts([heard.recv().unwrap()]);
+    let client = HttpClient::builder(service.build().unwrap()).body_timeout(ms(1_000));
+    let client = client.build().unwrap();
+    client.service().ready().await.unwrap();
+    let pause = async {
+        until(|| requests.get() == 1).await;
+        pauses.add();
+        std::thread::sleep(ms(1_500));
+    };
+    let (answer, ()) = if is_head_late {
+        tokio::join!(text(client.request(within(ms(1_000)))), pause)
+    } else {
+        let response = soon(client.get("/")).await;
+        tokio::join!(biased; text(async { response }), pause)
+    };
+    assert_eq!(answer, "ok");
+    drop(stop);
+    elsewhere.join().unwrap();
+}
+
 #[tokio::test]
 async fn a_response_that_came_while_our_process_was_paused_is_delivered() {
     for protocol in BOTH {
-        let (address, heard) = std::sync::mpsc::channel();
-        let (stop, stopped) = tokio::sync::oneshot::channel::<()>();
-        let requests = Counter::default();
-        let count = requests.clone();
-        let elsewhere = std::thread::spawn(move || {
-            let serve = async {
-                let server = Server::http(move |_| {
-                    count.add();
-                    async {
-                        sleep(ms(50)).await;
-                        reply(200, "ok")
-                    }
-                });
-                let server = server.await;
-                address.send(server.address.clone()).unwrap();
-                drop(stopped.await);
-            };
-            tokio::runtime::Runtime::new().unwrap().block_on(serve);
-        });
-        let service = builder(driver(protocol), &[]).hosts([heard.recv().unwrap()]);
-        let client = HttpClient::new(service.build().unwrap());
-        client.service().ready().await.unwrap();
-        let (answer, ()) = tokio::join!(text(client.request(within(ms(1_000)))), async {
-            until(|| requests.get() == 1).await;
-            std::thread::sleep(ms(1_500));
-        });
-        assert_eq!(answer, "ok");
-        drop(stop);
-        elsewhere.join().unwrap();
+        read_through_a_pause(protocol, true).await;
+    }
+}
+
+#[tokio::test]
+async fn a_body_that_came_while_our_process_was_paused_is_delivered() {
+    for protocol in BOTH {
+        read_through_a_pause(protocol, false).await;
     }
 }

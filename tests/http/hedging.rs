@@ -1,12 +1,13 @@
 //! A slow idempotent request is sent to a second host too. These run on the paused clock.
 
 use banditpool::http::{HttpClient, Protocol, RequestOptions};
-use http::Request;
+use http::{Request, Response};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use tokio::time::{Instant, sleep};
 
 use crate::support::*;
+use crate::wire::{grpc_call, grpc_outcome, grpc_request};
 
 /// A client that has learnt how fast its hosts are. The first of them takes 5 s over `/slow`,
 /// and the second answers that with `status`. Each echoes the body after its own name.
@@ -94,4 +95,59 @@ async fn hedges_stay_within_their_budget() {
     let answers = requests.join_all().await;
     let hedged = answers.iter().filter(|answer| *answer == "second ").count();
     assert!((1..=6).contains(&hedged), "{hedged}");
+}
+
+/// A hedged call whose hedge is refused at once with `pushback`, and whose first try is refused
+/// later with none. Gives its status, and each try's time and `grpc-previous-rpc-attempts`.
+async fn refused_twice(pushback: &'static str) -> (u32, Vec<(u128, String)>) {
+    let (tries, mut seen) = tokio::sync::mpsc::unbounded_channel();
+    let handler = move |request: Request<Incoming>| {
+        let previous = request.headers().get("grpc-previous-rpc-attempts");
+        let previous = previous
+            .map_or("", |count| count.to_str().unwrap())
+            .to_owned();
+        let response = Response::builder().header("grpc-status", 14);
+        let (delay, response) = match (request.uri().path(), previous.as_str()) {
+            ("/slow", "") => (500, response),
+            ("/slow", "1") => (10, response.header("grpc-retry-pushback-ms", pushback)),
+            _ => (10, Response::builder().header("grpc-status", 0)),
+        };
+        if request.uri().path() == "/slow" {
+            tries.send((Instant::now(), previous)).unwrap();
+        }
+        async move {
+            sleep(ms(delay)).await;
+            response.body(streamed(&[])).unwrap()
+        }
+    };
+    let servers = [
+        Server::http(handler.clone()).await,
+        Server::http(handler).await,
+    ];
+    let client = HttpClient::builder(in_order(Protocol::Http2, &[&servers[0], &servers[1]]).await);
+    let options = RequestOptions::new().hedged(true).idempotent(true);
+    let client = client.request_options(options).build().unwrap();
+    for _ in 0..100 {
+        grpc_outcome(grpc_call(&client, grpc_request()).await).await;
+    }
+    let began = Instant::now();
+    let (status, _) = grpc_outcome(grpc_call(&client, grpc_request().uri("/slow")).await).await;
+    let tries = std::iter::from_fn(|| seen.try_recv().ok());
+    let tries = tries.map(|(at, previous)| ((at - began).as_millis(), previous));
+    (status, tries.collect())
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_pushback_of_either_hedged_try_holds_for_the_next() {
+    keep_steps_short();
+    let (status, tries) = refused_twice("-1").await;
+    assert_eq!((status, tries.len()), (14, 2), "{tries:?}");
+
+    let (status, tries) = refused_twice("2000").await;
+    assert_eq!((status, tries.len()), (0, 3), "{tries:?}");
+    assert!(
+        (2_000..2_400).contains(&(tries[2].0 - tries[1].0)),
+        "{tries:?}"
+    );
+    assert_eq!([&*tries[0].1, &tries[1].1, &tries[2].1], ["", "1", "2"]);
 }

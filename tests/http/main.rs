@@ -8,6 +8,7 @@ mod flow;
 mod grpc;
 mod hedging;
 mod http2;
+mod hyper_types;
 mod ordinary;
 mod outcomes;
 mod overload;

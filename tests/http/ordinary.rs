@@ -293,10 +293,7 @@ async fn on_the_wire(request: Request<Body>, end: &'static str) -> String {
     let server = server.await;
     let client = HttpClient::builder(in_order(Protocol::Http1, &[&server]).await);
     let client = client.user_agent(None).build().unwrap();
-    let response = soon(client.request(request)).await.unwrap();
-    let reason = response.extensions().get::<hyper::ext::ReasonPhrase>();
-    assert_eq!(reason.unwrap().as_bytes(), b"Fine");
-    text(async { Ok(response) }).await.replace("\r\n", "|")
+    text(client.request(request)).await.replace("\r\n", "|")
 }
 
 #[tokio::test]

@@ -3,7 +3,6 @@
 mod health;
 mod response;
 
-use std::error::Error;
 use std::time::Duration;
 
 use h2::Reason;
@@ -77,8 +76,7 @@ pub(super) fn status_of_head(code: StatusCode, headers: &HeaderMap) -> Option<u3
 
 /// The status for an error, unless it is the caller's own and must reach the caller as it is.
 fn status_of_error(error: &HttpError) -> Option<u32> {
-    let cause = error.source().and_then(|cause| cause.downcast_ref());
-    let reset = cause.filter(|cause: &&h2::Error| cause.is_reset());
+    let reset = error.http2_cause().filter(|cause| cause.is_reset());
     Some(match (error.kind(), reset.and_then(h2::Error::reason)) {
         (HttpErrorKind::Deadline | HttpErrorKind::Timeout, _) => DEADLINE_EXCEEDED,
         (HttpErrorKind::Transport, Some(reason)) => match reason {

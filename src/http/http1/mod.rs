@@ -7,8 +7,8 @@
 //! An upload that outlasts the response's head moves to a task, so that it does not depend on
 //! anyone reading the response. The socket is free again only once both messages are whole.
 
+mod hyper_types;
 mod reader;
-mod upgrade;
 mod writer;
 
 use std::future::poll_fn;
@@ -23,12 +23,13 @@ use http_body::SizeHint;
 use tokio::io::{AsyncReadExt, ReadHalf, WriteHalf};
 use tokio::sync::oneshot;
 
+pub(super) use self::hyper_types::socket_error;
 use self::reader::{ReadError, Reader, Rest};
 use self::writer::{WriteError, Writer};
 use super::conn::Stream;
 use super::error::{Progress, is_hang_up};
 use super::limits::Limits;
-use super::{BoxError, HttpError, NextFrame, RequestBody};
+use super::{HttpError, NextFrame, RequestBody};
 use crate::Fault;
 
 /// Reads ask for this much room at first, and for twice as much each time that they fill it.
@@ -38,6 +39,9 @@ const MAX_READ_SIZE: usize = 256 * 1024;
 const MIN_READ_ROOM: usize = 2 * 1024;
 /// How many frames of an unread body are skipped, if they have come, to save its socket.
 const MAX_SKIPPED_FRAMES: usize = 16;
+
+const CLOSED_BEFORE_HEAD: &str = "the host closed the connection before it answered";
+const CLOSED_IN_BODY: &str = "the host closed the connection in mid-body";
 
 /// How an upload in a task ends: with its half of the socket, or with its body's failure.
 type UploadEnd = Result<WriteHalf<Box<dyn Stream>>, HttpError>;
@@ -62,7 +66,7 @@ pub(super) struct Http1 {
     /// Whether anything has come in the present exchange.
     has_read: bool,
     /// Whether the host has answered on this socket before.
-    is_proven: bool,
+    has_answered: bool,
 }
 
 impl Http1 {
@@ -74,7 +78,7 @@ impl Http1 {
             read_size: FIRST_READ_SIZE,
             is_reusable: true,
             has_read: false,
-            is_proven: false,
+            has_answered: false,
         }
     }
 
@@ -88,10 +92,10 @@ impl Http1 {
     ) -> Result<Response<()>, HttpError> {
         (self.is_reusable, self.has_read) = (false, false);
         let keeps_alive = self.writer.start(head, host, body);
-        let (is_bodiless, mut can_write) = (head.method == Method::HEAD, true);
-        let answered = poll_fn(|cx| self.poll_head(is_bodiless, &mut can_write, cx));
+        let mut can_write = true;
+        let answered = poll_fn(|cx| self.poll_head(head, &mut can_write, cx));
         let mut response = (answered.await).map_err(|error| self.explain(error, is_prompt()))?;
-        self.is_proven = true;
+        self.has_answered = true;
         self.is_reusable = keeps_alive && self.reader.keeps_alive && can_write;
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
             Box::pin(self.hand_over(&mut response)).await?;
@@ -105,13 +109,14 @@ impl Http1 {
     /// It reads before it writes, so that nothing is sent on a socket known to be closed.
     fn poll_head(
         &mut self,
-        is_bodiless: bool,
+        request: &Parts,
         can_write: &mut bool,
         cx: &mut Context<'_>,
     ) -> Poll<Result<Response<()>, Failure>> {
+        let is_bodiless = request.method == Method::HEAD;
         while let Poll::Ready(count) = self.poll_read(cx).map_err(Failure::Socket)? {
             if count == 0 || !self.writer.has_written {
-                return Poll::Ready(Err(Failure::Socket(closed("before it answered"))));
+                return Poll::Ready(Err(Failure::Closed));
             }
             self.has_read = true;
             while let Some(head) = self.reader.head(is_bodiless).map_err(Failure::Response)? {
@@ -119,6 +124,9 @@ impl Http1 {
                     (100, Some(body)) => body.upload().resume(),
                     (100 | 102..200, _) => {}
                     _ => return Poll::Ready(Ok(head)),
+                }
+                if !request.extensions.is_empty() {
+                    hyper_types::report_interim(&head, &request.extensions);
                 }
             }
         }
@@ -153,7 +161,7 @@ impl Http1 {
     #[cold]
     async fn hand_over(&mut self, response: &mut Response<()>) -> Result<(), HttpError> {
         if let Socket::Whole(socket) = mem::replace(&mut self.socket, Socket::Closed) {
-            let upgrade = upgrade::hand_over(socket, &self.reader.input).await;
+            let upgrade = hyper_types::upgrade(socket, &self.reader.input).await;
             let failed =
                 |error| HttpError::transport(error, Fault::Stale, Progress::MayHaveArrived);
             response.extensions_mut().insert(upgrade.map_err(failed)?);
@@ -204,26 +212,23 @@ impl Http1 {
 
     /// Reads a frame of the response's body.
     pub(super) fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<NextFrame> {
-        let cause: BoxError = loop {
+        let cause = loop {
             match self.reader.frame() {
                 Ok(None) if self.reader.rest != Rest::Nothing => {}
                 Ok(frame) => return Poll::Ready(frame.map(Ok)),
-                Err(error) => break error.into(),
+                Err(error) => break io::Error::new(io::ErrorKind::InvalidInput, error),
             }
             self.check_upload(cx)?;
             match ready!(self.poll_read(cx)) {
                 Ok(0) if self.reader.rest == Rest::UntilClose => self.reader.rest = Rest::Nothing,
-                Ok(0) => break closed("in mid-body").into(),
+                Ok(0) => break io::Error::new(io::ErrorKind::UnexpectedEof, CLOSED_IN_BODY),
                 Ok(_) => {}
-                Err(error) => break error.into(),
+                Err(error) => break error,
             }
         };
         self.is_reusable = false;
-        Poll::Ready(Some(Err(HttpError::transport(
-            cause,
-            Fault::Fatal,
-            Progress::Answered,
-        ))))
+        let error = HttpError::transport(cause.to_string(), Fault::Fatal, Progress::Answered);
+        Poll::Ready(Some(Err(error.with_source(hyper_types::body_error(cause)))))
     }
 
     /// What is left of the response's body.
@@ -276,17 +281,28 @@ impl Http1 {
     #[cold]
     fn explain(&self, failure: Failure, is_prompt: bool) -> HttpError {
         let progress = self.progress();
+        let fault = |has_hung_up| {
+            let met_idle_close = has_hung_up && is_prompt && !self.has_read;
+            match self.has_answered && (progress == Progress::Unsent || met_idle_close) {
+                true => Fault::Stale,
+                false => Fault::Fatal,
+            }
+        };
         match failure {
             Failure::Body(error) => error.with_progress(progress),
-            Failure::Response(error @ ReadError::NotHttp) => {
-                HttpError::transport(error, Fault::Fatal, progress)
+            Failure::Response(cause) => {
+                let source = hyper_types::parse_error(&cause);
+                let error = match cause {
+                    ReadError::NotHttp => HttpError::transport(cause, Fault::Fatal, progress),
+                    _ => HttpError::unreadable(cause),
+                };
+                error.with_source(source)
             }
-            Failure::Response(error) => HttpError::unreadable(error),
-            Failure::Socket(error) => {
-                let crossed_a_close = is_prompt && !self.has_read && is_hang_up(&error);
-                let is_stale = self.is_proven && (progress == Progress::Unsent || crossed_a_close);
-                let fault = if is_stale { Fault::Stale } else { Fault::Fatal };
-                HttpError::transport(error, fault, progress)
+            Failure::Closed => HttpError::transport(CLOSED_BEFORE_HEAD, fault(true), progress)
+                .with_source(hyper_types::socket_error(None)),
+            Failure::Socket(cause) => {
+                HttpError::transport(cause.to_string(), fault(is_hang_up(&cause)), progress)
+                    .with_source(hyper_types::socket_error(Some(cause)))
             }
         }
     }
@@ -294,12 +310,11 @@ impl Http1 {
 
 /// Why a request got no response.
 enum Failure {
+    Closed,
     Socket(io::Error),
     Body(HttpError),
     Response(ReadError),
 }
 
-fn closed(when: &str) -> io::Error {
-    let why = format!("the host closed the connection {when}");
-    io::Error::new(io::ErrorKind::UnexpectedEof, why)
-}
+#[cfg(test)]
+mod tests;

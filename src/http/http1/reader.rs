@@ -26,6 +26,8 @@ pub(super) enum ReadError {
     TooLong,
     #[error("there are too many headers")]
     TooMany,
+    #[error("invalid status")]
+    Status,
     #[error("invalid {0}")]
     Invalid(&'static str),
 }
@@ -99,7 +101,7 @@ impl Reader {
 
         let mut response = Response::new(());
         let status = StatusCode::from_u16(parsed.code.unwrap_or_default());
-        *response.status_mut() = status.map_err(|_| ReadError::Invalid("status"))?;
+        *response.status_mut() = status.map_err(|_| ReadError::Status)?;
         if parsed.version == Some(0) {
             *response.version_mut() = Version::HTTP_10;
         }
@@ -193,6 +195,10 @@ impl Reader {
     }
 
     fn chunk_size(&mut self) -> Result<Option<u64>, ReadError> {
+        // httparse takes 16 digits at most, and a host may pad a size with any number of zeros.
+        while matches!(self.input[..], [b'0', next, ..] if next.is_ascii_hexdigit()) {
+            self.input.advance(1);
+        }
         let line = &self.input[..self.input.len().min(MAX_CHUNK_LINE)];
         match httparse::parse_chunk_size(line) {
             Ok(Status::Partial) if line.len() < MAX_CHUNK_LINE => Ok(None),
@@ -273,6 +279,7 @@ fn check_whole(is_whole: Result<bool, httparse::Error>) -> Result<(), ReadError>
     match is_whole {
         Ok(true) => Ok(()),
         Err(httparse::Error::TooManyHeaders) => Err(ReadError::TooMany),
+        Err(httparse::Error::Status) => Err(ReadError::Status),
         _ => Err(ReadError::Invalid("status line or header")),
     }
 }

@@ -11,6 +11,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use http_body::{Body, Frame};
 use tokio::io::AsyncWrite;
 
+use super::hyper_types;
 use crate::http::conn::ATOMIC_WRITE;
 use crate::http::{HttpError, HttpErrorKind, RequestBody, headers};
 
@@ -82,6 +83,9 @@ impl Writer {
             Rest::Chunks => self.announce_chunks(&head.headers),
         }
         self.buffer.extend_from_slice(b"\r\n");
+        if !head.extensions.is_empty() {
+            hyper_types::restore_header_case(&mut self.buffer, head);
+        }
         (self.has_written, self.needs_flush) = (false, true);
         self.body = (self.rest != Rest::Nothing).then_some(body);
         keeps_alive

@@ -1,6 +1,6 @@
 //! Follows the frames in one direction of an HTTP/2 socket (RFC 9113, section 4.1).
 //!
-//! h2 does not say which frames have crossed the socket. Pings are rationed by that, and it
+//! h2 does not say which frames have crossed the socket. Pings are limited by that, and it
 //! tells whether a request on a broken socket was ever sent.
 
 pub(super) const DATA: u8 = 0;

@@ -6,7 +6,7 @@
 //! gRPC servers close the socket of a client that pings too often (gRFC A8). By default they
 //! allow a ping every 5 minutes while a call is open, and every 2 hours otherwise. They forgive
 //! two earlier pings, and count afresh whenever they send part of a response. So on a socket that
-//! may lead to such a server, pings are *rationed*: the first early ping goes after the interval,
+//! may lead to such a server, pings are limited: the first early ping goes after the interval,
 //! and the second is kept for when a new request meets silence.
 
 use std::sync::Arc;
@@ -15,6 +15,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use crate::clock::grace_after_pause;
 use crate::http::LONGEST_TIMEOUT;
 
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(30);
@@ -25,8 +26,6 @@ const EARLY_PINGS: u8 = 2;
 /// The pauses that a default gRPC server asks for, with a margin for a ping that is delayed.
 const PAUSE_WITH_CALLS: Duration = Duration::from_secs(5 * 60 + 10);
 const PAUSE_WITHOUT_CALLS: Duration = Duration::from_secs(2 * 60 * 60 + 10);
-/// A timeout that is noticed this late shows that our own process was paused.
-const PAUSED_PROCESS: Duration = Duration::from_secs(1);
 
 /// A driver's settings for pings, and what its hosts have said of them.
 #[derive(Clone, Debug)]
@@ -69,6 +68,8 @@ pub(super) struct Keepalive {
     pinged_at: Option<Instant>,
     /// When the socket is dead, if nothing has been read since the last ping.
     dead_at: Option<Instant>,
+    /// Whether `dead_at` has been put off for a pause of our own process.
+    has_had_grace: bool,
     early_pings_left: u8,
     /// Whether a request has gone since the last ping or response.
     has_new_request: bool,
@@ -82,6 +83,7 @@ impl Keepalive {
             read_at: now,
             pinged_at: None,
             dead_at: None,
+            has_had_grace: false,
             early_pings_left: EARLY_PINGS,
             has_new_request: false,
         }
@@ -101,8 +103,8 @@ impl Keepalive {
     }
 
     /// The host has told us to calm down. Returns whether pings can be the cause; the driver's
-    /// later sockets then ping half as often, and ration their pings whatever the settings.
-    pub(super) fn on_objection(&mut self) -> bool {
+    /// later sockets then ping half as often, and limit their pings whatever the settings.
+    pub(super) fn on_too_many_pings(&mut self) -> bool {
         let has_pinged = self.pinged_at.is_some();
         if has_pinged {
             let doublings = MAX_DOUBLINGS.min(self.doublings + 1);
@@ -133,15 +135,16 @@ impl Keepalive {
             return Action::Wait;
         }
         if let Some(dead_at) = self.dead_at {
-            if now < dead_at + PAUSED_PROCESS {
+            let grace = grace_after_pause(dead_at, now).filter(|_| !self.has_had_grace);
+            let Some(grace) = grace else {
                 return Action::GiveUp;
-            }
-            self.dead_at = Some(now + self.settings.timeout);
+            };
+            (self.dead_at, self.has_had_grace) = (Some(now + grace), true);
             return Action::Wait;
         }
         let is_early = self.pinged_at.is_none_or(|at| now < at + usage.pause());
         self.early_pings_left = self.early_pings_left.saturating_sub(is_early.into());
-        self.has_new_request = false;
+        (self.has_new_request, self.has_had_grace) = (false, false);
         (self.pinged_at, self.dead_at) = (Some(now), Some(now + self.settings.timeout));
         Action::Ping
     }
@@ -185,7 +188,7 @@ mod tests {
     }
 
     #[test]
-    fn pings_are_rationed_only_for_grpc_at_the_default_interval() {
+    fn pings_are_limited_only_for_grpc_at_the_default_interval() {
         let mut settings = PingSettings::default();
         let (mut idle, mut plain) = (GRPC_CALL, GRPC_CALL);
         (idle.has_calls, plain.may_be_grpc) = (false, false);
@@ -197,13 +200,13 @@ mod tests {
     }
 
     #[test]
-    fn an_objection_doubles_the_interval_and_rations_even_the_users_own() {
+    fn too_many_pings_doubles_the_interval_and_limits_even_the_users_own() {
         let (mut settings, start) = (PingSettings::default(), Instant::now());
         settings.interval = Some(secs(10));
         let mut keepalive = Keepalive::new(&settings, start);
-        assert!(!keepalive.on_objection());
+        assert!(!keepalive.on_too_many_pings());
         keepalive.act(GRPC_CALL, start + secs(10));
-        assert!(keepalive.on_objection());
+        assert!(keepalive.on_too_many_pings());
         assert_eq!(pings(&settings, GRPC_CALL), [20, 330, 640]);
     }
 
@@ -219,7 +222,7 @@ mod tests {
     }
 
     #[test]
-    fn a_pause_of_our_own_process_gives_the_host_its_time_again() {
+    fn a_pause_of_our_own_process_gives_the_answer_time_to_be_read_once() {
         let start = Instant::now();
         let mut keepalive = Keepalive::new(&PingSettings::default(), start);
         keepalive.act(GRPC_CALL, start + secs(30));

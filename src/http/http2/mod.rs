@@ -8,6 +8,7 @@
 //! therefore never use it up, and hold up no one else.
 
 mod frames;
+mod hyper_errors;
 mod keepalive;
 mod observed;
 mod stream;
@@ -40,8 +41,8 @@ use super::{HttpError, RequestBody, grpc, headers, lock};
 use crate::Fault;
 use crate::driver::multiplex::Socket;
 
-/// How long a socket that is no longer needed has to say goodbye, as its host may be frozen.
-const GOODBYE_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long a socket that is no longer needed has to shut down, as its host may be frozen.
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(1);
 
 type Connection = h2::client::Connection<Observed, Bytes>;
 
@@ -81,12 +82,12 @@ impl Http2 {
             .handshake(Observed::new(stream, FrameObserver::new(state.clone())))
             .await
             .map_err(|error| HttpError::dial(error, false))?;
-        let greeting = poll_fn(|cx| match Pin::new(&mut connection).poll(cx) {
+        let settings = poll_fn(|cx| match Pin::new(&mut connection).poll(cx) {
             Poll::Ready(ended) => Poll::Ready(Err(ended.err())),
             Poll::Pending if lock(&state.traffic).has_new_settings => Poll::Ready(Ok(())),
             Poll::Pending => Poll::Pending,
         });
-        if let Err(cause) = greeting.await {
+        if let Err(cause) = settings.await {
             let cause = cause.map_or("it hung up".to_owned(), |cause| cause.to_string());
             let why = format!("the host did not start HTTP/2 ({cause}); does it speak HTTP/2?");
             return Err(HttpError::dial(why, false));
@@ -138,8 +139,8 @@ impl Http2 {
         if let Some(uploader) = uploader {
             tokio::spawn(uploader);
         }
-        if !state.is_proven.load(Relaxed) {
-            state.is_proven.store(true, Relaxed);
+        if !state.has_answered.load(Relaxed) {
+            state.has_answered.store(true, Relaxed);
         }
         let length = headers::content_length(response.headers());
         Ok(response.map(|data| Http2Body::new(data, if is_head { Some(0) } else { length })))
@@ -154,7 +155,7 @@ impl Http2 {
             Some(stream) if stream <= last_sent || error.is_reset() => Progress::MayHaveArrived,
             _ => Progress::Unsent,
         };
-        let stale_if = |is_stale: bool| match is_stale && self.state.is_proven.load(Relaxed) {
+        let stale_if = |is_stale: bool| match is_stale && self.state.has_answered.load(Relaxed) {
             true => Fault::Stale,
             false => Fault::Fatal,
         };
@@ -173,13 +174,13 @@ impl Http2 {
             }
             // h2 resets a stream in the same way for a head that is too large or malformed.
             Some(Reason::PROTOCOL_ERROR) if error.is_library() && error.is_reset() => {
-                return HttpError::unreadable(error);
+                return HttpError::unreadable(&error).with_source(hyper_errors::around(&error));
             }
             _ if error.is_reset() => (Fault::Temporary, progress),
             _ if progress == Progress::Unsent => (stale_if(true), progress),
             _ => {
-                let crossed_a_close = is_prompt && error.get_io().is_some_and(is_hang_up);
-                (stale_if(crossed_a_close), progress)
+                let met_idle_close = is_prompt && error.get_io().is_some_and(is_hang_up);
+                (stale_if(met_idle_close), progress)
             }
         };
         self.failure(error, fault, progress)
@@ -198,7 +199,12 @@ impl Http2 {
     /// Makes the error, with another cause or fault where the socket was ended from our side.
     fn failure(&self, error: h2::Error, fault: Fault, progress: Progress) -> HttpError {
         let ending = lock(&self.state.traffic).ending;
-        match ending.filter(|_| !error.is_reset()) {
+        let ending = ending.filter(|_| !error.is_reset());
+        let source = match ending {
+            Some(PingEnding::Unanswered) => hyper_errors::ping_timeout(),
+            _ => hyper_errors::around(&error),
+        };
+        let error = match ending {
             Some(PingEnding::Unanswered) => {
                 let why = "the host did not answer a ping within the ping_timeout";
                 HttpError::transport(why, Fault::Fatal, progress)
@@ -212,7 +218,8 @@ impl Http2 {
                 HttpError::transport(error, Fault::Stale, progress)
             }
             None => HttpError::transport(error, fault, progress),
-        }
+        };
+        error.with_source(source)
     }
 }
 
@@ -227,21 +234,21 @@ struct SocketTask {
 impl SocketTask {
     async fn run(mut self, mut unused: oneshot::Receiver<()>) {
         let mut timer = pin!(sleep(Duration::ZERO));
-        let needs_goodbye = poll_fn(|cx| {
+        let is_unused = poll_fn(|cx| {
             if Pin::new(&mut self.connection).poll(cx).is_ready()
-                || self.poll_dead(timer.as_mut(), cx).is_ready()
+                || self.poll_pings(timer.as_mut(), cx).is_ready()
             {
                 return Poll::Ready(false);
             }
             Pin::new(&mut unused).poll(cx).map(|_| true)
         });
-        if needs_goodbye.await {
-            let _ = timeout(GOODBYE_TIMEOUT, &mut self.connection).await;
+        if is_unused.await {
+            let _ = timeout(SHUTDOWN_TIMEOUT, &mut self.connection).await;
         }
     }
 
     /// Sends the pings that are due, and is ready when one has gone unanswered.
-    fn poll_dead(&mut self, mut timer: Pin<&mut Sleep>, cx: &mut Context<'_>) -> Poll<()> {
+    fn poll_pings(&mut self, mut timer: Pin<&mut Sleep>, cx: &mut Context<'_>) -> Poll<()> {
         let mut traffic = lock(&self.state.traffic);
         // Streams past a lowered limit would wait unseen inside h2, so a new socket takes over.
         if std::mem::take(&mut traffic.has_new_settings)

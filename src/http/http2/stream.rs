@@ -13,7 +13,7 @@ use crate::http::RequestBody;
 
 /// How much of a body is queued before the host's window is asked. A short body then leaves
 /// with its head in one write.
-const UNMETERED_BYTES: usize = 16 * 1024;
+const EAGER_BYTES: usize = 16 * 1024;
 /// How many frames are queued in a row before other tasks get a turn.
 const FRAMES_IN_A_ROW: usize = 64;
 
@@ -24,7 +24,7 @@ pub(super) struct Uploader {
     sink: SendStream<Bytes>,
     /// Data that has been taken from the body and not yet queued.
     held: Option<Bytes>,
-    unmetered_left: usize,
+    eager_left: usize,
 }
 
 impl Uploader {
@@ -33,7 +33,7 @@ impl Uploader {
             body,
             sink,
             held: None,
-            unmetered_left: UNMETERED_BYTES,
+            eager_left: EAGER_BYTES,
         }
     }
 
@@ -51,9 +51,9 @@ impl Uploader {
     /// Queues one frame, and tells whether more may follow.
     fn poll_step(&mut self, cx: &mut Context<'_>) -> Poll<Result<bool, h2::Error>> {
         if let Some(data) = &self.held
-            && data.len() > self.unmetered_left
+            && data.len() > self.eager_left
         {
-            self.unmetered_left = 0;
+            self.eager_left = 0;
             // A larger claim would keep the socket's window from other streams.
             self.sink.reserve_capacity(1);
             while self.sink.capacity() == 0 {
@@ -71,7 +71,7 @@ impl Uploader {
             return Poll::Ready(self.sink.send_data(data, true).map(|()| false));
         }
         if let Some(data) = data.filter(|data| !data.is_empty()) {
-            self.unmetered_left -= data.len();
+            self.eager_left -= data.len();
             self.sink.send_data(data, false)?;
         }
         let frame = ready!(next).and_then(Result::ok).ok_or(Reason::CANCEL)?;

@@ -21,7 +21,7 @@ pub(super) struct SocketState {
     pub(super) is_closing: AtomicBool,
     pub(super) has_carried_grpc: AtomicBool,
     /// Whether the host has answered a request on it.
-    pub(super) is_proven: AtomicBool,
+    pub(super) has_answered: AtomicBool,
     pub(super) traffic: Mutex<Traffic>,
 }
 
@@ -48,7 +48,7 @@ impl SocketState {
         Self {
             is_closing: AtomicBool::new(false),
             has_carried_grpc: AtomicBool::new(false),
-            is_proven: AtomicBool::new(false),
+            has_answered: AtomicBool::new(false),
             traffic: Mutex::new(Traffic {
                 keepalive: Keepalive::new(pings, Instant::now()),
                 open_streams: BTreeSet::new(),
@@ -78,7 +78,9 @@ impl SocketState {
             SETTINGS => traffic.has_new_settings = true,
             GOAWAY => {
                 self.is_closing.store(true, Relaxed);
-                if frame.reason() == Reason::ENHANCE_YOUR_CALM && traffic.keepalive.on_objection() {
+                if frame.reason() == Reason::ENHANCE_YOUR_CALM
+                    && traffic.keepalive.on_too_many_pings()
+                {
                     traffic.ending = Some(PingEnding::TooMany);
                 }
             }

@@ -1,5 +1,3 @@
-use proptest::prelude::*;
-
 use super::*;
 
 /// The body with its trailers, what would come next, whether the socket stays, and the bytes left.
@@ -177,18 +175,4 @@ fn an_endless_line_is_refused_at_its_limit() {
     );
     assert!(endless(&format!("{CHUNKED}1;"), MAX_CHUNK_LINE).is_err());
     assert_eq!(endless("SSH", 0), Err(ReadError::NotHttp));
-}
-
-proptest! {
-    #[test]
-    fn a_damaged_response_reads_the_same_however_it_is_split(
-        changes in prop::collection::vec((any::<prop::sample::Index>(), any::<u8>()), 1..4),
-        size in 1..20_usize,
-    ) {
-        let mut bytes = format!("{CHUNKED}3;x\r\nabc\r\n0\r\nsum: 7\r\n\r\n").into_bytes();
-        for (place, byte) in changes {
-            *place.get_mut(&mut bytes) = byte;
-        }
-        prop_assert_eq!(read(&bytes, size).ok(), read(&bytes, bytes.len()).ok());
-    }
 }

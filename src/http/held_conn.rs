@@ -13,7 +13,7 @@ use super::{HttpDriver, HttpError};
 use crate::{Conn, Fault, Score};
 
 /// How long an upload may stand still once its response is over.
-const LINGER: Duration = Duration::from_secs(1);
+const UPLOAD_STALL_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// What an exchange says about its host.
 pub(super) enum Outcome {
@@ -33,13 +33,13 @@ impl Drop for UploadGuard {
     }
 }
 
-pub(super) struct Lease {
+pub(super) struct HeldConn {
     // First, so that the upload has stopped when the driver is asked about the connection.
     upload: UploadGuard,
     pub(super) conn: Conn<HttpDriver>,
 }
 
-impl Lease {
+impl HeldConn {
     pub(super) fn new(conn: Conn<HttpDriver>, upload: &Upload) -> Self {
         let upload = UploadGuard(upload.clone());
         Self { upload, conn }
@@ -71,7 +71,7 @@ impl Lease {
     pub(super) fn release_after_upload(mut self, outcome: Outcome) {
         match self.upload().is_being_read().then(Handle::try_current) {
             Some(Ok(runtime)) => drop(runtime.spawn(async move {
-                self.linger().await;
+                self.finish_upload().await;
                 self.release(outcome);
             })),
             _ => self.release(outcome),
@@ -79,13 +79,13 @@ impl Lease {
     }
 
     /// Waits for the upload for as long as it keeps moving.
-    async fn linger(&mut self) {
-        let mut stall = pin!(sleep(LINGER));
+    async fn finish_upload(&mut self) {
+        let mut stall = pin!(sleep(UPLOAD_STALL_TIMEOUT));
         poll_fn(|cx| {
             if self.upload.0.poll_done(cx).is_ready() || stall.is_elapsed() {
                 return Poll::Ready(());
             }
-            stall.set(sleep(LINGER));
+            stall.set(sleep(UPLOAD_STALL_TIMEOUT));
             stall.as_mut().poll(cx)
         })
         .await;
