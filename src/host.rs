@@ -1,8 +1,10 @@
 //! An address with its priority and weight.
 
 use std::net::SocketAddr;
+use std::str::FromStr;
 
 use crate::address::{Address, AddressError};
+use crate::config::ConfigError;
 
 /// An [`Address`] with a priority and a weight, which mean what they do in an SRV record.
 ///
@@ -88,6 +90,52 @@ impl Host {
 
     pub(crate) fn origin(&self) -> Origin {
         self.origin
+    }
+}
+
+/// Reads an [`Address`], which `priority=N` and `weight=N` may follow.
+///
+/// ```
+/// use banditpool::Host;
+///
+/// let host: Host = "db9.example.com:5432 priority=1 weight=3".parse()?;
+/// assert_eq!((host.address().port(), host.priority(), host.weight()), (Some(5432), 1, 3));
+/// assert!("db9.example.com:5432 weight=1 weight=2".parse::<Host>().is_err());
+/// # Ok::<(), banditpool::ConfigError>(())
+/// ```
+impl FromStr for Host {
+    type Err = ConfigError;
+
+    fn from_str(text: &str) -> Result<Self, ConfigError> {
+        fn number<T: FromStr>(key: &'static str, most: u32, text: &str) -> Result<T, ConfigError> {
+            let valid = format!("a whole number from 0 to {most}");
+            (text.parse()).map_err(|_| ConfigError::setting(key, valid, text))
+        }
+        let (mut address, mut priority, mut weight) = (text.trim(), None, None);
+        // From the end, since a socket's path may hold spaces.
+        while let Some((before, value)) = address.rsplit_once('=')
+            && let Some((before, key)) = before.trim_end().rsplit_once(char::is_whitespace)
+            && !value.contains(['/', '@'])
+        {
+            match (&*key.to_ascii_lowercase(), value.trim()) {
+                ("priority", value) if priority.is_none() => {
+                    priority = Some(number("priority", u16::MAX.into(), value)?);
+                }
+                ("weight", value) if weight.is_none() => {
+                    weight = Some(number("weight", u32::MAX, value)?);
+                }
+                _ => {
+                    // A connection string is refused as such, and none of it is shown.
+                    Self::new(before.split_whitespace().next().unwrap_or_default())?;
+                    let valid = "priority=N or weight=N, once each";
+                    return Err(ConfigError::setting("what follows an address", valid, key));
+                }
+            }
+            address = before;
+        }
+        let host = Self::new(address)?;
+        let host = priority.into_iter().fold(host, Self::with_priority);
+        Ok(weight.into_iter().fold(host, Self::with_weight))
     }
 }
 

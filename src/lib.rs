@@ -21,8 +21,9 @@
 //! | pool connections to one address | [`Pool`] |
 //! | choose hosts for a client of your own | [`Chooser`] |
 //! | change how hosts are chosen | [`select`], [`Ejection`] |
+//! | read settings from a file or the environment (feature `serde`) | `Settings` |
 //! | retry or hedge | [`CallOptions`] |
-//! | reach a database (features `tls`, `postgres`, `redis`, `deadpool`) | [`driver`] |
+//! | reach a database (features `tls`, `postgres`, `redis`, `deadpool`, `bb8`) | [`driver`] |
 //! | find hosts (feature `dns`) and check them | [`discovery`], [`health`] |
 //! | report to statsd, or serve a status page (feature `status-page`) | [`telemetry`] |
 //! | balance HTTP and gRPC requests (feature `http`) | the module `http` |
@@ -54,6 +55,8 @@ mod record;
 mod roster;
 mod score;
 mod service;
+#[cfg(feature = "serde")]
+mod settings;
 mod status;
 mod sync;
 
@@ -84,4 +87,6 @@ pub use select::Selecter;
 pub use service::{
     CallError, CallOptions, CloseReport, Conn, Pool, PoolBuilder, Service, ServiceBuilder,
 };
+#[cfg(feature = "serde")]
+pub use settings::Settings;
 pub use status::{HostStatus, Status};

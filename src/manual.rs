@@ -57,6 +57,10 @@ struct Dashboards;
 #[doc = include_str!("../docs/choosing.md")]
 struct Choosing;
 
+#[cfg(feature = "serde")]
+#[doc = include_str!("../docs/settings.md")]
+struct Settings;
+
 #[cfg(feature = "postgres")]
 #[doc = include_str!("../README.md")]
 struct Readme;

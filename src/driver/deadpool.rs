@@ -61,7 +61,7 @@ type Classifier<E> = dyn Fn(&E) -> Fault + Send + Sync;
 #[must_use]
 pub struct DeadpoolDriver<M: Manager> {
     make_manager: Box<MakeManager<M>>,
-    classifier: Box<Classifier<M::Error>>,
+    pub(super) classifier: Box<Classifier<M::Error>>,
     managers: Mutex<HashMap<Address, Weak<M>>>,
     closes_on_drop: bool,
     /// Whether any `recycle` has had to wait.
@@ -240,6 +240,14 @@ pub struct DeadpoolConn<M: Manager> {
     needs_round_trip: bool,
     /// It has been recycled on return, and not tested since.
     was_reset: bool,
+}
+
+#[cfg(feature = "bb8")]
+impl<M: Manager> DeadpoolConn<M> {
+    /// For a check by the manager, which is not a use by the borrower.
+    pub(super) fn parts(&mut self) -> (&M, &mut M::Type) {
+        (&self.manager, &mut self.object)
+    }
 }
 
 impl<M: Manager> Deref for DeadpoolConn<M> {

@@ -1,5 +1,6 @@
 //! The [`Driver`] trait, and drivers for common protocols.
 
+mod closure;
 #[cfg(any(feature = "postgres", feature = "redis"))]
 mod credentials;
 pub(crate) mod dial_context;
@@ -16,6 +17,8 @@ mod transport;
 #[cfg(any(feature = "postgres", feature = "redis"))]
 mod url;
 
+#[cfg(feature = "bb8")]
+pub mod bb8;
 #[cfg(feature = "deadpool")]
 pub mod deadpool;
 pub mod multiplex;
@@ -29,6 +32,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+pub use closure::FnDriver;
 pub use evidence::Evidence;
 pub use net::{DialStep, NetConn, NetDriver};
 #[cfg(feature = "tls")]

@@ -1,6 +1,9 @@
 //! Addresses and drivers, against sockets and mock servers on loopback.
 
 mod address;
+#[cfg(feature = "bb8")]
+mod bb8;
+mod closure;
 #[cfg(feature = "postgres")]
 mod connection_string;
 #[cfg(feature = "deadpool")]
@@ -13,6 +16,8 @@ mod net_reuse;
 mod postgres;
 #[cfg(feature = "redis")]
 mod redis;
+#[cfg(feature = "serde")]
+mod settings;
 mod support;
 #[cfg(feature = "tls")]
 mod tls;

@@ -9,7 +9,8 @@ const ORDER: &str = "sync contain open_files address fault score config clock ra
     telemetry health discovery engine chooser service";
 
 /// What is built on a service. It may import anything, and nothing in `ORDER` may import it.
-const ON_TOP: &str = "lib manual bin http proxy driver/postgres driver/redis telemetry/page";
+const ON_TOP: &str =
+    "lib manual bin settings http proxy driver/postgres driver/redis telemetry/page";
 
 /// Each source file's path under `src/`, and its code without comments and unit tests.
 fn sources() -> Vec<(String, String)> {

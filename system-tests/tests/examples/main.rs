@@ -3,6 +3,7 @@
 //! `cargo test --workspace --all-features` builds the examples. Before you run this file alone,
 //! run `cargo build --workspace --all-features --examples`.
 
+mod recipes;
 mod shop;
 mod tutorial;
 
@@ -26,12 +27,15 @@ const TESTS: &[(&str, &str, &str)] = &[
     ("custom_driver", "examples/main.rs", "custom_driver_tells_its_faults_apart"),
     ("custom_selecter", "examples/main.rs", "custom_selecter_overflows_to_the_west"),
     ("demo", "examples/main.rs", "the_demo_runs_to_its_summary"),
+    ("diesel_async", "examples/recipes.rs", "diesel_queries_the_live_server_and_a_bad_query_blames_no_host"),
     ("grpc_client", "http/grpc.rs", "the_example_runs"),
     ("http_balancer", "http/balancer.rs", "it_forwards_all_but_hop_by_hop_headers_and_tells_of_an_outage"),
     ("http_client", "http/nginx.rs", "the_example_runs"),
     ("ping", "examples/main.rs", "ping_reaches_both_hosts"),
     ("postgres_failover", "examples/main.rs", "postgres_failover_finds_the_primary"),
     ("redis_replicas", "examples/main.rs", "redis_replicas_reads_what_it_wrote"),
+    ("reqwest_chooser", "examples/recipes.rs", "reqwest_is_steered_away_from_the_host_that_is_down"),
+    ("shared_client", "examples/recipes.rs", "all_callers_share_one_connection_to_a_host"),
     ("srv_discovery", "examples/main.rs", "srv_discovery_uses_the_published_host"),
     ("tutorial", "examples/tutorial.rs", "each_step_of_the_tutorial_does_what_it_says"),
 ];
@@ -39,8 +43,9 @@ const TESTS: &[(&str, &str, &str)] = &[
 #[test]
 fn every_example_has_a_test_that_runs_it() {
     let home = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let examples: BTreeSet<_> = fs::read_dir(home.join("../examples"))
-        .unwrap()
+    let examples: BTreeSet<_> = ["../examples", "../recipes"]
+        .iter()
+        .flat_map(|folder| fs::read_dir(home.join(folder)).unwrap())
         .map(|entry| entry.unwrap().path())
         .filter(|path| path.extension().is_some_and(|e| e == "rs") || path.join("main.rs").exists())
         .map(|path| path.file_stem().unwrap().to_str().unwrap().to_owned())
