@@ -15,13 +15,15 @@ use crate::process::{Process, free_port};
 const NOBODY: u32 = 65_534;
 
 /// `postgres` needs no password, `certified` a client certificate, `secure` TLS and a
-/// password, and all others a password.
+/// password, and all others a password. `plain` sends it in the clear, and `hashed` under MD5.
 const ADMISSION: &str = "\
 local all all trust
 host replication postgres 127.0.0.1/32 trust
 host all postgres 127.0.0.1/32 trust
 hostssl all certified 127.0.0.1/32 cert
 hostnossl all secure 127.0.0.1/32 reject
+host all plain 127.0.0.1/32 password
+host all hashed 127.0.0.1/32 md5
 host all all 127.0.0.1/32 scram-sha-256
 ";
 

@@ -137,7 +137,10 @@ fn options_that_change_nothing_here_are_accepted() {
 #[test]
 fn what_cannot_be_honoured_is_refused_by_name() {
     for (text, named) in [
-        ("require_auth=scram-sha-256", "require_auth"),
+        ("require_auth=scram", "scram-sha-256"),
+        ("require_auth=md5,md5", "require_auth"),
+        ("require_auth=md5,!none", "require_auth"),
+        ("require_auth=!md5,none", "require_auth"),
         ("requirepeer=postgres", "requirepeer"),
         ("gssencmode=require", "gssencmode"),
         ("sslcrl=/etc/crl.pem", "sslcrl"),

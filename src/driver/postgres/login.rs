@@ -1,5 +1,7 @@
 //! From a server's address to a session that has logged in.
 
+use std::error::Error;
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -9,6 +11,7 @@ use tokio_postgres::config::{self, SslNegotiation};
 
 use super::hosts::Server;
 use super::io_task::IoTask;
+use super::require_auth::Forbidden;
 use super::session::Session;
 use super::ssl::{self, Channel, SslMode};
 use super::statements::StatementCache;
@@ -16,6 +19,7 @@ use super::stream::{NoHandshake, ObservedStream};
 use super::{PostgresConn, PostgresDriver, PostgresError};
 use crate::address::Address;
 use crate::driver::Driver;
+use crate::driver::net::error::unsuitable;
 use crate::sync::Mutex;
 
 /// Logs in, with TLS or without in the order that `sslmode` gives. It sets `is_reached` once
@@ -71,6 +75,11 @@ fn is_not_admitted(error: &PostgresError) -> bool {
         .is_some_and(|report| report.is_not_admitted())
 }
 
+fn forbidden_method(error: &tokio_postgres::Error) -> Option<Forbidden> {
+    let cause = error.source()?.downcast_ref::<io::Error>()?;
+    cause.get_ref()?.downcast_ref().copied()
+}
+
 async fn with_password(driver: &PostgresDriver, host: &Address) -> Result<Config, PostgresError> {
     let mut login = driver.login.clone();
     if let Some(fetch) = &driver.credentials {
@@ -105,14 +114,17 @@ async fn start_session(
         login.ssl_mode(config::SslMode::Disable);
     }
     let session = Arc::<Mutex<Session>>::default();
-    let parameters = &driver.startup_parameters;
     let stream = ObservedStream::new(
+        driver,
         channel.transport,
         session.clone(),
         channel.end_point,
-        parameters,
     );
-    let (client, connection) = login.connect_raw(stream, NoHandshake).await?;
+    let connected = login.connect_raw(stream, NoHandshake).await;
+    let (client, connection) = connected.map_err(|error| match forbidden_method(&error) {
+        Some(method) => PostgresError::Io(unsuitable(&server.peer, method)),
+        None => error.into(),
+    })?;
     session.lock().start();
     let cancel_key = session.lock().cancel_key();
     Ok(PostgresConn {

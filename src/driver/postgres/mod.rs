@@ -15,6 +15,7 @@ mod messages;
 mod options;
 mod passfile;
 mod pooler;
+mod require_auth;
 mod service_file;
 mod session;
 mod settings;
@@ -74,6 +75,7 @@ pub struct PostgresDriver {
     is_in_order: bool,
     login: tokio_postgres::Config,
     startup_parameters: Vec<u8>,
+    allowed_methods: Option<require_auth::AllowedMethods>,
     passfile: passfile::Passfile,
     net: NetDriver,
     ssl: ssl::Ssl,

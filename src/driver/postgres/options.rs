@@ -48,7 +48,7 @@ const OPTIONS: &[(&str, Option<&str>, Support)] = &[
     ("password", Some("PGPASSWORD"), Full),
     ("port", Some("PGPORT"), Full),
     ("replication", None, Only(&["false", "off", "no", "0"])),
-    ("require_auth", Some("PGREQUIREAUTH"), REFUSED),
+    ("require_auth", Some("PGREQUIREAUTH"), Full),
     ("requirepeer", Some("PGREQUIREPEER"), REFUSED),
     ("requiressl", Some("PGREQUIRESSL"), Full),
     ("scram_client_key", None, REFUSED),

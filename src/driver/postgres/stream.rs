@@ -11,6 +11,8 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::Instant;
 use tokio_postgres::tls::{ChannelBinding, TlsConnect, TlsStream};
 
+use super::PostgresDriver;
+use super::require_auth::LoginWatch;
 use super::session::Session;
 use crate::driver::transport::Transport;
 use crate::sync::Mutex;
@@ -26,32 +28,38 @@ pub(super) struct ObservedStream {
     unwritten: usize,
     end_point: Option<Vec<u8>>,
     startup: Startup,
+    /// Set under `require_auth`, until the login is accepted.
+    login_watch: Option<LoginWatch>,
 }
 
 /// Adds parameters to the start-up packet, in which tokio-postgres has no place for them.
 enum Startup {
+    /// Names and values, each ended by a NUL.
     ToAdd(Vec<u8>),
-    Writing { rest: Vec<u8>, replaced: usize },
+    Writing {
+        rest: Vec<u8>,
+        replaced: usize,
+    },
     Done,
 }
 
 impl ObservedStream {
-    /// `parameters` are names and values, each ended by a NUL.
     pub(super) fn new(
+        driver: &PostgresDriver,
         transport: Transport,
         session: Arc<Mutex<Session>>,
         end_point: Option<Vec<u8>>,
-        parameters: &[u8],
     ) -> Self {
         Self {
             transport,
             session,
             unwritten: 0,
             end_point,
-            startup: match parameters {
+            startup: match &driver.startup_parameters[..] {
                 [] => Startup::Done,
-                _ => Startup::ToAdd(parameters.to_vec()),
+                parameters => Startup::ToAdd(parameters.to_vec()),
             },
+            login_watch: driver.allowed_methods.map(LoginWatch::new),
         }
     }
 
@@ -93,6 +101,11 @@ impl AsyncRead for ObservedStream {
     ) -> Poll<io::Result<()>> {
         let before = buf.filled().len();
         let poll = Pin::new(&mut self.transport).poll_read(cx, buf)?;
+        if let Some(watch) = &mut self.login_watch
+            && (watch.received(&buf.filled()[before..])).map_err(io::Error::other)?
+        {
+            self.login_watch = None;
+        }
         let mut session = self.session.lock();
         match poll {
             Poll::Ready(()) => session.received(&buf.filled()[before..], Instant::now()),

@@ -53,6 +53,7 @@ async fn logins_follow_the_connection_string() {
     options_a_password_file_and_a_unix_socket_work(&server).await;
     credentials_are_fetched_for_each_dial(&server).await;
     the_setup_hook_prepares_each_session(&server).await;
+    require_auth_limits_how_the_server_may_ask(&server).await;
 
     let files = Certificates::new();
     server.write("server.crt", &files.text("localhost.pem"));
@@ -164,6 +165,37 @@ async fn the_setup_hook_prepares_each_session(server: &Postgres) {
             .await
             .contains("inside a transaction")
     );
+}
+
+async fn require_auth_limits_how_the_server_may_ask(server: &Postgres) {
+    server.sql(
+        "CREATE USER plain PASSWORD 'marker'; CREATE USER salted PASSWORD 'marker'; \
+         SET password_encryption = md5; CREATE USER hashed PASSWORD 'marker'",
+    );
+    let methods = [
+        ("postgres", "none"),
+        ("plain", "password"),
+        ("hashed", "md5"),
+        ("salted", "scram-sha-256"),
+    ];
+    for (user, asked) in methods {
+        let requiring = |list: &str| {
+            driver(
+                server,
+                &format!("user={user} password=marker require_auth={list}"),
+            )
+        };
+        for (_, named) in methods {
+            let lists = [format!("gss,{named}"), format!("!gss,!{named}")];
+            let [allowing, forbidding] = [named != asked, named == asked].map(usize::from);
+            assert_eq!(ask(requiring(&lists[allowing]), "user").await, user);
+            let error = refusal(requiring(&lists[forbidding])).await;
+            assert!(
+                error.contains(&format!("is {asked}, which require_auth")),
+                "{error}"
+            );
+        }
+    }
 }
 
 async fn each_sslmode_checks_what_libpq_checks(server: &Postgres, files: &Certificates) {

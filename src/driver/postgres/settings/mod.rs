@@ -10,6 +10,7 @@ use tokio_postgres::config::ChannelBinding;
 
 use super::options::Options;
 use super::passfile::Passfile;
+use super::require_auth::AllowedMethods;
 use super::role::{TARGETS, Target};
 use super::ssl::{Library, Ssl};
 use super::{Credentials, PostgresConn, PostgresDriver, PostgresError, hosts};
@@ -54,6 +55,7 @@ impl PostgresDriver {
             hosts: hosts::read(&options)?,
             login: read_login(&options)?,
             startup_parameters: startup_parameters(&variable),
+            allowed_methods: AllowedMethods::read(&options)?,
             is_in_order: hosts::is_in_order(&options)?,
             passfile: passfile
                 .map(|path| Passfile::read(&path))
