@@ -1,7 +1,5 @@
 //! Behind a real PgBouncer.
 
-use std::process::Command;
-
 use banditpool::driver::postgres::tokio_postgres::types::Type;
 use banditpool::driver::postgres::{PostgresConn, PostgresDriver, PostgresError};
 use banditpool::{Driver, Fault, Service};
@@ -9,7 +7,7 @@ use system_tests::pgbouncer::PgBouncer;
 use system_tests::postgres::{Postgres, psql};
 use tokio::time::timeout;
 
-use crate::support::{host, ms, until};
+use crate::support::{has_run_with, host, ms, until};
 
 const SLEEPERS: &str = "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'";
 
@@ -71,24 +69,8 @@ async fn an_abandoned_statement_is_cancelled_through_pgbouncer() {
 #[test]
 fn variables_set_a_session_as_they_do_for_psql() {
     const WANTED: &str = "SQL, DMY Asia/Tokyo";
-    // A process cannot safely change its own environment.
-    if std::env::var("PGTZ").as_deref() != Ok("Asia/Tokyo") {
-        let mut again = Command::new(std::env::current_exe().unwrap());
-        again.args([
-            "--exact",
-            "--nocapture",
-            std::thread::current().name().unwrap(),
-        ]);
-        let output = again
-            .env("PGTZ", "Asia/Tokyo")
-            .env("PGDATESTYLE", "SQL, DMY")
-            .output()
-            .unwrap();
-        let printed = String::from_utf8_lossy(&output.stdout);
-        return assert!(
-            output.status.success() && printed.contains(WANTED),
-            "{output:?}"
-        );
+    if has_run_with(&[("PGTZ", "Asia/Tokyo"), ("PGDATESTYLE", "SQL, DMY")]) {
+        return;
     }
     let server = Postgres::start();
     let poolers = ["session", "transaction"]
@@ -110,7 +92,6 @@ fn variables_set_a_session_as_they_do_for_psql() {
             (psql(&text, query).unwrap().as_str(), ours.as_str()),
             (WANTED, WANTED)
         );
-        println!("{ours}");
     }
 }
 

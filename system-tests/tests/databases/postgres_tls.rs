@@ -1,11 +1,15 @@
 //! Certificates as people make them with openssl, under each `sslmode`, beside psql.
 
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use banditpool::driver::postgres::PostgresDriver;
 use banditpool::{ConfigError, Driver};
 use system_tests::postgres::{Postgres, psql};
 use tempfile::TempDir;
+
+use crate::support::{Certificates, has_run_with};
 
 const ENCRYPTED: &str = "SELECT ssl::text FROM pg_stat_ssl WHERE pid = pg_backend_pid()";
 
@@ -139,7 +143,7 @@ async fn outcome(driver: Result<PostgresDriver, ConfigError>) -> Result<bool, St
 
 impl Bench {
     fn text(&self, name: &str) -> String {
-        std::fs::read_to_string(self.files.path().join(name)).unwrap()
+        fs::read_to_string(self.files.path().join(name)).unwrap()
     }
 
     fn serve(&mut self, certificate: &str, key: &str) {
@@ -282,4 +286,66 @@ async fn each_sslmode_does_as_psql_does_with_each_kind_of_certificate() {
     bench.serve("pss", "rsa");
     let bound = "user=secure password=s channel_binding=require";
     assert_eq!(bench.compare(bound, Same).await, Some(true));
+}
+
+/// The first release accepted both, so programs may rely on them.
+#[tokio::test]
+async fn the_systems_roots_and_a_key_that_anyone_can_read_serve_where_psql_refuses() {
+    let home = TempDir::new().unwrap();
+    let roots = home.path().join("roots.pem");
+    let [home, roots] = [home.path(), &roots].map(|path| path.to_str().unwrap());
+    if has_run_with(&[("HOME", home), ("SSL_CERT_FILE", roots)]) {
+        return;
+    }
+    let (mut server, files) = (Postgres::start(), Certificates::new());
+    server.sql("CREATE USER certified");
+    server.write("server.crt", &files.text("localhost.pem"));
+    server.write("server.key", &files.text("localhost.key"));
+    server.write("ca.pem", &files.text("ca.pem"));
+    server.set("ssl_ca_file", "ca.pem");
+    server.set("ssl", "on");
+    server.restart();
+    let [ca, certificate, key] =
+        ["ca.pem", "certified.pem", "certified.key"].map(|name| files.path(name));
+    fs::set_permissions(&key, Permissions::from_mode(0o644)).unwrap();
+    let open_key = format!("sslrootcert={ca} user=certified sslcert={certificate} sslkey={key}");
+
+    for (system_root, options, psql_says, ours_says) in [
+        (
+            "other-ca.pem",
+            "host=localhost",
+            "root certificate",
+            Some("trusted root"),
+        ),
+        ("ca.pem", "host=localhost", "root certificate", None),
+        (
+            "ca.pem",
+            "host=other.test",
+            "root certificate",
+            Some("not valid for name"),
+        ),
+        (
+            "ca.pem",
+            &format!("host=localhost {open_key}"),
+            "world access",
+            None,
+        ),
+    ] {
+        fs::write(
+            std::env::var("SSL_CERT_FILE").unwrap(),
+            files.text(system_root),
+        )
+        .unwrap();
+        let text = server.connection_string();
+        let text = format!("{text} hostaddr=127.0.0.1 sslmode=verify-full {options}");
+        let theirs = psql(&text, ENCRYPTED).unwrap_err();
+        assert!(theirs.contains(psql_says), "{theirs}");
+        for driver in [PostgresDriver::new, PostgresDriver::with_rustls] {
+            match (outcome(driver(&text)).await, ours_says) {
+                (Ok(true), None) => {}
+                (Err(error), Some(cause)) if error.contains(cause) => {}
+                (ours, _) => panic!("{system_root}, {options}: {ours:?}"),
+            }
+        }
+    }
 }

@@ -1,3 +1,4 @@
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use banditpool::driver::postgres::PostgresDriver;
@@ -19,6 +20,23 @@ pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
         );
         tokio::time::sleep(ms(20)).await;
     }
+}
+
+/// Runs the present test again with these variables, since a process cannot safely change its own.
+/// Tells whether it did, which it does not in that second run.
+pub fn has_run_with(variables: &[(&str, &str)]) -> bool {
+    const MARK: &str = "IS_SECOND_RUN";
+    if std::env::var_os(MARK).is_some() {
+        return false;
+    }
+    let output = Command::new(std::env::current_exe().unwrap())
+        .args(["--exact", std::thread::current().name().unwrap()])
+        .envs(variables.iter().copied().chain([(MARK, "1")]))
+        .output()
+        .unwrap();
+    let printed = String::from_utf8_lossy(&output.stdout);
+    assert!(printed.contains("ok. 1 passed"), "{printed}");
+    true
 }
 
 pub fn host<D: Driver>(service: &Service<D>, port: u16) -> HostStatus {
