@@ -43,9 +43,8 @@ use crate::fault::Fault;
 use crate::host::Host;
 use crate::{Service, ServiceBuilder};
 
-/// The `max_conns` of a multiplexed service: the calls that four sockets carry.
-const MULTIPLEXED_CALLS: usize = 4 * SHARES_PER_SOCKET;
-/// Its `max_dials`. Nearly all its dials only take a share of a socket that is open.
+/// The `max_dials` of a multiplexed service. Nearly all its dials only take a share of a socket
+/// that is open.
 const MULTIPLEXED_DIALS: usize = SHARES_PER_SOCKET;
 
 /// Dials Redis servers that hold the same data, and follows their roles.
@@ -130,8 +129,8 @@ impl RedisDriver {
     }
 
     /// Starts a service on the URL's [`hosts`](Self::hosts), or on the servers that its
-    /// Sentinels name. For a [`multiplexed`](Self::multiplexed) driver it also sets `max_conns`
-    /// to 1,024 and `max_dials` to 256.
+    /// Sentinels name. For a [`multiplexed`](Self::multiplexed) driver it also sets `max_dials`
+    /// to 256.
     pub fn into_builder(self, name: &str) -> ServiceBuilder<Self> {
         let (hosts, dialer) = (self.hosts.clone(), self.dialer.clone());
         for host in &hosts {
@@ -140,7 +139,7 @@ impl RedisDriver {
         let is_multiplexed = self.multiplexer.is_some();
         let mut builder = Service::builder(name, self).hosts(hosts);
         if is_multiplexed {
-            builder = (builder.max_conns(MULTIPLEXED_CALLS)).max_dials(MULTIPLEXED_DIALS);
+            builder = builder.max_dials(MULTIPLEXED_DIALS);
         }
         match dialer.sentinels {
             Some(_) => builder.discovery(Discovery::new(SentinelResolver::new(dialer))),
@@ -158,7 +157,9 @@ impl RedisDriver {
     /// Pipelines many borrowers' commands on each socket, which is several times faster under
     /// load. Each loan is still chosen, scored and retried by itself.
     ///
-    /// `max_conns` then bounds the loans of a host, and a socket is opened for each 256 of them.
+    /// `max_conns` then bounds the loans of a host, and is 1,000 unless you set it. A socket is
+    /// opened for each 256 loans.
+    ///
     /// A blocking or stateful command, such as `BLPOP`, `WATCH` or `SELECT`, moves its borrower
     /// to a socket of its own for the rest of the loan.
     pub fn multiplexed(mut self) -> Self {
