@@ -35,7 +35,8 @@ impl<E> Evidence<E> {
     }
 
     /// Adds the time really spent waiting on the server. It is taken as the host's latency, in
-    /// place of the time that the connection was held.
+    /// place of the time that the connection was held. A borrower who knows better can still
+    /// cut it short, with [`Conn::answered`](crate::Conn::answered).
     #[inline]
     pub fn server_time(mut self, time: Duration) -> Self {
         self.server_time = Some(time);

@@ -215,7 +215,9 @@ fn end<D: Driver>(mut lease: Lease<D>, report: Report) -> Option<Fault> {
 
     let Lease { host, pooled } = &mut lease;
     let (engine, lent_at) = (&host.engine, pooled.ticket.began_at);
-    let mut latency = (evidence.server_time).map_or(pooled.ticket.latency(now), nanos);
+    // The borrower may have stopped the clock while the server still had more to send.
+    let held = pooled.ticket.latency(now);
+    let mut latency = (evidence.server_time).map_or(held, |time| nanos(time).min(held));
     let circumstances = &mut pooled.ticket.circumstances;
     circumstances.ending = ending;
     circumstances.caveat = match report {

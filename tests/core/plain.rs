@@ -60,6 +60,20 @@ async fn the_time_spent_on_the_server_is_the_latency_and_not_the_time_held() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_borrower_stops_the_clock_though_the_driver_times_the_whole_reply() {
+    let service = start(setup(&[A]).1).await;
+    for _ in 0..20 {
+        let mut conn = get(&service).await;
+        sleep(ms(2)).await;
+        conn.answered();
+        sleep(ms(200)).await;
+        conn.server_time = Some(ms(202));
+        done(conn);
+    }
+    assert!(host(&service, A).latency.unwrap() < ms(3));
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_connection_is_reset_at_once_and_not_lent_until_that_ends() {
     let (mock, builder) = setup(&[A]);
     mock.at(A, |server| server.reset = Some(Act::Take(ms(30))));
