@@ -23,6 +23,10 @@ struct Drivers;
 #[doc = include_str!("../docs/postgres.md")]
 struct Postgres;
 
+#[cfg(feature = "sqlx-postgres")]
+#[doc = include_str!("../docs/sqlx.md")]
+struct Sqlx;
+
 #[cfg(feature = "redis")]
 #[doc = include_str!("../docs/redis.md")]
 struct Redis;
@@ -47,6 +51,7 @@ struct Pooling;
 #[doc = include_str!("../docs/calls.md")]
 struct Calls;
 
+#[cfg(feature = "sqlx-postgres")]
 #[doc = include_str!("../docs/migrating.md")]
 struct Migrating;
 

@@ -6,7 +6,13 @@ mod credentials;
 pub(crate) mod dial_context;
 mod evidence;
 mod net;
-#[cfg(feature = "postgres")]
+#[cfg(any(
+    feature = "postgres",
+    feature = "sqlx-mysql",
+    feature = "sqlx-postgres",
+    feature = "sqlx08-mysql",
+    feature = "sqlx08-postgres"
+))]
 mod sql;
 #[cfg(any(feature = "postgres", feature = "redis"))]
 mod task;
@@ -14,7 +20,14 @@ mod task;
 mod tls;
 #[cfg(any(feature = "postgres", feature = "redis"))]
 mod transport;
-#[cfg(any(feature = "postgres", feature = "redis"))]
+#[cfg(any(
+    feature = "postgres",
+    feature = "redis",
+    feature = "sqlx-mysql",
+    feature = "sqlx-postgres",
+    feature = "sqlx08-mysql",
+    feature = "sqlx08-postgres"
+))]
 mod url;
 
 #[cfg(feature = "bb8")]
@@ -26,6 +39,11 @@ pub mod multiplex;
 pub mod postgres;
 #[cfg(feature = "redis")]
 pub mod redis;
+#[cfg(any(feature = "sqlx-mysql", feature = "sqlx-postgres"))]
+pub mod sqlx;
+#[cfg(any(feature = "sqlx08-mysql", feature = "sqlx08-postgres"))]
+#[path = "sqlx/v0_8.rs"]
+pub mod sqlx08;
 
 use std::marker::PhantomData;
 use std::pin::Pin;

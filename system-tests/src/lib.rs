@@ -3,6 +3,7 @@
 pub mod chromium;
 pub mod dnsmasq;
 pub mod graphite;
+pub mod mariadb;
 pub mod namespace;
 pub mod nginx;
 pub mod pgbouncer;

@@ -9,7 +9,7 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use crate::process::{Process, free_port};
+use crate::process::{Process, free_port, run};
 
 /// PostgreSQL will not run as root.
 const NOBODY: u32 = 65_534;
@@ -252,16 +252,4 @@ pub fn psql(connection_string: &str, sql: &str) -> Result<String, String> {
         true => Ok(text(&output.stdout)),
         false => Err(text(&output.stderr)),
     }
-}
-
-fn run(command: &mut Command) -> String {
-    let output = command.output();
-    let output =
-        output.unwrap_or_else(|error| panic!("{command:?} (scripts/test installs it): {error}"));
-    assert!(
-        output.status.success(),
-        "{command:?}: {}",
-        String::from_utf8_lossy(&output.stderr)
-    );
-    String::from_utf8_lossy(&output.stdout).trim().to_owned()
 }

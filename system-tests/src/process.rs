@@ -115,3 +115,16 @@ impl Drop for Process {
         self.kill();
     }
 }
+
+/// Runs a program to its end, and returns what it printed. Panics if it fails.
+pub(crate) fn run(command: &mut Command) -> String {
+    let output = command.output();
+    let output =
+        output.unwrap_or_else(|error| panic!("{command:?} (scripts/test installs it): {error}"));
+    assert!(
+        output.status.success(),
+        "{command:?}: {}",
+        String::from_utf8_lossy(&output.stderr)
+    );
+    String::from_utf8_lossy(&output.stdout).trim().to_owned()
+}

@@ -10,7 +10,7 @@ const ORDER: &str = "sync contain open_files address fault score config clock ra
 
 /// What is built on a service. It may import anything, and nothing in `ORDER` may import it.
 const ON_TOP: &str =
-    "lib manual bin settings http proxy driver/postgres driver/redis telemetry/page";
+    "lib manual bin settings http proxy driver/postgres driver/redis driver/sqlx telemetry/page";
 
 /// Each source file's path under `src/`, and its code without comments and unit tests.
 fn sources() -> Vec<(String, String)> {

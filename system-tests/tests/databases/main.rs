@@ -1,4 +1,4 @@
-//! The database drivers against real PostgreSQL and Redis servers.
+//! The database drivers against real PostgreSQL, MariaDB and Redis servers.
 
 mod postgres_addresses;
 mod postgres_evidence;
@@ -18,4 +18,5 @@ mod redis_servers;
 mod redis_session;
 mod redis_support;
 mod relay;
+mod sqlx_pool;
 mod support;

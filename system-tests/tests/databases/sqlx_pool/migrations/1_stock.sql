@@ -1,0 +1,1 @@
+CREATE TABLE stock (id INT PRIMARY KEY, amount INT NOT NULL);

@@ -1,0 +1,1 @@
+INSERT INTO stock VALUES (1, 10), (2, 20);
