@@ -17,7 +17,7 @@ pub enum GetErrorKind {
     NoHosts,
     /// No host could be dialled, or none passed its borrow test.
     Unreachable,
-    /// Every host is ejected or down, and the service is set to fail fast.
+    /// Every host is ejected or fails its health checks, and the service is set to fail fast.
     AllOut,
     /// The wait ran out while the hosts were full or still being dialled, or the caller was
     /// [shed](GetError::is_shed) because it could not have finished in time.
