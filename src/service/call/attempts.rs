@@ -2,7 +2,7 @@
 
 use std::convert::identity;
 use std::panic::Location;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::time::Duration;
 
 use tokio::time::{sleep_until, timeout, timeout_at};
@@ -87,7 +87,7 @@ impl<'a, D: Driver> Call<'a, D> {
         self,
         operation: impl AsyncFnOnce(&mut D::Conn) -> Result<T, E>,
     ) -> Attempt<T, D, E> {
-        let attempt = async { self.run_on(self.borrow().await?, operation).await };
+        let attempt = pin!(async { self.run_on(self.borrow().await?, operation).await });
         self.count(attempt.instrument(self.span.clone()).await)
     }
 
@@ -96,7 +96,8 @@ impl<'a, D: Driver> Call<'a, D> {
         self,
         operation: impl AsyncFnOnce(&mut D::Conn) -> Result<T, E> + Clone,
     ) -> Attempt<T, D, E> {
-        self.count(self.retry(operation).instrument(self.span.clone()).await)
+        let attempts = pin!(self.retry(operation));
+        self.count(attempts.instrument(self.span.clone()).await)
     }
 
     fn count<T, E>(&self, result: Attempt<T, D, E>) -> Attempt<T, D, E> {
@@ -199,7 +200,12 @@ impl<'a, D: Driver> Call<'a, D> {
         }
         let own_limit = (self.options.attempt_timeout).map(|limit| lent_at + nanos(limit));
         let limit = own_limit.into_iter().chain(self.deadline).min();
-        let was_paused = match self.run_until(limit, operation(loan.conn_mut())).await {
+        let ran = {
+            // Pinned where it is made, since a query's future can be large enough to be slow to move.
+            let work = pin!(operation(loan.conn_mut()));
+            self.run_until(limit, work).await
+        };
+        let was_paused = match ran {
             Ok(Ok(value)) => {
                 loan.end(Report::Outcome(None, Score::UP));
                 return Ok(value);
@@ -234,11 +240,14 @@ impl<'a, D: Driver> Call<'a, D> {
     }
 
     /// Runs `work` until `limit`. If that passes, tells whether the process was paused then.
-    async fn run_until<F: Future>(&self, limit: Option<Nanos>, work: F) -> Result<F::Output, bool> {
+    async fn run_until<F: Future>(
+        &self,
+        limit: Option<Nanos>,
+        mut work: Pin<&mut F>,
+    ) -> Result<F::Output, bool> {
         let Some(limit) = limit.map(|limit| self.engine.roster.clock.instant(limit)) else {
             return Ok(work.await);
         };
-        let mut work = pin!(work);
         if let Ok(output) = timeout_at(limit, &mut work).await {
             return Ok(output);
         }
