@@ -5,7 +5,7 @@
 //! the current one, keeps its place while it is the same process and still a primary. Any other
 //! primary fails its dial.
 //!
-//! When there is no incumbent, or it has restarted, gone or been demoted, all the service's
+//! When there is none in use, or it has restarted, gone or been demoted, all the service's
 //! hosts are asked, and the best [`Claim`] wins.
 //!
 //! A driver is not told which hosts its service has. A host counts as one of them while the
@@ -28,8 +28,8 @@ use super::wire::{Sharing, Wire};
 use crate::address::Address;
 use crate::sync::Mutex;
 
-/// How long an incumbent may stay silent before another primary takes its place.
-const INCUMBENT_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long the current primary may stay silent before another takes its place.
+const CURRENT_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long an election waits for a host's answer.
 const RIVAL_TIMEOUT: Duration = Duration::from_secs(1);
 /// The least wait for a host that a cancelled dial has waited for already.
@@ -50,7 +50,7 @@ pub(super) type InUse = Arc<()>;
 #[derive(Default)]
 pub(super) struct Election {
     hosts: Mutex<Hosts>,
-    incumbent: Mutex<Option<Incumbent>>,
+    current: Mutex<Option<CurrentPrimary>>,
     /// Held while other hosts are asked, so that one dial at a time changes the current one.
     turn: tokio::sync::Mutex<()>,
 }
@@ -76,7 +76,7 @@ struct KnownHost {
 }
 
 #[derive(Clone)]
-struct Incumbent {
+struct CurrentPrimary {
     claim: Claim,
     term: Arc<Term>,
 }
@@ -193,10 +193,10 @@ impl Election {
             return Ok(term);
         }
         let mut rivals = self.rivals(address);
-        let incumbent = self.incumbent.lock().clone();
-        if let Some(Incumbent { claim: held, term }) = incumbent {
+        let current = self.current.lock().clone();
+        if let Some(CurrentPrimary { claim: held, term }) = current {
             if rivals.contains(&held.address) {
-                let stays = match self.ask(dialer, &held.address, INCUMBENT_TIMEOUT).await {
+                let stays = match self.ask(dialer, &held.address, CURRENT_TIMEOUT).await {
                     Some(Ok(Some(now))) => now.continues(&held),
                     Some(Err(error)) if is_full(&error) || has_code(&error, &["BUSY"]) => true,
                     _ => {
@@ -209,7 +209,7 @@ impl Election {
                 }
             }
             term.end();
-            *self.incumbent.lock() = None;
+            *self.current.lock() = None;
         }
         let winner = self.elect(dialer, claim.clone(), rivals).await;
         let term = Arc::<Term>::default();
@@ -219,14 +219,14 @@ impl Election {
         };
         self.edit(&winner.address, |host| host.was_lost = false);
         let claim = winner;
-        *self.incumbent.lock() = Some(Incumbent { claim, term });
+        *self.current.lock() = Some(CurrentPrimary { claim, term });
         outcome
     }
 
     fn term_of(&self, claim: &Claim) -> Option<Arc<Term>> {
-        let incumbent = self.incumbent.lock();
-        let same = incumbent.as_ref().filter(|it| claim.continues(&it.claim));
-        same.map(|incumbent| incumbent.term.clone())
+        let current = self.current.lock();
+        let same = current.as_ref().filter(|it| claim.continues(&it.claim));
+        same.map(|current| current.term.clone())
     }
 
     fn rivals(&self, address: &Address) -> Vec<Address> {
@@ -258,7 +258,7 @@ impl Election {
     /// The host's claim if it is a primary, or `None` if it does not answer in time.
     ///
     /// The time counts from the first question that is still open. Otherwise a `dial_timeout`
-    /// shorter than `limit` would let a frozen incumbent keep its place for ever.
+    /// shorter than `limit` would let a frozen primary keep its place for ever.
     async fn ask(
         &self,
         dialer: &Dialer,

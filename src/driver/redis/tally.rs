@@ -10,7 +10,7 @@ use crate::fault::Fault;
 
 /// How much an error says of its host, from least to most.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Gravity {
+enum Severity {
     WrongRequest,
     Unable,
     WrongRole,
@@ -22,7 +22,7 @@ pub(super) struct Tally {
     /// Requests that were cancelled, or are under way.
     open: usize,
     has_success: bool,
-    worst: Option<(Gravity, RedisError)>,
+    worst: Option<(Severity, RedisError)>,
     server_time: Option<Duration>,
 }
 
@@ -50,14 +50,14 @@ impl Tally {
 
     #[cold]
     pub(super) fn note_error(&mut self, error: &RedisError) {
-        let gravity = match fault(error) {
-            _ if is_unfit(error) || is_demotion(error) => Gravity::WrongRole,
-            Fault::Request => Gravity::WrongRequest,
-            Fault::Temporary => Gravity::Unable,
-            Fault::Stale | Fault::Fatal => Gravity::Broken,
+        let severity = match fault(error) {
+            _ if is_unfit(error) || is_demotion(error) => Severity::WrongRole,
+            Fault::Request => Severity::WrongRequest,
+            Fault::Temporary => Severity::Unable,
+            Fault::Stale | Fault::Fatal => Severity::Broken,
         };
-        if (self.worst.as_ref()).is_none_or(|(worst, _)| gravity > *worst) {
-            self.worst = Some((gravity, error.clone()));
+        if (self.worst.as_ref()).is_none_or(|(worst, _)| severity > *worst) {
+            self.worst = Some((severity, error.clone()));
         }
     }
 
@@ -65,7 +65,9 @@ impl Tally {
     pub(super) fn into_evidence(self) -> Evidence<RedisError> {
         let is_cut_short = self.open > 0;
         let evidence = match self.worst {
-            Some((gravity, error)) if gravity > Gravity::WrongRequest => Evidence::failure(error),
+            Some((severity, error)) if severity > Severity::WrongRequest => {
+                Evidence::failure(error)
+            }
             _ if is_cut_short => Evidence::none(),
             // A script's first run is refused and then repeated, so a success outweighs that.
             _ if self.has_success => Evidence::success(),
