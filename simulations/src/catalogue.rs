@@ -286,6 +286,19 @@ fn shapes() -> Vec<Scenario> {
         )
         .trouble(0..3, ALWAYS, spikes),
         Scenario::new(
+            "reports-busy",
+            "one client, three hosts of 6 ms; the 2% that take 1 s hold 10 of 24 workers",
+            &[6.0; 3],
+            500.0,
+        )
+        .with(|scenario| {
+            (scenario.clients, scenario.long) = (1, Some((0.02, Kind::Long(1.0))));
+            scenario.sizes = Sizes::LogNormal { sigma: 0.1 };
+            for host in &mut scenario.hosts {
+                host.workers = 8;
+            }
+        }),
+        Scenario::new(
             "slow-dials",
             "as brownout; a dial takes 200 ms",
             &EQUAL,

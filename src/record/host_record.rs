@@ -343,6 +343,7 @@ impl HostRecord {
             began_at: ticket.began_at,
             score: score.map_or(1.0, |score| score.value() as f32),
             turn_length: self.signals.turn_length.get(),
+            load: &self.signals.load,
         };
         let mut history = self.history();
         history.requests += 1;

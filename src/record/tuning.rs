@@ -14,32 +14,18 @@ pub(crate) const THIN_EVIDENCE: f32 = 2.0;
 /// A reply is slow if it exceeds the typical latency by this many times that latency. Requests
 /// of one kind seldom do, and a slowdown that is worth leaving a host for mostly does.
 pub(crate) const SLOW_MARGIN: f32 = 2.0;
-/// The share of a reply's time that is put down to each request already in flight. Without it,
-/// the best host would look worse for having been chosen.
-pub(crate) const QUEUE_DISCOUNT: f32 = 0.05;
 
-// Runs of slow or failed requests.
+// Rates and runs of slow or failed requests.
 
-/// The odds that a host goes wrong at any one request. A run is believed as it gets rarer.
-pub(crate) const FAULT_ODDS: f32 = 0.004;
-/// The rarest that a slow or failed request is taken to be. It lets one such request make a host
-/// cost 16 times as much, and no more.
-pub(crate) const RAREST_MISHAP: f32 = 0.000_25;
-/// The uses that the service's rates remember: enough to see a few of 1 request in 200.
-pub(crate) const BASELINE_MEMORY: f32 = 1024.0;
-
-// A host's rates of failure and of slow replies.
-
-/// The uses that a rate remembers: enough to tell 3% from none.
-pub(crate) const RATE_MEMORY: f32 = 256.0;
+/// The uses that a rate remembers: enough to tell 1 request in 100 from none. A host is taken to
+/// change about once in so many uses, so a run is believed when it is rarer than that.
+pub(crate) const RATE_MEMORY: f32 = 1024.0;
+/// The most that one slow or failed request multiplies a host's cost by. It is enough to leave a
+/// paused host at once, and too little to send traffic to one that is far away.
+pub(crate) const SINGLE_USE_ODDS: f32 = 16.0;
 /// The standard errors that a rate's range reaches to each side. Two ranges must not overlap, so
 /// about one pair of equal hosts in a hundred seems to differ.
 pub(crate) const CONFIDENCE: f32 = 1.3;
-/// The mishaps that a host may have escaped by luck, so that a short record sets no standard.
-pub(crate) const UNSEEN_MISHAPS: f32 = 0.75;
-/// A host is often slow beyond this many times another's rate. Equal hosts differ by less, and not
-/// by chance alone: each rate is measured against an estimate of that host's own latency.
-pub(crate) const OFTEN_SLOW: f32 = 2.0;
 /// A rate is set aside during a run of good uses that it would give less often than this.
 pub(crate) const RECOVERY_CHANCE: f32 = 0.05;
 
@@ -47,7 +33,7 @@ pub(crate) const RECOVERY_CHANCE: f32 = 0.05;
 
 /// What each request in flight adds, in units of the best host's time. It is several times the
 /// error of a typical latency, so among like hosts the least busy wins.
-pub(crate) const LOAD_PRICE: f32 = 0.75;
+pub(crate) const LOAD_PRICE: f32 = 1.0;
 /// What failing more than another host adds to the cost, as a multiple of it. It keeps traffic
 /// off such a host until the others have queues, and no longer.
 pub(crate) const FAILURE_PRICE: f32 = 1.8;

@@ -41,7 +41,7 @@ async fn each_fault_is_named() {
         ),
         (
             &[[Good(900.0), Good(10.0)]; 30].concat(),
-            "often slow: at least 16% of replies take about 900.0ms",
+            "often slow: at least 14% of replies take about 900.0ms",
         ),
     ];
     for (replies, note) in faults {

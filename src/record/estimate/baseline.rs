@@ -32,7 +32,7 @@ impl Baseline {
         let memory = memory(total);
         let kept = (1.0 - uses as f32 / memory).max(0.0);
         for (rate, is_hit) in [(&self.slow_rate, is_slow), (&self.failure_rate, is_failure)] {
-            rate.set((rate.get() * kept + f32::from(is_hit) / memory).max(tuning::RAREST_MISHAP));
+            rate.set((rate.get() * kept + f32::from(is_hit) / memory).max(least_rate()));
         }
         self.last_failed.store(is_failure, Relaxed);
         total
@@ -49,23 +49,26 @@ impl Baseline {
     pub(crate) fn odds(&self, run: BadCounts, own_slow_rate: f32, own_failure_rate: f32) -> f32 {
         // The rates hold the run itself, so one mishap is left out, lest it excuse itself.
         let one_mishap = 1.0 / memory(self.uses.load(Relaxed).max(1));
-        let rate = |usual: &AtomicF32, own: f32| {
-            (usual.get() - one_mishap)
-                .max(own)
-                .max(tuning::RAREST_MISHAP)
-        };
+        let rate =
+            |usual: &AtomicF32, own: f32| (usual.get() - one_mishap).max(own).max(least_rate());
         // If most replies are slow, it is the typical latencies that are out of date.
         let slow_rate = rate(&self.slow_rate, own_slow_rate).min(0.5);
         let chance = slow_rate.powi(run.slow.into())
             * rate(&self.failure_rate, own_failure_rate).powi(run.failed.into());
-        (tuning::FAULT_ODDS / chance).min(GREATEST_ODDS)
+        (1.0 / (tuning::RATE_MEMORY * chance)).min(GREATEST_ODDS)
     }
+}
+
+/// The rarest that a slow or failed request is taken to be.
+#[inline]
+fn least_rate() -> f32 {
+    1.0 / (tuning::RATE_MEMORY * tuning::SINGLE_USE_ODDS)
 }
 
 /// How many uses the rates rest on.
 #[inline]
 fn memory(uses: u64) -> f32 {
-    (uses as f32).min(tuning::BASELINE_MEMORY)
+    (uses as f32).min(tuning::RATE_MEMORY)
 }
 
 #[cfg(test)]
@@ -84,8 +87,8 @@ mod tests {
     #[test]
     fn the_commoner_long_requests_are_the_more_it_takes() {
         assert_eq!(
-            [u32::MAX, 100, 10, 1].map(believed_after),
-            [Some(1), Some(2), Some(3), Some(8)]
+            [u32::MAX, 100, 20, 1].map(believed_after),
+            [Some(1), Some(2), Some(3), Some(11)]
         );
     }
 }

@@ -1,4 +1,8 @@
-//! A host's typical latency: close to the geometric mean of its recent replies that were not slow.
+//! A host's typical latency: close to the geometric mean of its recent replies.
+//!
+//! A slow reply counts as if it had come at the slow limit, so long requests hardly move the
+//! estimate. Leaving it out would not do: where requests vary widely, a low estimate would then
+//! keep out the very replies that could raise it.
 //!
 //! The evidence fades as the *service* does requests, not as time passes. So the estimate is as
 //! steady at one request a second as at a million, and that of a host that is passed over rests
@@ -13,8 +17,9 @@ pub(super) struct TypicalLatency {
     value: f32,
     /// How many replies the evidence is worth.
     weight: f32,
-    /// The least that the value has surely been, which is the latency without a queue.
-    best: f32,
+    /// The latency without a queue: the least that the value has surely been, raised again by
+    /// replies that had no request of ours before them.
+    unloaded: f32,
 }
 
 impl Default for TypicalLatency {
@@ -22,7 +27,7 @@ impl Default for TypicalLatency {
         Self {
             value: 0.0,
             weight: 0.0,
-            best: f32::INFINITY,
+            unloaded: f32::INFINITY,
         }
     }
 }
@@ -42,8 +47,8 @@ impl TypicalLatency {
         self.weight
     }
 
-    pub(super) fn best(&self) -> f32 {
-        self.best.min(self.value)
+    pub(super) fn unloaded(&self) -> f32 {
+        self.unloaded.min(self.value)
     }
 
     /// Forgets some of the evidence, as `turns` have passed.
@@ -59,17 +64,11 @@ impl TypicalLatency {
         (self.value, self.weight) = (time, 1.0);
     }
 
-    /// Notes a slow reply. Thin evidence may rest on one lucky reply, beside which most would be
-    /// slow for good, so the value then moves a part of the way to the slow limit.
-    pub(super) fn note_slow(&mut self) {
-        if self.weight < tuning::THIN_EVIDENCE {
-            self.value += (slow_limit(self.value) - self.value) / (self.weight + 2.0);
-        }
-    }
-
-    /// Adds a reply that was not slow, and tells whether it overturned the estimate.
+    /// Adds a reply, and tells whether it overturned the estimate. `was_alone` says that no other
+    /// request of ours awaited the host when this one began.
     #[inline]
-    pub(super) fn add(&mut self, time: f32) -> bool {
+    pub(super) fn add(&mut self, time: f32, was_alone: bool) -> bool {
+        let time = time.min(slow_limit(self.value));
         // Halfway to the slow limit by ratio, on the fast side.
         let is_clearly_faster = time * slow_limit(time) < self.value * self.value;
         if is_clearly_faster && self.weight < tuning::THIN_EVIDENCE {
@@ -81,7 +80,10 @@ impl TypicalLatency {
         let (sum, difference) = (self.weight * (time + self.value), time - self.value);
         self.value *= (sum + difference) / (sum - difference);
         let surely_below = self.value + slow_limit(self.value) / self.weight;
-        self.best = self.best.min(surely_below);
+        self.unloaded = self.unloaded.min(surely_below);
+        if was_alone {
+            self.unloaded += (self.value - self.unloaded).max(0.0) / tuning::LATENCY_MEMORY;
+        }
         false
     }
 }
@@ -95,7 +97,7 @@ mod tests {
         latency.restart(10.0);
         for time in times {
             latency.fade(1.0);
-            latency.add(time);
+            latency.add(time, false);
         }
         latency
     }
@@ -109,28 +111,33 @@ mod tests {
     #[test]
     fn one_fast_reply_overturns_only_evidence_that_has_faded() {
         let mut latency = after([10.0; 100]);
-        assert!(!latency.add(0.001) && latency.value() > 9.0);
+        assert!(!latency.add(0.001, false) && latency.value() > 9.0);
         latency.fade(1000.0);
-        assert!(latency.add(1.0) && latency.value() == 1.0);
+        assert!(latency.add(1.0, false) && latency.value() == 1.0);
     }
 
     #[test]
-    fn slow_replies_raise_only_thin_evidence() {
-        let [mut thin, mut solid] = [0, 100].map(|count| after(vec![10.0; count]));
-        thin.note_slow();
-        solid.note_slow();
-        assert!(
-            thin.value() > 15.0 && solid.value() == 10.0,
-            "{thin:?} {solid:?}"
-        );
+    fn a_long_request_hardly_moves_it() {
+        let value = after([10.0; 100].into_iter().chain([1e6])).value();
+        assert!((10.0..10.5).contains(&value), "{value}");
     }
 
     #[test]
-    fn the_best_outlasts_a_queue() {
-        let latency = after([[10.0; 200], [25.0; 200]].concat());
+    fn it_climbs_out_of_the_fast_end_of_a_wide_spread() {
+        let value = after([10.0, 100.0, 100.0, 100.0, 1000.0].repeat(100)).value();
+        assert!((80.0..125.0).contains(&value), "{value}");
+    }
+
+    #[test]
+    fn the_unloaded_latency_outlasts_a_queue_but_not_a_change_of_work() {
+        let mut latency = after([[10.0; 200], [25.0; 200]].concat());
         assert!(
-            latency.value() > 24.0 && latency.best() < 11.0,
+            latency.value() > 24.0 && latency.unloaded() < 11.0,
             "{latency:?}"
         );
+        for _ in 0..200 {
+            latency.add(25.0, true);
+        }
+        assert!(latency.unloaded() > 24.0, "{latency:?}");
     }
 }

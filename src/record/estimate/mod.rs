@@ -2,7 +2,7 @@
 //!
 //! Each use is *ordinary* or a *mishap*: slow for this host, failed, or both. A mishap may be the
 //! request's doing or the host's, and one alone cannot tell which. So there are three memories:
-//! - the [typical latency](latency), which only ordinary replies move;
+//! - the [typical latency](latency), which slow replies hardly move;
 //! - the *run* of mishaps since the last ordinary reply. It shows a sudden change, once it is too
 //!   long to be chance in this [service](baseline). A run of slow replies that is believed becomes
 //!   the new typical latency;
@@ -28,6 +28,7 @@ pub(crate) use summary::{Summary, TRY_SOON};
 use self::latency::TypicalLatency;
 use self::rate::Rate;
 use self::warm_up::WarmUp;
+use super::load::Load;
 use super::outcome::{Outcome, Verdict};
 use super::{ScoreRules, tuning};
 use crate::clock::Nanos;
@@ -43,6 +44,8 @@ pub(super) struct Sample<'a> {
     pub(super) score: f32,
     /// How many of the service's requests make one turn of this host.
     pub(super) turn_length: f32,
+    /// The uses under way, this one among them.
+    pub(super) load: &'a Load,
 }
 
 impl Sample<'_> {
@@ -114,8 +117,7 @@ impl Estimate {
             Verdict::Success | Verdict::Failure => self.rejections_in_a_row = 0,
             Verdict::Abandoned => {}
         }
-        let time = (outcome.latency as f32 + tuning::RESOLUTION)
-            / (1.0 + tuning::QUEUE_DISCOUNT * outcome.queued as f32);
+        let time = outcome.latency as f32 + tuning::RESOLUTION;
         let mut is_surprise = !outcome.is_long && !self.is_measured && self.measure(time, verdict);
         let is_slow = !outcome.is_long && time > slow_limit(self.latency.value());
         let is_failure = verdict == Verdict::Failure;
@@ -131,7 +133,7 @@ impl Estimate {
             // A run that is believed, but may yet be chance, would else leave the host unused.
             let odds = self.run_odds(&rules.baseline);
             let is_lone = self.run.is_some_and(|run| run.length == 1);
-            is_surprise |= odds > 1.0 && (is_lone || odds < 1.0 / tuning::FAULT_ODDS);
+            is_surprise |= odds > 1.0 && (is_lone || odds < tuning::RATE_MEMORY);
         }
         let mut went_well = false;
         if verdict == Verdict::Success {
@@ -241,7 +243,7 @@ impl Estimate {
         }
     }
 
-    /// Learns from a success, and tells whether it overturned the typical latency.
+    /// Learns from a success, and tells whether the typical latency needs checking.
     #[inline]
     fn add_reply(
         &mut self,
@@ -259,29 +261,30 @@ impl Estimate {
         // A reply that is only just slow counts for little, as the limit is only an estimate.
         let slowness = (1.0 - (slow_limit(self.latency.value()) / time).powi(2)).max(0.0);
         self.slow_rate.add(slowness);
-        let is_overturned = if is_slow {
+        let believed_run = if is_slow {
             let share = slowness / self.slow_rate.sum().max(slowness).max(f32::EPSILON);
             self.slow_time += (time - self.slow_time) * share;
             // At these odds a pick takes the run at face value already.
-            let odds = self.run_odds(&rules.baseline);
-            let run = (self.run)
-                .filter(|run| run.length > 1 && odds > run.fastest / self.latency.value());
-            if let Some(run) = run {
-                self.latency.restart(run.fastest);
-                self.run = None;
-            } else {
-                self.latency.note_slow();
-            }
-            run.is_some()
+            let (odds, typical) = (self.run_odds(&rules.baseline), self.latency.value());
+            (self.run).take_if(|run| run.length > 1 && odds > run.fastest / typical)
         } else {
             self.ordinary_began_at = self.ordinary_began_at.max(sample.began_at);
             self.run.take_if(|run| sample.began_at >= run.began_at);
-            self.latency.add(time)
+            None
+        };
+        let is_overturned = match believed_run {
+            Some(run) => {
+                self.latency.restart(run.fastest);
+                true
+            }
+            None => self.latency.add(time, sample.outcome.queued == 0),
         };
         if let Some(warm_up) = self.warm_up {
             self.warm_up = warm_up.review(&self.latency, sample.outcome.now, rules.window);
         }
-        is_overturned
+        // A latency that was measured behind our own queue is out of date once that has shrunk.
+        let is_congested = self.latency.value() > slow_limit(self.latency.unloaded());
+        is_overturned || is_congested && sample.outcome.queued >= sample.load.in_flight()
     }
 
     /// Twice as long as the host had gone unused, within the bounds.
@@ -302,8 +305,10 @@ impl Estimate {
             .warm_up
             .map_or(typical, |warm_up| warm_up.former_latency);
         out.typical_latency.set(typical);
-        out.credited_latency.set(typical.min(former));
-        out.best_latency.set(self.latency.best());
+        let (credited, unloaded) = (typical.min(former), self.latency.unloaded());
+        out.credited_latency.set(credited);
+        out.unloaded_latency.set(unloaded);
+        out.congestion.set((credited / unloaded - 1.0).max(0.0));
         out.harm.set(self.harm.range());
         out.slow_rate.set(self.slow_rate.range());
         out.slow_time.set(self.slow_time);

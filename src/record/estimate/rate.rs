@@ -58,9 +58,9 @@ impl Rate {
     /// The least and the greatest that the rate is likely to be.
     #[inline]
     pub(super) fn range(&self) -> (f32, f32) {
-        let unseen = tuning::UNSEEN_MISHAPS;
+        // The greatest supposes that the next sample is bad, so a short record sets no standard.
         if self.sum == 0.0 {
-            return (0.0, unseen / (self.weight + unseen));
+            return (0.0, 1.0 / (self.weight + 1.0));
         }
         let spread = (self.squares - self.sum * self.sum / self.weight).max(0.0);
         let margin = tuning::CONFIDENCE * spread.sqrt();
@@ -69,7 +69,7 @@ impl Rate {
             true => 0.0,
             false => (self.sum - one_mishap - margin).max(0.0) / self.weight,
         };
-        let greatest = (self.sum + margin + unseen) / (self.weight + unseen);
+        let greatest = (self.sum + margin + 1.0) / (self.weight + 1.0);
         (least, greatest.min(1.0))
     }
 }

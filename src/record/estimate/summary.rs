@@ -20,8 +20,10 @@ pub(crate) struct Summary {
     pub(crate) typical_latency: AtomicF32,
     /// The same, but less during a warm-up.
     pub(crate) credited_latency: AtomicF32,
-    /// The typical latency at its lowest.
-    pub(crate) best_latency: AtomicF32,
+    /// The typical latency without a queue.
+    pub(crate) unloaded_latency: AtomicF32,
+    /// How far the credited latency exceeds that, as a multiple of it; 0 with no queue.
+    pub(crate) congestion: AtomicF32,
     pub(crate) harm: RateRange,
     pub(crate) slow_rate: RateRange,
     /// The mean time of the slow replies.

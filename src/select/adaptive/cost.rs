@@ -1,11 +1,13 @@
 //! What one more request should cost at a host, beside the others that a pick compares.
 //!
 //! ```text
-//! cost = (time + slow_excess + LOAD_PRICE × in flight × best time) × penalty
+//! cost = (time + slow_excess + in flight × (1 + congestion) × best time) × penalty
 //! ```
 //!
-//! Load is priced in the *best* host's time. So a host that is twice as slow counts as a fixed
-//! number of requests in flight, and the busier all hosts are, the more load alone decides.
+//! Load is priced in the *best* host's time. So a host that is twice as slow counts as one more
+//! request in flight, and the busier all hosts are, the more load alone decides. A request that is
+//! only on its way to a far host delays no other, and one in a queue does. So requests in flight
+//! count for more by as much as the host is slower than it is without a queue.
 
 use crate::clock::Nanos;
 use crate::record::estimate::{BadCounts, slow_limit};
@@ -52,7 +54,7 @@ impl Standard {
             best.slow_rate = best.slow_rate.min(summary.slow_rate.greatest.get());
             let harm = summary.harm.greatest.get();
             if harm < best.harm {
-                (best.harm, best.sound_latency) = (harm, summary.best_latency.get());
+                (best.harm, best.sound_latency) = (harm, summary.unloaded_latency.get());
             }
         }
         if best.fastest.is_infinite() {
@@ -71,8 +73,7 @@ impl Standard {
         };
         let latency = summary.credited_latency.get().max(floor);
         let mut time = latency * run_factor(host, summary.typical_latency.get().max(floor), now);
-        let slow_lead =
-            (summary.slow_rate.least.get() - self.slow_rate * tuning::OFTEN_SLOW).max(0.0);
+        let slow_lead = (summary.slow_rate.least.get() - self.slow_rate).max(0.0);
         let (harm, mut penalty) = (summary.harm.least.get(), 1.0);
         if harm > self.harm {
             let lead = harm - self.harm;

@@ -157,7 +157,8 @@ fn cheapest<'a>(choice: &mut Choice<'_>, field: &[Contender<'a>], best_time: f32
             } else {
                 1.0
             };
-        let load = tuning::LOAD_PRICE * host.in_flight() as f32 * inverse_weight * best_time;
+        let in_flight = host.in_flight() as f32 * (1.0 + host.signals.estimate.congestion.get());
+        let load = tuning::LOAD_PRICE * in_flight * inverse_weight * best_time;
         let if_ready = ((cost.time + cost.slow_excess) * noise + load) * cost.penalty;
         let total = if_ready + host.signals.dial_wait.get();
         if if_ready < best_if_ready.0 {
