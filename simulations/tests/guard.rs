@@ -82,6 +82,16 @@ fn bad_hosts_that_are_needed_are_used() {
     assert_meets(briefly("needed-flaky", 30.0, &ADAPTIVE), 55.0, 6.5);
 }
 
+/// Each limit is 1.1 times the best rival's figure.
+#[test]
+fn random_workloads_that_were_once_lost_stay_within_a_tenth() {
+    let run = |number| traffic::run(&generator::workload(number), &ADAPTIVE, 1).figures();
+    // A near host that turns slow, beside a far one with many requests on their way.
+    assert_meets(run(198), 535.0, 0.0);
+    // One of two hosts pauses, which strikes 1 request in 100.
+    assert_meets(run(70), 22.1, 0.0);
+}
+
 #[test]
 fn the_search_sees_a_strategy_that_is_behind() {
     let scenario = scenario("mixed").with(|scenario| scenario.duration = 7.0);

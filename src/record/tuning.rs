@@ -31,8 +31,8 @@ pub(crate) const RECOVERY_CHANCE: f32 = 0.05;
 
 // The cost.
 
-/// What each request in flight adds, in units of the best host's time. It is several times the
-/// error of a typical latency, so among like hosts the least busy wins.
+/// What each request in flight adds, in units of the best host's time. It is what a host with
+/// one worker would add, and well above the error of a latency, so of like hosts the least busy wins.
 pub(crate) const LOAD_PRICE: f32 = 1.0;
 /// What failing more than another host adds to the cost, as a multiple of it. It keeps traffic
 /// off such a host until the others have queues, and no longer.
@@ -68,4 +68,4 @@ pub(crate) const WARM_UP_PROGRESS: f32 = 0.13;
 pub(crate) const RESOLUTION: f32 = 5_000.0;
 /// How long a thread may act on what it last saw, in place of touching memory that other cores
 /// use. It matters only at tens of thousands of requests a second.
-pub(crate) const MOMENT: u64 = 20_000;
+pub(crate) const REUSE_TIME: u64 = 20_000;

@@ -179,7 +179,7 @@ impl<'a> Candidate<'a> {
         self.record.score(self.now)
     }
 
-    /// Its typical latency; `None` until one is known.
+    /// Its recent mean latency; `None` until one is known.
     pub fn latency(&self) -> Option<Duration> {
         self.record.latency()
     }

@@ -1,4 +1,4 @@
-//! What is usual for a whole service, against which one host's run of mishaps is judged.
+//! What is usual for a whole service, against which one host's run of bad uses is judged.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
@@ -43,14 +43,14 @@ impl Baseline {
         self.last_failed.load(Relaxed)
     }
 
-    /// The odds that a run of mishaps means that the host has changed, and is not chance.
+    /// The odds that a run of bad uses means that the host has changed, and is not chance.
     ///
-    /// BadCounts are less of a surprise from a host whose own rates are known to be higher.
+    /// Bad uses are less of a surprise from a host whose own rates are known to be higher.
     pub(crate) fn odds(&self, run: BadCounts, own_slow_rate: f32, own_failure_rate: f32) -> f32 {
-        // The rates hold the run itself, so one mishap is left out, lest it excuse itself.
-        let one_mishap = 1.0 / memory(self.uses.load(Relaxed).max(1));
+        // The rates hold the run itself, so one bad use is left out, lest it excuse itself.
+        let one_bad_use = 1.0 / memory(self.uses.load(Relaxed).max(1));
         let rate =
-            |usual: &AtomicF32, own: f32| (usual.get() - one_mishap).max(own).max(least_rate());
+            |usual: &AtomicF32, own: f32| (usual.get() - one_bad_use).max(own).max(least_rate());
         // If most replies are slow, it is the typical latencies that are out of date.
         let slow_rate = rate(&self.slow_rate, own_slow_rate).min(0.5);
         let chance = slow_rate.powi(run.slow.into())

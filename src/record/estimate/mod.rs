@@ -1,9 +1,9 @@
 //! What the default strategy learns of a host as its uses end.
 //!
-//! Each use is *ordinary* or a *mishap*: slow for this host, failed, or both. A mishap may be the
+//! Each use is *ordinary* or *bad*: slow for this host, failed, or both. A bad use may be the
 //! request's doing or the host's, and one alone cannot tell which. So there are three memories:
 //! - the [typical latency](latency), which slow replies hardly move;
-//! - the *run* of mishaps since the last ordinary reply. It shows a sudden change, once it is too
+//! - the *run* of bad uses since the last ordinary reply. It shows a sudden change, once it is too
 //!   long to be chance in this [service](baseline). A run of slow replies that is believed becomes
 //!   the new typical latency;
 //! - the host's [rates](rate) of harm and of slow replies, which show a lasting fault that
@@ -80,7 +80,7 @@ pub(super) struct Estimate {
 struct Run {
     began_at: Nanos,
     length: u16,
-    mishaps: BadCounts,
+    counts: BadCounts,
     fastest: f32,
 }
 
@@ -159,7 +159,7 @@ impl Estimate {
             && !was_tried
             && outcome.latency > 0
         {
-            self.settled_until = now + tuning::MOMENT;
+            self.settled_until = now + tuning::REUSE_TIME;
         }
         self.publish(out);
     }
@@ -212,12 +212,12 @@ impl Estimate {
         let run = self.run.get_or_insert(Run {
             began_at: sample.began_at,
             length: 0,
-            mishaps: BadCounts::default(),
+            counts: BadCounts::default(),
             fastest: f32::INFINITY,
         });
         run.length = run.length.saturating_add(1);
-        run.mishaps.slow = run.mishaps.slow.saturating_add(is_slow.into());
-        run.mishaps.failed = run.mishaps.failed.saturating_add(is_failure.into());
+        run.counts.slow = run.counts.slow.saturating_add(is_slow.into());
+        run.counts.failed = run.counts.failed.saturating_add(is_failure.into());
         if !is_failure {
             run.fastest = run.fastest.min(time);
         }
@@ -226,7 +226,7 @@ impl Estimate {
     /// The odds that the run is the host's doing and not chance; 0 with no run.
     fn run_odds(&self, baseline: &Baseline) -> f32 {
         self.run.map_or(0.0, |run| {
-            baseline.odds(run.mishaps, self.slow_rate.range().0, self.harm.range().0)
+            baseline.odds(run.counts, self.slow_rate.range().0, self.harm.range().0)
         })
     }
 
@@ -234,8 +234,8 @@ impl Estimate {
     #[inline]
     fn end_outage(&mut self, sample: &Sample<'_>, rules: &ScoreRules) {
         if let Some(run) = self.run
-            && run.mishaps.failed > 1
-            && run.mishaps.slow == 0
+            && run.counts.failed > 1
+            && run.counts.slow == 0
             && sample.began_at >= run.began_at
             && self.run_odds(&rules.baseline) > 1.0
         {
@@ -314,7 +314,7 @@ impl Estimate {
         out.slow_time.set(self.slow_time);
         out.run_fastest
             .set(self.run.map_or(f32::INFINITY, |run| run.fastest));
-        out.set_run(self.run.map(|run| run.mishaps).unwrap_or_default());
+        out.set_run(self.run.map(|run| run.counts).unwrap_or_default());
         out.is_measured.store(self.is_measured, Relaxed);
         out.is_rejecting
             .store(self.rejections_in_a_row >= tuning::MANY_REJECTIONS, Relaxed);

@@ -1,7 +1,7 @@
 //! How often something bad happens at one host, as a range that allows for chance.
 //!
 //! A pick holds a rate against a host only as far as its least exceeds another host's greatest,
-//! so what all hosts share moves no traffic. One mishap never lifts the least above 0.
+//! so what all hosts share moves no traffic. One bad use never lifts the least above 0.
 
 use crate::record::tuning;
 
@@ -50,7 +50,7 @@ impl Rate {
         }
     }
 
-    /// How many mishaps it remembers.
+    /// How many bad uses it remembers.
     pub(super) fn sum(&self) -> f32 {
         self.sum
     }
@@ -64,10 +64,10 @@ impl Rate {
         }
         let spread = (self.squares - self.sum * self.sum / self.weight).max(0.0);
         let margin = tuning::CONFIDENCE * spread.sqrt();
-        let one_mishap = self.squares / self.sum;
+        let one_bad_use = self.squares / self.sum;
         let least = match 1.0 - self.recovery < tuning::RECOVERY_CHANCE {
             true => 0.0,
-            false => (self.sum - one_mishap - margin).max(0.0) / self.weight,
+            false => (self.sum - one_bad_use - margin).max(0.0) / self.weight,
         };
         let greatest = (self.sum + margin + 1.0) / (self.weight + 1.0);
         (least, greatest.min(1.0))
@@ -87,7 +87,7 @@ mod tests {
     }
 
     #[test]
-    fn one_mishap_proves_nothing() {
+    fn one_bad_use_proves_nothing() {
         for successes in [0, 1, 10, 1000] {
             assert_eq!(
                 range(std::iter::repeat_n(0.0, successes).chain([1.0])).0,

@@ -82,7 +82,7 @@ impl Summary {
         self.passed_try.load(Relaxed)
     }
 
-    /// The mishaps since the last ordinary reply.
+    /// The bad uses since the last ordinary reply.
     #[inline]
     pub(crate) fn run(&self) -> BadCounts {
         let run = self.run.load(Relaxed);

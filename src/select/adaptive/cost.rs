@@ -14,7 +14,7 @@ use crate::record::estimate::{BadCounts, slow_limit};
 use crate::record::{HostRecord, tuning};
 
 /// The best that the hosts of one pick show, figure by figure. Times are in nanoseconds.
-pub(super) struct Standard {
+pub(super) struct BestFigures {
     /// The least typical latency that has been measured; 0 if none has.
     fastest: f32,
     /// The least of the hosts' greatest likely rates.
@@ -33,11 +33,11 @@ pub(super) struct Cost {
     pub(super) time: f32,
     /// What its surplus of slow replies adds to the mean.
     pub(super) slow_excess: f32,
-    /// The factor for doing more harm than the standard; 1 if it does not.
+    /// The factor for doing more harm than the best host; 1 if it does not.
     pub(super) penalty: f32,
 }
 
-impl Standard {
+impl BestFigures {
     #[inline]
     pub(super) fn of<'a>(hosts: impl Iterator<Item = &'a HostRecord>) -> Self {
         let mut best = Self {
@@ -108,7 +108,7 @@ impl Cost {
     }
 }
 
-/// How many times slower than `typical` the host may be now, by its run of mishaps and its
+/// How many times slower than `typical` the host may be now, by its run of bad uses and its
 /// overdue requests: as slow as those show, but by no more than the odds that they are no chance.
 #[inline]
 fn run_factor(host: &HostRecord, typical: f32, now: Nanos) -> f32 {

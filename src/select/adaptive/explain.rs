@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::BREADTH;
-use super::cost::Standard;
+use super::MOST_COMPARED;
+use super::cost::BestFigures;
 use crate::record::estimate::BadCounts;
 use crate::select::Choice;
 
@@ -15,17 +15,17 @@ const NOTABLE: f32 = 1.5;
 pub(super) fn explain(choice: &Choice<'_>, index: usize) -> Option<String> {
     let (hosts, now) = (&choice.list.records, choice.now);
     let host = hosts.get(index)?;
-    let field = || {
+    let compared = || {
         (hosts
             .iter()
-            .step_by(hosts.len().div_ceil(BREADTH))
+            .step_by(hosts.len().div_ceil(MOST_COMPARED))
             .chain([host]))
         .map(|host| &**host)
     };
-    let standard = Standard::of(field());
-    let costs = field().map(|host| standard.cost(host, now));
+    let best_figures = BestFigures::of(compared());
+    let costs = compared().map(|host| best_figures.cost(host, now));
     let best = costs.min_by(|a, b| a.when_idle().total_cmp(&b.when_idle()))?;
-    let (cost, summary) = (standard.cost(host, now), &host.signals.estimate);
+    let (cost, summary) = (best_figures.cost(host, now), &host.signals.estimate);
     let typical = summary.typical_latency.get();
     if cost.when_idle() < NOTABLE * best.when_idle() {
         let is_warming = typical > NOTABLE * cost.latency;

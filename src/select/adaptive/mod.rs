@@ -18,7 +18,7 @@ use std::fmt;
 use std::sync::LazyLock;
 use std::sync::atomic::Ordering::Relaxed;
 
-use self::cost::{Cost, Standard};
+use self::cost::{BestFigures, Cost};
 use self::reuse::Reuse;
 use super::{Candidate, Choice, Selecter};
 use crate::clock::Nanos;
@@ -27,16 +27,16 @@ use crate::record::{Exclusions, HostRecord, Outcome, tuning};
 use crate::sync::Striped;
 
 /// The most hosts that one pick compares: one for each byte of a random word.
-const BREADTH: usize = 8;
+const MOST_COMPARED: usize = 8;
 
 /// Evenly spaced quantiles of the exponential distribution, to the power 1 / `SHARPNESS`. The
 /// least of several exponential draws, each divided by a weight, falls to each by its weight.
 static NOISE: LazyLock<[f32; 256]> =
-    LazyLock::new(|| std::array::from_fn(|index| soften(-((index as f32 + 0.5) / 256.0).ln())));
+    LazyLock::new(|| std::array::from_fn(|index| noise_root(-((index as f32 + 0.5) / 256.0).ln())));
 
 // Inlined, the power would be worked out on every pick, in case the hosts have weights.
 #[inline(never)]
-fn soften(factor: f32) -> f32 {
+fn noise_root(factor: f32) -> f32 {
     factor.powf(1.0 / tuning::SHARPNESS)
 }
 
@@ -46,7 +46,7 @@ fn soften(factor: f32) -> f32 {
 /// learns how common slow and failed requests are in the whole service, and holds against a host
 /// only what sets it apart. So a long request, or a fault that all hosts share, moves no traffic.
 /// A host that it has passed over is tried again within half of `decay_duration`, given enough
-/// requests. A pick looks at 8 hosts at most.
+/// requests. A pick compares 8 hosts at most.
 #[derive(Default)]
 pub struct Adaptive {
     reuse: Striped<Reuse>,
@@ -92,7 +92,7 @@ impl Selecter for Adaptive {
 
 /// One of the hosts that a pick compares.
 #[derive(Clone, Copy)]
-struct Contender<'a> {
+struct PricedHost<'a> {
     index: usize,
     host: &'a HostRecord,
     cost: Cost,
@@ -101,38 +101,38 @@ struct Contender<'a> {
 #[inline(never)]
 fn compare(choice: &mut Choice<'_>, may_try: bool, reuse: &Reuse) -> usize {
     let (hosts, now) = (&choice.list.records, choice.now);
-    let mut field = draw_field(choice).map(|index| Contender {
+    let mut compared = draw_hosts(choice).map(|index| PricedHost {
         index,
         host: &hosts[index],
         cost: Cost::default(),
     });
-    let field = &mut field[..hosts.len().min(BREADTH)];
-    let standard = Standard::of(field.iter().map(|one| one.host));
+    let compared = &mut compared[..hosts.len().min(MOST_COMPARED)];
+    let best_figures = BestFigures::of(compared.iter().map(|one| one.host));
     let (mut best_time, mut is_any_special) = (f32::INFINITY, false);
-    for Contender { host, cost, .. } in &mut *field {
-        *cost = standard.cost(host, now);
+    for PricedHost { host, cost, .. } in &mut *compared {
+        *cost = best_figures.cost(host, now);
         best_time = best_time.min(cost.time * cost.penalty);
         is_any_special |= cost.has_bad_record() || host.signals.estimate.is_rejecting();
     }
     if choice.list.running_weights.is_empty() {
         reuse.note_comparison(best_time, may_try, now);
     }
-    let winner = cheapest(choice, field, best_time);
+    let winner = cheapest(choice, compared, best_time);
     match may_try || is_any_special {
-        true => instead_of(choice, field, winner, may_try).unwrap_or(winner.index),
+        true => instead_of(choice, compared, winner, may_try).unwrap_or(winner.index),
         false => winner.index,
     }
 }
 
 /// The indices of the hosts to compare. With fewer hosts than that, the last is repeated.
 #[inline]
-fn draw_field(choice: &mut Choice<'_>) -> [usize; BREADTH] {
+fn draw_hosts(choice: &mut Choice<'_>) -> [usize; MOST_COMPARED] {
     let count = choice.count();
     match count {
-        ..=BREADTH => std::array::from_fn(|index| index.min(count - 1)),
+        ..=MOST_COMPARED => std::array::from_fn(|index| index.min(count - 1)),
         // One from each eighth, as hosts that are listed together tend to fail together.
         _ if choice.list.running_weights.is_empty() => {
-            std::array::from_fn(|part| (part * count + choice.rng.below(count)) / BREADTH)
+            std::array::from_fn(|part| (part * count + choice.rng.below(count)) / MOST_COMPARED)
         }
         _ => std::array::from_fn(|_| choice.draw()),
     }
@@ -141,19 +141,23 @@ fn draw_field(choice: &mut Choice<'_>) -> [usize; BREADTH] {
 /// The host that costs least with its load and the wait for a dial. If another would win with a
 /// connection ready, it is named for dialling.
 #[inline]
-fn cheapest<'a>(choice: &mut Choice<'_>, field: &[Contender<'a>], best_time: f32) -> Contender<'a> {
-    // A larger field was drawn by weight already.
-    let uses_weights = choice.count() <= BREADTH && !choice.list.running_weights.is_empty();
+fn cheapest<'a>(
+    choice: &mut Choice<'_>,
+    compared: &[PricedHost<'a>],
+    best_time: f32,
+) -> PricedHost<'a> {
+    // A larger fleet was drawn by weight already.
+    let uses_weights = choice.count() <= MOST_COMPARED && !choice.list.running_weights.is_empty();
     let (noise, draws) = (&*NOISE, choice.rng.bits().to_le_bytes());
     let (mut best, mut best_if_ready) = ((f32::INFINITY, 0), (f32::INFINITY, 0));
-    for (place, (Contender { host, cost, .. }, draw)) in field.iter().zip(draws).enumerate() {
+    for (place, (PricedHost { host, cost, .. }, draw)) in compared.iter().zip(draws).enumerate() {
         if host.signals.estimate.is_rejecting() {
             continue;
         }
         let inverse_weight = host.signals.inverse_weight.get();
         let noise = noise[usize::from(draw)]
             * if uses_weights {
-                soften(inverse_weight)
+                noise_root(inverse_weight)
             } else {
                 1.0
             };
@@ -168,36 +172,36 @@ fn cheapest<'a>(choice: &mut Choice<'_>, field: &[Contender<'a>], best_time: f32
             best = (total, place);
         }
     }
-    choice.warm = (best_if_ready.1 != best.1).then(|| field[best_if_ready.1].index);
-    field[best.1]
+    choice.warm = (best_if_ready.1 != best.1).then(|| compared[best_if_ready.1].index);
+    compared[best.1]
 }
 
 /// The host that gets the request although it is not the cheapest, if any does.
 #[inline(never)]
 fn instead_of(
     choice: &mut Choice<'_>,
-    field: &[Contender<'_>],
-    winner: Contender<'_>,
+    compared: &[PricedHost<'_>],
+    winner: PricedHost<'_>,
     may_try: bool,
 ) -> Option<usize> {
     let (now, best_cost) = (choice.now, winner.cost.when_idle());
-    let drawn = choice.rng.below(field.len());
-    let Contender { index, host, .. } = field[drawn];
+    let drawn = choice.rng.below(compared.len());
+    let PricedHost { index, host, .. } = compared[drawn];
     // Quick rejections leave a host always idle, which must not win it more than its turn.
     if host.signals.estimate.is_rejecting() && passes_by_weight(choice, host) {
         return Some(index);
     }
-    let is_next = |one: &Contender<'_>| {
+    let is_next = |one: &PricedHost<'_>| {
         let could_win = one.cost.latency < slow_limit(best_cost);
         let is_proving = one.host.signals.estimate.passed_try() && one.cost.has_bad_record();
         is_proving && could_win || may_try && needs_check(one.host, now)
     };
     // From a random start, so that hosts that all need a check share the tries.
-    let (early, late) = field.split_at(drawn);
+    let (early, late) = compared.split_at(drawn);
     let mut tried =
         (late.iter().chain(early)).find(|one| is_next(one) && can_be_tried(choice, one, &winner));
     if tried.is_none() && may_try {
-        let one = &field[(choice.rng.turn / tuning::TRY_EVERY % field.len() as u64) as usize];
+        let one = &compared[(choice.rng.turn / tuning::TRY_EVERY % compared.len() as u64) as usize];
         let extra_wait = (winner.cost.latency * tuning::TRY_WAIT_LATENCIES) as Nanos;
         let is_owed =
             now.saturating_sub(extra_wait) > one.host.signals.estimate.try_at.load(Relaxed);
@@ -206,7 +210,7 @@ fn instead_of(
             && (choice.random() as f32) < best_cost / one.cost.when_idle();
         tried = ((is_owed || is_lucky) && can_be_tried(choice, one, &winner)).then_some(one);
     }
-    let Contender { index, host, .. } = tried?;
+    let PricedHost { index, host, .. } = tried?;
     host.signals
         .estimate
         .begin_try(now + longest_try_wait(host.rules.window));
@@ -230,7 +234,7 @@ fn needs_check(host: &HostRecord, now: Nanos) -> bool {
 
 /// Whether a try would cost the caller no more than the host's own time. If it would cost a long
 /// dial, the host is named for dialling instead.
-fn can_be_tried(choice: &mut Choice<'_>, one: &Contender<'_>, winner: &Contender<'_>) -> bool {
+fn can_be_tried(choice: &mut Choice<'_>, one: &PricedHost<'_>, winner: &PricedHost<'_>) -> bool {
     let host = one.host;
     if !host.exclusions().admits()
         || host.signals.estimate.is_rejecting()

@@ -34,7 +34,7 @@ impl Reuse {
     pub(super) fn note_comparison(&self, best_time: f32, was_try: bool, now: Nanos) {
         self.was_try.store(was_try, Relaxed);
         self.latency_limit.set(slow_limit(best_time));
-        self.until.store(now + tuning::MOMENT, Relaxed);
+        self.until.store(now + tuning::REUSE_TIME, Relaxed);
         self.freed_index.store(NONE, Relaxed);
     }
 
