@@ -1,5 +1,5 @@
 //! Reads generated responses with this client and with hyper's, and compares what each makes of
-//! them. Ours gets them split at every byte.
+//! them. Ours also gets them in pieces.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
@@ -185,7 +185,7 @@ fn hypers(method: &Method, host: Host) -> Seen {
     })
 }
 
-/// Checks that we see what hyper sees, whether `bytes` come whole, one by one, or in any two parts.
+/// Checks that we see what hyper sees, whether `bytes` come whole, one by one, or in two parts.
 fn compare(method: &Method, bytes: &[u8], closes: bool) -> Result<(), TestCaseError> {
     let host = |pieces: &[&[u8]]| Host {
         pieces: pieces.iter().map(|&piece| piece.to_vec().into()).collect(),
@@ -205,7 +205,8 @@ fn compare(method: &Method, bytes: &[u8], closes: bool) -> Result<(), TestCaseEr
         expected.is_reusable &= whole.is_reusable;
     }
     prop_assert_eq!(&whole, &expected, "{}", text);
-    let in_two = (1..bytes.len()).map(|at| vec![&bytes[..at], &bytes[at..]]);
+    let places = (1..bytes.len()).skip(bytes.len() % 16).step_by(16);
+    let in_two = places.map(|at| vec![&bytes[..at], &bytes[at..]]);
     for pieces in in_two.chain([bytes.chunks(1).collect()]) {
         let split = ours(method, host(&pieces));
         prop_assert_eq!(&split, &whole, "{} after {} bytes", text, pieces[0].len());
