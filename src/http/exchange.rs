@@ -4,8 +4,8 @@ use std::borrow::Cow;
 use std::pin::pin;
 use std::time::Duration;
 
-use http::Response;
 use http::request::Parts;
+use http::{Request, Response};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::call::Call;
@@ -54,7 +54,7 @@ impl<'a> Exchange<'a> {
         if let Some(deadline) = deadline.filter(|deadline| deadline.at <= self.began_at) {
             return Err(deadline.error());
         }
-        let head = self.head()?;
+        let head = self.head(conn.http1.is_some())?;
         if !self.upload.is_empty() && headers::expects_continue(&head.headers) {
             self.upload.pause();
         }
@@ -89,8 +89,12 @@ impl<'a> Exchange<'a> {
         }
     }
 
-    fn head(&self) -> Result<Cow<'a, Parts>, HttpError> {
-        let (call, mut head) = (self.call, Cow::Borrowed(&self.call.head));
+    fn head(&self, is_http1: bool) -> Result<Cow<'a, Parts>, HttpError> {
+        let call = self.call;
+        let mut head = match is_http1 {
+            true => Cow::Borrowed(&call.head),
+            false => Cow::Owned(without_extensions(&call.head)),
+        };
         if call.is_grpc {
             grpc::describe_try(
                 &mut head.to_mut().headers,
@@ -162,4 +166,12 @@ impl<'a> Exchange<'a> {
         }
         (self.call.deadline).map_or(at, |deadline| at.min(deadline.at))
     }
+}
+
+/// A copy of `head` for HTTP/2, which reads no extensions. Copying those takes several allocations.
+fn without_extensions(head: &Parts) -> Parts {
+    let (mut copy, ()) = Request::new(()).into_parts();
+    (copy.method, copy.uri) = (head.method.clone(), head.uri.clone());
+    copy.headers = head.headers.clone();
+    copy
 }
