@@ -1,12 +1,10 @@
 //! What a service counts and times as it works, kept in memory until the next flush.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-
+use super::lanes::Counts;
 use super::reservoir::{Batch, Reservoir};
 use crate::clock::Nanos;
 use crate::random::Rng;
 use crate::score::Score;
-use crate::sync::Striped;
 
 /// An event that is only counted.
 #[derive(Clone, Copy, Debug)]
@@ -51,7 +49,7 @@ const COUNTERS: usize = Counter::Hedges as usize + 1;
 #[derive(Debug)]
 pub(crate) struct Meter {
     /// The timers' counts, then the counters'.
-    counts: Striped<[AtomicU64; TIMERS + COUNTERS]>,
+    counts: Counts<{ TIMERS + COUNTERS }>,
     reservoirs: Box<[Reservoir; TIMERS]>,
 }
 
@@ -61,7 +59,7 @@ impl Meter {
         let mut rng = Rng::new(seed);
         let reservoir = |_| Reservoir::new(sample_rate, rng.bits());
         Self {
-            counts: Striped::default(),
+            counts: Counts::default(),
             reservoirs: Box::new(std::array::from_fn(reservoir)),
         }
     }
@@ -90,34 +88,23 @@ impl Meter {
     }
 
     pub(crate) fn count(&self, counter: Counter) {
-        self.raise(TIMERS + counter as usize);
+        self.counts.raise(TIMERS + counter as usize);
     }
 
     #[inline]
     fn time(&self, timer: Timer, span: Nanos, score: impl FnOnce() -> Option<Score>) {
-        let serial = self.raise(timer as usize);
+        let serial = self.counts.raise(timer as usize);
         self.reservoirs[timer as usize].offer(serial, span, score);
-    }
-
-    /// Adds 1 to a count, and returns a number that this thread has not had for it before.
-    #[inline]
-    fn raise(&self, index: usize) -> u64 {
-        self.counts.local()[index].fetch_add(1, Relaxed)
-    }
-
-    fn total(&self, index: usize) -> u64 {
-        let stripes = self.counts.iter();
-        stripes.map(|counts| counts[index].load(Relaxed)).sum()
     }
 
     /// How often `counter` has been counted.
     pub(super) fn counted(&self, counter: Counter) -> u64 {
-        self.total(TIMERS + counter as usize)
+        self.counts.total(TIMERS + counter as usize)
     }
 
     /// How many events `timer` has seen.
     pub(super) fn timed(&self, timer: Timer) -> u64 {
-        self.total(timer as usize)
+        self.counts.total(timer as usize)
     }
 
     /// Moves the samples of `timer` into `batch`.

@@ -7,6 +7,7 @@
 mod catalog;
 mod facade;
 mod hosts;
+mod lanes;
 mod meter;
 mod opentelemetry;
 #[cfg(feature = "status-page")]
