@@ -140,6 +140,15 @@ async fn outage(hosts: usize) -> [f64; 2] {
 
 pub async fn by_size() {
     println!("\nCosts by number of hosts\n\n| Cost | Hosts | Time |\n|---|---|---|");
+    // First, as ending the crowds of waiters below would delay the first caller.
+    for hosts in [10, 1_000, 10_000, 100_000] {
+        let [first, later] = outage(hosts).await;
+        println!(
+            "| an outage, to its first caller | {hosts} | {:.0} ms |",
+            first / 1e6
+        );
+        println!("| an outage, to a later caller | {hosts} | {later:.0} ns |");
+    }
     let shortages = [
         ("every host full", Shortage::Hosts),
         ("at the total cap", Shortage::TotalCap),
@@ -160,13 +169,5 @@ pub async fn by_size() {
     for hosts in [20, 200, 2_000] {
         let time = waiting_at_cap(hosts).await;
         println!("| a second's wait at the total cap | {hosts} | {time:.0} ns |");
-    }
-    for hosts in [10, 1_000, 10_000, 100_000] {
-        let [first, later] = outage(hosts).await;
-        println!(
-            "| an outage, to its first caller | {hosts} | {:.0} ms |",
-            first / 1e6
-        );
-        println!("| an outage, to a later caller | {hosts} | {later:.0} ns |");
     }
 }
