@@ -88,8 +88,8 @@ fn older_ways_to_require_tls_are_obeyed() {
 
 #[test]
 fn an_unsupported_variable_is_refused_by_name() {
-    let error = read("host=h", &[("PGREQUIREAUTH", "scram-sha-256")]).unwrap_err();
-    assert!(error.to_string().contains("PGREQUIREAUTH"), "{error}");
+    let error = read("host=h", &[("PGREQUIREPEER", "postgres")]).unwrap_err();
+    assert!(error.to_string().contains("PGREQUIREPEER"), "{error}");
 }
 
 #[test]
