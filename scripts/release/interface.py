@@ -15,11 +15,11 @@ MINIMUM_RUST = ROOT / "scripts/minimum-rust"
 
 
 def describe(build, scratch):
-    libraries = library_flags(
-        scratch, MINIMUM_RUST, "cargo", "rustdoc", "--locked", "--quiet", "--lib", "--all-features"
-    )
-    builds = {name: implied(build.features, name) for name in ["default", *build.features]}
-    builds["all"] = set(build.features)
+    features = run(ROOT / "scripts/check-features", "--for-minimum-rust").split()
+    cargo_rustdoc = [MINIMUM_RUST, "cargo", "rustdoc", "--locked", "--quiet", "--lib"]
+    libraries = library_flags(scratch, *cargo_rustdoc, "--features", ",".join(features))
+    builds = {name: implied(build.features, name) for name in ["default", *features]}
+    builds["all"] = set(features)
 
     def public_api(name):
         output = scratch / f"api-{name}"
@@ -39,8 +39,8 @@ def describe(build, scratch):
             interface.setdefault(line, set()).add(name)
 
     probe = build.compile(ROOT / "scripts/release/probe.rs", scratch / "probe")
-    features = [f"feature {name}" for name in build.features]
-    for line in [*features, *flags(build.command), *run(probe).splitlines()]:
+    names = [f"feature {name}" for name in build.features]
+    for line in [*names, *flags(build.command), *run(probe).splitlines()]:
         interface[line] = {"all"}
     return interface
 
