@@ -24,6 +24,7 @@
 //! | read settings from a file or the environment (feature `serde`) | `Settings` |
 //! | retry or hedge | [`CallOptions`] |
 //! | reach a database (features `tls`, `postgres`, `redis`, `deadpool`, `bb8`) | [`driver`] |
+//! | replace sqlx's pool (features `sqlx-postgres`, `sqlx-mysql`) | the module `driver::sqlx` |
 //! | find hosts (feature `dns`) and check them | [`discovery`], [`health`] |
 //! | report to statsd, or serve a status page (feature `status-page`) | [`telemetry`] |
 //! | balance HTTP and gRPC requests (feature `http`) | the module `http` |
