@@ -1,27 +1,27 @@
 //! The queries that show whether a server is alive, of the right role, and not too far behind.
 
-use std::collections::HashMap;
 use std::io::ErrorKind;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 use tokio_postgres::{Client, SimpleQueryMessage};
 
 use super::hosts::Server;
-use super::lag::{self, History, Lag, Lsn, PRIMARY_TIMEOUT, Primary, Progress, SECOND_LOOK_AFTER};
+use super::lag::{self, Lsn, Primary, Progress, SECOND_LOOK_AFTER, Standbys};
 use super::login::log_in;
 use super::role::{Mismatch, Role};
-use super::{PostgresConn, PostgresDriver, PostgresError, close, memory};
+use super::{PostgresConn, PostgresDriver, PostgresError, close};
 use crate::address::Address;
 use crate::fault::Fault;
+use crate::sync::Mutex;
 
 /// What is known of the cluster, for `max_replica_lag`.
 #[derive(Default)]
 pub(super) struct Replication {
-    standbys: HashMap<Address, History>,
+    standbys: Standbys,
     /// The server last seen as a primary.
-    primary: Option<Server>,
+    primary: Mutex<Option<Server>>,
 }
 
 /// Checks a new session, and closes it if it will not do.
@@ -55,7 +55,7 @@ pub(super) async fn check(
         Role::read(&first_row(conn, Role::QUERY).await?).ok_or(PostgresError::UnknownRole)?;
     conn.is_standby = role.is_standby;
     if !role.is_standby && driver.max_replica_lag.is_some() {
-        driver.replication.lock().primary = Some(conn.server.clone());
+        *driver.replication.primary.lock() = Some(conn.server.clone());
     }
     let wrong_role = |Mismatch { wanted, found }| PostgresError::WrongRole { wanted, found };
     driver.target.check(&role).map_err(wrong_role)?;
@@ -112,32 +112,15 @@ async fn measure_lag(
     let Some(progress) = Progress::read(&row) else {
         return Ok(None);
     };
-    let peer = &conn.server.peer;
-    let look = memory::entry(&mut driver.replication.lock().standbys, peer).look(
-        progress,
-        Instant::now(),
-        limit,
-    );
-    let bound = match look {
-        Lag::AtMost(bound) => return Ok(bound),
-        Lag::InDoubt(bound) => bound,
-    };
-    let asking = Box::pin(ask_primary(driver, &conn.server, progress.replayed));
-    let primary = timeout(PRIMARY_TIMEOUT, asking)
-        .await
-        .unwrap_or(Primary::Unknown);
-    let standbys = &mut driver.replication.lock().standbys;
-    Ok(Some(memory::entry(standbys, peer).settle(
-        bound,
-        primary,
-        Instant::now(),
-    )))
+    let primary = Box::pin(ask_primary(driver, &conn.server, progress.replayed));
+    let (standbys, peer) = (&driver.replication.standbys, &conn.server.peer);
+    Ok(standbys.lag(peer, progress, limit, primary).await)
 }
 
 /// Whether the primary has written past `replayed`. It asks the server last seen as the primary
 /// and, unless that one still is, the connection string's other hosts.
 async fn ask_primary(driver: &PostgresDriver, standby: &Server, replayed: Lsn) -> Primary {
-    let known = driver.replication.lock().primary.clone();
+    let known = driver.replication.primary.lock().clone();
     let is_other = |host: &&Address| {
         **host != standby.host && known.as_ref().is_none_or(|known| known.host != **host)
     };

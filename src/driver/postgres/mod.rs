@@ -48,7 +48,6 @@ use crate::address::Address;
 use crate::config::ConfigError;
 use crate::fault::Fault;
 use crate::host::Host;
-use crate::sync::Mutex;
 
 type BoxError = Box<dyn Error + Send + Sync>;
 type Hook<In, Out> = Arc<dyn Fn(In) -> Pin<Box<dyn Future<Output = Out> + Send>> + Send + Sync>;
@@ -89,7 +88,7 @@ pub struct PostgresDriver {
     setup: Option<Hook<PostgresConn, Result<PostgresConn, PostgresError>>>,
     rotation: PerDriver<addresses::Rotation>,
     poolers: PerDriver<pooler::Poolers>,
-    replication: PerDriver<Mutex<checks::Replication>>,
+    replication: PerDriver<checks::Replication>,
 }
 
 impl PostgresDriver {

@@ -9,10 +9,14 @@
 //! A standby that has replayed everything and is not streaming lacks nothing if its primary is
 //! gone, and ever more if it is only cut off. That is left in doubt, for the primary to settle.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
+
+use super::memory;
+use crate::address::Address;
+use crate::sync::Mutex;
 
 /// The earlier looks that are kept. They are spaced so as to span twice the limit.
 const MOST_LOOKS: u32 = 64;
@@ -23,7 +27,7 @@ const UNWATCHED_QUIET: Duration = Duration::from_secs(30);
 /// looks as old as the spell, until it has been replayed.
 pub(crate) const SECOND_LOOK_AFTER: Duration = Duration::from_millis(50);
 /// How long a check may spend on asking the primary, well within the default `test_timeout`.
-pub(crate) const PRIMARY_TIMEOUT: Duration = Duration::from_millis(400);
+const PRIMARY_TIMEOUT: Duration = Duration::from_millis(400);
 
 /// A position in the write-ahead log.
 pub(crate) type Lsn = u64;
@@ -79,7 +83,7 @@ impl Progress {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Lag {
+enum Lag {
     /// `None` if there is no bound at all.
     AtMost(Option<Duration>),
     /// The bound is past the limit, but nothing may be missing. See [`History::settle`].
@@ -95,9 +99,33 @@ pub(crate) enum Primary {
     Unknown,
 }
 
+/// The looks that a driver has taken at its standbys.
+#[derive(Default)]
+pub(crate) struct Standbys(Mutex<HashMap<Address, History>>);
+
+impl Standbys {
+    /// The lag of a standby that has just told its `progress`; `None` if it has no bound.
+    /// `primary` is awaited only if the standby is in doubt.
+    pub(crate) async fn lag(
+        &self,
+        standby: &Address,
+        progress: Progress,
+        limit: Duration,
+        primary: impl Future<Output = Primary>,
+    ) -> Option<Duration> {
+        let look = memory::entry(&mut self.0.lock(), standby).look(progress, Instant::now(), limit);
+        let bound = match look {
+            Lag::AtMost(bound) => return bound,
+            Lag::InDoubt(bound) => bound,
+        };
+        let primary = (timeout(PRIMARY_TIMEOUT, primary).await).unwrap_or(Primary::Unknown);
+        Some(memory::entry(&mut self.0.lock(), standby).settle(bound, primary, Instant::now()))
+    }
+}
+
 /// The looks taken at one standby.
 #[derive(Debug, Default)]
-pub(crate) struct History {
+struct History {
     /// When it had received up to each position that it has yet to replay, oldest first.
     unreplayed: VecDeque<(Instant, Lsn)>,
     /// It lacks nothing that was written before this.
@@ -109,7 +137,7 @@ pub(crate) struct History {
 }
 
 impl History {
-    pub(crate) fn look(&mut self, progress: Progress, now: Instant, limit: Duration) -> Lag {
+    fn look(&mut self, progress: Progress, now: Instant, limit: Duration) -> Lag {
         let has_replayed_all = progress
             .received
             .is_some_and(|end| end <= progress.replayed);
@@ -153,7 +181,7 @@ impl History {
     }
 
     /// The lag of a standby that was in doubt with this `bound`.
-    pub(crate) fn settle(&mut self, bound: Duration, primary: Primary, now: Instant) -> Duration {
+    fn settle(&mut self, bound: Duration, primary: Primary, now: Instant) -> Duration {
         match primary {
             Primary::Ahead => {
                 self.is_cut_off = true;

@@ -1,19 +1,16 @@
 //! Whether a server has the role that is wanted, and is not too far behind.
 
-use std::collections::HashMap;
 use std::io::ErrorKind;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::sleep;
 
 use super::error::{Finding, unless_refused};
 use super::sqlx::{self, Connection};
 use super::{SqlxDatabase, SqlxDriver};
 use crate::address::Address;
-use crate::driver::sql::lag::{self, History, Lag, Lsn, Primary, Progress};
-use crate::driver::sql::memory;
+use crate::driver::sql::lag::{self, Lsn, Primary, Progress, Standbys};
 use crate::driver::sql::role::{Mismatch, Target};
-use crate::sync::Mutex;
 
 /// The servers that a pool may use. On MySQL, a replica is a server that is `read_only`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -42,7 +39,7 @@ pub(super) struct Requirements {
     pub(super) target: Target,
     /// Only PostgreSQL's driver sets it.
     pub(super) max_lag: Option<Duration>,
-    standbys: Mutex<HashMap<Address, History>>,
+    standbys: Standbys,
 }
 
 impl Requirements {
@@ -50,7 +47,7 @@ impl Requirements {
         Self {
             target,
             max_lag: None,
-            standbys: Mutex::new(HashMap::new()),
+            standbys: Standbys::default(),
         }
     }
 }
@@ -113,17 +110,9 @@ async fn measure_lag<DB: SqlxDatabase>(
         let why = "the standby cannot say how far behind it is, which max_replica_lag needs";
         return Err(Finding::unfit(why));
     };
+    let primary = find_primary(driver, address, progress.replayed);
     let standbys = &driver.roles.standbys;
-    let look = memory::entry(&mut standbys.lock(), address).look(progress, Instant::now(), limit);
-    Ok(match look {
-        Lag::AtMost(bound) => bound,
-        Lag::InDoubt(bound) => {
-            let asking = find_primary(driver, address, progress.replayed);
-            let primary = timeout(lag::PRIMARY_TIMEOUT, asking).await;
-            let (primary, now) = (primary.unwrap_or(Primary::Unknown), Instant::now());
-            Some(memory::entry(&mut standbys.lock(), address).settle(bound, primary, now))
-        }
-    })
+    Ok(standbys.lag(address, progress, limit, primary).await)
 }
 
 /// Looks for a primary among the URL's other hosts, and tells whether it is past `replayed`.
