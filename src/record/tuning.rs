@@ -31,9 +31,13 @@ pub(crate) const RECOVERY_CHANCE: f32 = 0.05;
 
 // The cost.
 
-/// What each request in flight adds, in units of the best host's time. It is what a host with
-/// one worker would add, and well above the error of a latency, so of like hosts the least busy wins.
-pub(crate) const LOAD_PRICE: f32 = 1.0;
+/// What each request in flight adds before any queue has been seen, in units of the best host's
+/// time. It is less than a host with one worker would add, but well above the error of a latency,
+/// so of like hosts the least busy wins.
+pub(crate) const LOAD_PRICE: f32 = 0.75;
+/// How many times more the time of slow replies counts than its share of the mean. They are few,
+/// and yet they make the 99th percentile.
+pub(crate) const TAIL_PRICE: f32 = 2.0;
 /// What failing more than another host adds to the cost, as a multiple of it. It keeps traffic
 /// off such a host until the others have queues, and no longer.
 pub(crate) const FAILURE_PRICE: f32 = 1.8;

@@ -1,7 +1,7 @@
 //! The default strategy, one request at a time. simulations/ tests it under load.
 
 use banditpool::select::Adaptive;
-use banditpool::{Chooser, Score};
+use banditpool::{Chooser, Ejection, Score};
 
 use crate::rig::Reply::*;
 use crate::rig::*;
@@ -86,6 +86,31 @@ async fn a_recovered_host_has_its_share_back_within_a_decay_window() {
             paced((60_000.0 / (10.0 + gap)) as usize, Good(10.0)).await;
             assert_share(&paced(200, Good(10.0)).await, 'a', 0.2..=0.5);
         }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_near_host_that_restarts_is_tried_as_soon_beside_a_far_one() {
+    let reply = |near| move |name| if name == 'a' { near } else { Good(500.0) };
+    let chooser = adaptive("ab");
+    play(&chooser, 1000, reply(Good(10.0))).await;
+    for _ in 0..3 {
+        finish(pick_of(&chooser, 'a'), Fails(1.0)).await;
+    }
+    let picks = play(&chooser, 200, reply(Good(10.0))).await;
+    // The far host takes 40 s over 80 requests.
+    assert_share(&picks[80..], 'a', 0.95..=1.0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_outage_that_has_ended_is_not_held_against_a_host() {
+    for failure in [Fails(1.0), Fails(1000.0)] {
+        let chooser = builder("ab").ejection(Ejection::never()).build().unwrap();
+        play(&chooser, 2000, all_good).await;
+        for reply in [[failure; 12].as_slice(), &[Good(10.0)]].concat() {
+            finish(pick_of(&chooser, 'a'), reply).await;
+        }
+        assert_share(&play(&chooser, 200, all_good).await, 'a', 0.35..=0.65);
     }
 }
 

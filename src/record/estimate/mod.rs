@@ -5,15 +5,16 @@
 //! - the [typical latency](latency), which slow replies hardly move;
 //! - the *run* of bad uses since the last ordinary reply. It shows a sudden change, once it is too
 //!   long to be chance in this [service](baseline). A run of slow replies that is believed becomes
-//!   the new typical latency;
+//!   the new typical latency, and a run of failures was an outage;
 //! - the host's [rates](rate) of harm and of slow replies, which show a lasting fault that
 //!   strikes only some requests. A failure does harm 1, and a success the square of what its
-//!   score lacks.
+//!   score lacks. With the second goes how far [load](blocking) explains it.
 //!
 //! Runs go by the order in which uses began, so a long request that others overtook is in none.
 //! All is published in a [`Summary`] after each use.
 
 mod baseline;
+mod blocking;
 mod latency;
 mod rate;
 mod summary;
@@ -25,6 +26,7 @@ pub(crate) use baseline::{BadCounts, Baseline};
 pub(crate) use latency::slow_limit;
 pub(crate) use summary::{Summary, TRY_SOON};
 
+use self::blocking::Blocking;
 use self::latency::TypicalLatency;
 use self::rate::Rate;
 use self::warm_up::WarmUp;
@@ -65,6 +67,7 @@ pub(super) struct Estimate {
     harm: Rate,
     slow_rate: Rate,
     slow_time: f32,
+    blocking: Blocking,
     rejections_in_a_row: u32,
     warm_up: Option<WarmUp>,
     /// When the last use ended; `None` before the first.
@@ -82,6 +85,7 @@ struct Run {
     length: u16,
     counts: BadCounts,
     fastest: f32,
+    harm_before: Rate,
 }
 
 impl Estimate {
@@ -119,8 +123,13 @@ impl Estimate {
         }
         let time = outcome.latency as f32 + tuning::RESOLUTION;
         let mut is_surprise = !outcome.is_long && !self.is_measured && self.measure(time, verdict);
-        let is_slow = !outcome.is_long && time > slow_limit(self.latency.value());
         let is_failure = verdict == Verdict::Failure;
+        // A queue may raise the typical latency until even a timeout is not slow beside it.
+        let usual = match verdict {
+            Verdict::Failure => self.latency.unloaded(),
+            _ => self.latency.value(),
+        };
+        let is_slow = !outcome.is_long && time > slow_limit(usual);
         // While nothing succeeds anywhere, a failure is no reason to keep the host waiting.
         is_surprise |= is_failure && rules.baseline.last_failed();
         self.catch_up(sample, is_slow, &rules.baseline);
@@ -182,6 +191,9 @@ impl Estimate {
         let deferred = std::mem::take(&mut self.deferred_uses);
         self.harm.add_good(deferred);
         self.slow_rate.add_good(deferred);
+        if deferred > 0 {
+            self.add_load(deferred as f32, sample, 0.0);
+        }
         let is_failure = sample.outcome.verdict == Verdict::Failure;
         let service_uses = baseline.add(
             deferred.saturating_add(1),
@@ -191,6 +203,13 @@ impl Estimate {
         self.latency
             .fade((service_uses - self.service_uses) as f32 / sample.turn_length);
         self.service_uses = service_uses;
+    }
+
+    #[inline]
+    fn add_load(&mut self, replies: f32, sample: &Sample<'_>, slowness: f32) {
+        let rate = self.slow_rate.mean();
+        let surplus = slowness - replies * rate;
+        (self.blocking).add(replies, sample.outcome.queued, surplus, rate);
     }
 
     /// Moves the mean latency that is shown, the further the less is known.
@@ -214,6 +233,7 @@ impl Estimate {
             length: 0,
             counts: BadCounts::default(),
             fastest: f32::INFINITY,
+            harm_before: self.harm,
         });
         run.length = run.length.saturating_add(1);
         run.counts.slow = run.counts.slow.saturating_add(is_slow.into());
@@ -230,16 +250,25 @@ impl Estimate {
         })
     }
 
-    /// Starts a warm-up if this success follows refusals. Timeouts show a slow host, not a restart.
+    /// Sees whether this success ends an outage.
     #[inline]
     fn end_outage(&mut self, sample: &Sample<'_>, rules: &ScoreRules) {
-        if let Some(run) = self.run
-            && run.counts.failed > 1
-            && run.counts.slow == 0
-            && sample.began_at >= run.began_at
-            && self.run_odds(&rules.baseline) > 1.0
-        {
+        let is_ended = |run: &Run| run.counts.failed > 1 && sample.began_at >= run.began_at;
+        let Some(run) = self.run.filter(is_ended) else {
+            return;
+        };
+        // Refusals show a restart, and timeouts only a slow host.
+        if run.counts.slow == 0 && self.run_odds(&rules.baseline) > 1.0 {
             self.begin_warm_up(sample.outcome.now, rules.window);
+        }
+        // An outage is one event, however many requests met it, and says little of the next.
+        let failures = BadCounts {
+            slow: 0,
+            ..run.counts
+        };
+        if (rules.baseline).odds(failures, 0.0, run.harm_before.range().0) > tuning::RATE_MEMORY {
+            self.harm = run.harm_before;
+            self.harm.add(1.0);
         }
     }
 
@@ -261,6 +290,7 @@ impl Estimate {
         // A reply that is only just slow counts for little, as the limit is only an estimate.
         let slowness = (1.0 - (slow_limit(self.latency.value()) / time).powi(2)).max(0.0);
         self.slow_rate.add(slowness);
+        self.add_load(1.0, sample, slowness);
         let believed_run = if is_slow {
             let share = slowness / self.slow_rate.sum().max(slowness).max(f32::EPSILON);
             self.slow_time += (time - self.slow_time) * share;
@@ -282,9 +312,11 @@ impl Estimate {
         if let Some(warm_up) = self.warm_up {
             self.warm_up = warm_up.review(&self.latency, sample.outcome.now, rules.window);
         }
-        // A latency that was measured behind our own queue is out of date once that has shrunk.
-        let is_congested = self.latency.value() > slow_limit(self.latency.unloaded());
-        is_overturned || is_congested && sample.outcome.queued >= sample.load.in_flight()
+        // A latency that was measured behind a queue is out of date once that has shrunk.
+        let typical = self.latency.value();
+        let has_shrunk =
+            || sample.outcome.queued >= sample.load.in_flight() || slow_limit(time) < typical;
+        is_overturned || typical > slow_limit(self.latency.unloaded()) && has_shrunk()
     }
 
     /// Twice as long as the host had gone unused, within the bounds.
@@ -308,10 +340,12 @@ impl Estimate {
         let (credited, unloaded) = (typical.min(former), self.latency.unloaded());
         out.credited_latency.set(credited);
         out.unloaded_latency.set(unloaded);
-        out.congestion.set((credited / unloaded - 1.0).max(0.0));
+        out.congestion.set((typical / unloaded - 1.0).max(0.0));
         out.harm.set(self.harm.range());
         out.slow_rate.set(self.slow_rate.range());
         out.slow_time.set(self.slow_time);
+        out.blocking
+            .set(self.blocking.least(self.slow_rate.mean()) * self.slow_time);
         out.run_fastest
             .set(self.run.map_or(f32::INFINITY, |run| run.fastest));
         out.set_run(self.run.map(|run| run.counts).unwrap_or_default());

@@ -9,7 +9,7 @@ use crate::record::tuning;
 const NEGLIGIBLE: f32 = 1e-3;
 
 /// The decaying mean of samples from 0 (good) to 1.
-#[derive(Debug, Default)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Rate {
     weight: f32,
     sum: f32,
@@ -53,6 +53,11 @@ impl Rate {
     /// How many bad uses it remembers.
     pub(super) fn sum(&self) -> f32 {
         self.sum
+    }
+
+    #[inline]
+    pub(super) fn mean(&self) -> f32 {
+        self.sum / self.weight.max(1.0)
     }
 
     /// The least and the greatest that the rate is likely to be.

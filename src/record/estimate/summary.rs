@@ -22,12 +22,14 @@ pub(crate) struct Summary {
     pub(crate) credited_latency: AtomicF32,
     /// The typical latency without a queue.
     pub(crate) unloaded_latency: AtomicF32,
-    /// How far the credited latency exceeds that, as a multiple of it; 0 with no queue.
+    /// How far the typical latency exceeds that, as a multiple of it; 0 with no queue.
     pub(crate) congestion: AtomicF32,
     pub(crate) harm: RateRange,
     pub(crate) slow_rate: RateRange,
     /// The mean time of the slow replies.
     pub(crate) slow_time: AtomicF32,
+    /// What each request in flight adds to the mean, by making slow replies likelier.
+    pub(crate) blocking: AtomicF32,
     /// The fastest reply of the run; infinite if all of it failed.
     pub(crate) run_fastest: AtomicF32,
     run: AtomicU32,

@@ -1,16 +1,17 @@
 //! What one more request should cost at a host, beside the others that a pick compares.
 //!
 //! ```text
-//! cost = (time + slow_excess + in flight × (1 + congestion) × best time) × penalty
+//! cost = (time + slow_excess + in flight × load price) × penalty
+//! load price = (LOAD_PRICE + congestion) × best time + TAIL_PRICE × blocking
 //! ```
 //!
-//! Load is priced in the *best* host's time. So a host that is twice as slow counts as one more
-//! request in flight, and the busier all hosts are, the more load alone decides. A request that is
-//! only on its way to a far host delays no other, and one in a queue does. So requests in flight
-//! count for more by as much as the host is slower than it is without a queue.
+//! Load is priced in the *best* host's time, so the busier all hosts are, the more load alone
+//! decides. A request that is only on its way to a far host delays no other, and one in a queue
+//! does. So the price rises with the two signs of a queue: that the host is slower than it is
+//! without one, and that slow replies go with load.
 
 use crate::clock::Nanos;
-use crate::record::estimate::{BadCounts, slow_limit};
+use crate::record::estimate::{BadCounts, Summary, slow_limit};
 use crate::record::{HostRecord, tuning};
 
 /// The best that the hosts of one pick show, figure by figure. Times are in nanoseconds.
@@ -22,6 +23,11 @@ pub(super) struct BestFigures {
     slow_rate: f32,
     /// The latency, without a queue, of the host that does least harm.
     sound_latency: f32,
+    /// The typical latency of the host that is slow least often, and the time of its slow replies.
+    steady_latency: f32,
+    steady_slow_time: f32,
+    /// The hosts' mean, as what blocks one is mostly the kind of request that all get.
+    pub(super) blocking: f32,
 }
 
 /// The parts of a host's cost that do not depend on its load.
@@ -31,7 +37,7 @@ pub(super) struct Cost {
     pub(super) latency: f32,
     /// That latency, or more if the host may be stalled or has just gone wrong.
     pub(super) time: f32,
-    /// What its surplus of slow replies adds to the mean.
+    /// The price of its surplus of slow replies.
     pub(super) slow_excess: f32,
     /// The factor for doing more harm than the best host; 1 if it does not.
     pub(super) penalty: f32,
@@ -45,18 +51,29 @@ impl BestFigures {
             harm: 1.0,
             slow_rate: 1.0,
             sound_latency: 0.0,
+            steady_latency: 0.0,
+            steady_slow_time: 0.0,
+            blocking: 0.0,
         };
+        let mut count = 0.0;
         for host in hosts {
             let summary = &host.signals.estimate;
             if summary.is_measured() {
                 best.fastest = best.fastest.min(summary.typical_latency.get());
             }
-            best.slow_rate = best.slow_rate.min(summary.slow_rate.greatest.get());
+            let slow_rate = summary.slow_rate.greatest.get();
+            if slow_rate < best.slow_rate {
+                (best.slow_rate, best.steady_latency) = (slow_rate, summary.typical_latency.get());
+                best.steady_slow_time = summary.slow_time.get();
+            }
+            best.blocking += summary.blocking.get();
+            count += 1.0;
             let harm = summary.harm.greatest.get();
             if harm < best.harm {
                 (best.harm, best.sound_latency) = (harm, summary.unloaded_latency.get());
             }
         }
+        best.blocking /= count;
         if best.fastest.is_infinite() {
             best.fastest = 0.0;
         }
@@ -73,7 +90,6 @@ impl BestFigures {
         };
         let latency = summary.credited_latency.get().max(floor);
         let mut time = latency * run_factor(host, summary.typical_latency.get().max(floor), now);
-        let slow_lead = (summary.slow_rate.least.get() - self.slow_rate).max(0.0);
         let (harm, mut penalty) = (summary.harm.least.get(), 1.0);
         if harm > self.harm {
             let lead = harm - self.harm;
@@ -88,9 +104,23 @@ impl BestFigures {
         Cost {
             latency,
             time,
-            slow_excess: slow_lead * summary.slow_time.get(),
+            slow_excess: self.slow_excess(summary),
             penalty,
         }
+    }
+
+    /// A far host's distance hides some replies that would be slow at a near one. So a surplus
+    /// must show in time as well as in number, and only what the steadiest host would call slow
+    /// too is a tail.
+    #[inline]
+    fn slow_excess(&self, summary: &Summary) -> f32 {
+        let (rate, time) = (summary.slow_rate.least.get(), summary.slow_time.get());
+        if rate <= self.slow_rate {
+            return 0.0;
+        }
+        let lead = rate - self.slow_rate * (self.steady_slow_time / time).max(1.0);
+        let tail = (time - slow_limit(self.steady_latency)).max(0.0);
+        lead.max(0.0) * (time + tuning::TAIL_PRICE * tail)
     }
 }
 

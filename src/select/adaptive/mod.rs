@@ -117,7 +117,7 @@ fn compare(choice: &mut Choice<'_>, may_try: bool, reuse: &Reuse) -> usize {
     if choice.list.running_weights.is_empty() {
         reuse.note_comparison(best_time, may_try, now);
     }
-    let winner = cheapest(choice, compared, best_time);
+    let winner = cheapest(choice, compared, best_time, best_figures.blocking);
     match may_try || is_any_special {
         true => instead_of(choice, compared, winner, may_try).unwrap_or(winner.index),
         false => winner.index,
@@ -145,6 +145,7 @@ fn cheapest<'a>(
     choice: &mut Choice<'_>,
     compared: &[PricedHost<'a>],
     best_time: f32,
+    blocking: f32,
 ) -> PricedHost<'a> {
     // A larger fleet was drawn by weight already.
     let uses_weights = choice.count() <= MOST_COMPARED && !choice.list.running_weights.is_empty();
@@ -161,8 +162,9 @@ fn cheapest<'a>(
             } else {
                 1.0
             };
-        let in_flight = host.in_flight() as f32 * (1.0 + host.signals.estimate.congestion.get());
-        let load = tuning::LOAD_PRICE * in_flight * inverse_weight * best_time;
+        let price = (tuning::LOAD_PRICE + host.signals.estimate.congestion.get()) * best_time
+            + tuning::TAIL_PRICE * blocking;
+        let load = host.in_flight() as f32 * inverse_weight * price;
         let if_ready = ((cost.time + cost.slow_excess) * noise + load) * cost.penalty;
         let total = if_ready + host.signals.dial_wait.get();
         if if_ready < best_if_ready.0 {
@@ -202,7 +204,9 @@ fn instead_of(
         (late.iter().chain(early)).find(|one| is_next(one) && can_be_tried(choice, one, &winner));
     if tried.is_none() && may_try {
         let one = &compared[(choice.rng.turn / tuning::TRY_EVERY % compared.len() as u64) as usize];
-        let extra_wait = (winner.cost.latency * tuning::TRY_WAIT_LATENCIES) as Nanos;
+        // By the quicker of the two, or a far winner would keep a near host waiting.
+        let latency = winner.cost.latency.min(one.cost.latency);
+        let extra_wait = (latency * tuning::TRY_WAIT_LATENCIES) as Nanos;
         let is_owed =
             now.saturating_sub(extra_wait) > one.host.signals.estimate.try_at.load(Relaxed);
         let is_lucky = !one.cost.has_bad_record()
