@@ -90,6 +90,22 @@ fn random_workloads_that_were_once_lost_stay_within_a_tenth() {
     assert_meets(run(198), 535.0, 0.0);
     // One of two hosts pauses, which strikes 1 request in 100.
     assert_meets(run(70), 22.1, 0.0);
+    // One host of four is 7 times slower for a fifth of its requests.
+    assert_meets(run(1056), 22.3, 0.0);
+    // Long requests often take all of a host's workers.
+    assert!(run(2039).failed <= 5.1);
+    // Requests vary widely, which a far host's distance hides.
+    assert!(run(3057).mean <= 53.3);
+}
+
+/// Long requests now and then block one of two hosts until its callers time out, and the other
+/// cannot carry the load alone. tower, which ejects no host, fails 5.8%.
+#[test]
+fn ejection_does_not_bring_down_a_fleet_that_has_enough_capacity() {
+    for (contender, most_failed) in [(ADAPTIVE, 6.4), (ROUND_ROBIN, 10.0)] {
+        let got = traffic::run(&generator::workload(4143), &contender, 1).figures();
+        assert!(got.failed <= most_failed, "{}: {got:?}", contender.name);
+    }
 }
 
 #[test]

@@ -38,6 +38,7 @@ pub(super) struct Table<T> {
     /// When each ejection ends.
     pub(super) releases: BTreeSet<(Nanos, HostId)>,
     pub(super) next_review: Nanos,
+    pub(super) shortage_until: Nanos,
     pub(super) subset: Option<Subset>,
     pub(super) is_closed: bool,
 }
@@ -52,6 +53,7 @@ impl<T> Table<T> {
             sick: 0,
             releases: BTreeSet::new(),
             next_review: 0,
+            shortage_until: 0,
             subset,
             is_closed: false,
         }

@@ -1,5 +1,7 @@
 //! Ejection, seen through round robin, which would not avoid a failing host by itself.
 
+use std::time::Duration;
+
 use banditpool::HostState::{Ejected, Trial, Up};
 use banditpool::select::RoundRobin;
 use banditpool::{Chooser, ChooserBuilder, Ejection, EventKind, Fault, GetErrorKind, Score};
@@ -39,6 +41,49 @@ async fn five_failures_in_a_row_eject_and_a_success_restores() {
         .map(|event| event.kind)
         .collect();
     assert_eq!(kinds, [EventKind::Ejected, EventKind::Restored]);
+}
+
+/// `a` has been ejected for `failure`, and then `b` has had a run of timeouts.
+async fn after_timeouts_at_the_cap(builder: ChooserBuilder, failure: Reply) -> Chooser {
+    let long = Ejection::new().duration(Duration::from_secs(20));
+    let chooser = builder.ejection(long).build().unwrap();
+    play(&chooser, 100, all_good).await;
+    play(&chooser, 12, only("a", failure)).await;
+    assert_eq!(ejected(&chooser), "a");
+    play(&chooser, 5, only("b", Fails(100.0))).await;
+    chooser
+}
+
+#[tokio::test(start_paused = true)]
+async fn timeouts_eject_no_host_for_a_time_once_an_ejection_has_overloaded_the_rest() {
+    let chooser = after_timeouts_at_the_cap(in_turn("ab"), Fails(100.0)).await;
+    play(&chooser, 400, all_good).await;
+    assert_eq!(state(&chooser, 'a'), Up);
+    play(&chooser, 100, only("b", Fails(100.0))).await;
+    assert_eq!(ejections(&chooser), 1);
+
+    // A new run prolongs that, but one that never ends does not.
+    wait(20_000.0).await;
+    play(&chooser, 10, all_good).await;
+    play(&chooser, 500, only("b", Fails(100.0))).await;
+    assert_eq!(ejections(&chooser), 1);
+    play(&chooser, 100, only("b", Fails(100.0))).await;
+    assert_eq!(ejected(&chooser), "b");
+}
+
+#[tokio::test(start_paused = true)]
+async fn hosts_that_hang_or_refuse_stay_out_although_the_rest_are_overloaded() {
+    let chooser = after_timeouts_at_the_cap(in_turn("ab"), Fails(100.0)).await;
+    let picks = play(&chooser, 50, |_| Fails(100.0)).await;
+    assert_eq!((picks.matches('a').count(), &*ejected(&chooser)), (1, "a"));
+
+    let chooser = after_timeouts_at_the_cap(in_turn("ab"), Fails(1.0)).await;
+    assert_eq!(play(&chooser, 4, all_good).await, "bbbb");
+
+    let chooser = after_timeouts_at_the_cap(in_turn("ab"), Fails(100.0)).await;
+    play(&chooser, 400, all_good).await;
+    play(&chooser, 12, only("a", Fails(1.0))).await;
+    assert_eq!(ejected(&chooser), "a");
 }
 
 #[tokio::test(start_paused = true)]

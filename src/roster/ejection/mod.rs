@@ -1,13 +1,15 @@
 //! Taking failing hosts out of rotation, and letting them back.
 //!
 //! [`blame`] decides whether a run of failures sets a host apart, and [`outliers`] whether its
-//! failure rate does. A host comes back through a trial, and only that trial's result counts: a
-//! late reply to an earlier request changes nothing.
+//! failure rate does. A [`shortage`] spares hosts that the rest cannot do without. A host comes back
+//! through a trial, and only that trial's result counts: a late reply to an earlier request changes
+//! nothing.
 
 mod blame;
 mod outliers;
 mod rules;
 mod shared_blame;
+mod shortage;
 
 use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
@@ -141,12 +143,12 @@ impl<T: Clone> Roster<T> {
             (sign, run, blame.compare(&used, sign))
         });
         let exclusions = record.exclusions();
+        let has_run = run >= rules.consecutive_failures
+            && rules.max_share > 0.0
+            && !exclusions.has(Exclusions::EJECTED | Exclusions::TRIAL);
         let reason = if ticket.is_trial && exclusions.has(Exclusions::TRIAL) {
             self.judge_trial(record, sign, &used)
-        } else if run >= rules.consecutive_failures
-            && rules.max_share > 0.0
-            && !exclusions.has(Exclusions::EJECTED | Exclusions::TRIAL)
-        {
+        } else if has_run {
             let peers = self.peers(record);
             (self.blame).with(|blame| blame.judge((&used, sign), &peers, rules))
         } else {
@@ -157,7 +159,8 @@ impl<T: Clone> Roster<T> {
             (outcome.verdict, outcome.score) = (Verdict::Failure, Some(Score::DOWN));
         }
         let ejects_other = compared.is_some_and(|(host, reason)| self.eject(host, reason, now));
-        ticket.is_trial || is_ejected || ejects_other
+        let is_short = has_run && !is_ejected && self.note_shortage(record, run, now);
+        ticket.is_trial || is_ejected || ejects_other || is_short
     }
 
     /// With too many others out, a host that fails its trial stays on trial.
@@ -226,25 +229,25 @@ impl<T: Clone> Roster<T> {
         let Some(record) = &entry else {
             return false;
         };
+        let has_backup = self.has_backup(record);
         // The cap keeps capacity, of which a host that serves nothing has none to add.
         let is_over_cap_allowed = self.policy.ejection.max_share > 0.0
             && matches!(
                 reason,
                 Reason::Trial | Reason::Errors(LONG_RUN..) | Reason::Silence(LONG_RUN..)
             )
-            && self.has_backup(record);
+            && has_backup;
         let mut guard = self.table.lock();
         let table = &mut *guard;
-        // A spare host would join in this one's place.
-        let listed = table.entries.len().min(table.listed + 1);
-        let allowed = (listed as f64 * self.policy.ejection.max_share + 1e-9) as usize;
+        if self.is_capped(table) && !is_over_cap_allowed
+            || !has_backup && shortage::spares(table, record, reason, now)
+            || record.exclusions().has(Exclusions::EJECTED)
+        {
+            return false;
+        }
         let Some(entry) = table.entries.get_mut(&record.id) else {
             return false;
         };
-        let is_capped = table.sick >= allowed && !is_over_cap_allowed;
-        if is_capped || record.exclusions().has(Exclusions::EJECTED) {
-            return false;
-        }
         let ejections = &mut entry.ejections;
         let was_well = !record.exclusions().has(Exclusions::TRIAL);
         if was_well && now.saturating_sub(ejections.restored_at) > self.policy.max_backoff {
@@ -264,18 +267,31 @@ impl<T: Clone> Roster<T> {
         true
     }
 
+    /// Whether as many hosts are out as `max_share` allows.
+    fn is_capped(&self, table: &Table<T>) -> bool {
+        // A spare host would join in the next one's place.
+        let listed = table.entries.len().min(table.listed + 1);
+        table.sick >= (listed as f64 * self.policy.ejection.max_share + 1e-9) as usize
+    }
+
     /// Has [`tick`](Self::tick) attend to a host after the span that its repeats have earned.
     fn schedule(&self, table: &mut Table<T>, host: HostId, now: Nanos) {
-        let Some(entry) = table.entries.get_mut(&host) else {
+        let Some(entry) = table.entries.get(&host) else {
             return;
         };
-        let ejections = &mut entry.ejections;
-        let span = nanos(self.policy.ejection.duration).saturating_mul(1 << ejections.repeats);
+        let repeats = entry.ejections.repeats;
+        let span = nanos(self.policy.ejection.duration).saturating_mul(1 << repeats);
         let span = (self.rng_source.rng()).shorten(span.min(self.policy.max_backoff), JITTER);
-        table.releases.remove(&(ejections.until, host));
-        ejections.until = now + span.max(1);
-        table.releases.insert((ejections.until, host));
-        self.next_due.fetch_min(ejections.until, Relaxed);
+        self.release_at(table, host, now + span.max(1));
+    }
+
+    fn release_at(&self, table: &mut Table<T>, host: HostId, until: Nanos) {
+        if let Some(entry) = table.entries.get_mut(&host) {
+            table.releases.remove(&(entry.ejections.until, host));
+            entry.ejections.until = until;
+            table.releases.insert((until, host));
+            self.next_due.fetch_min(until, Relaxed);
+        }
     }
 
     /// Lets one request at a time through to a host whose ejection has run out.
@@ -322,7 +338,9 @@ impl<T: Clone> Roster<T> {
             self.restore(&record, now);
             contain(|| self.selecter.forget(record.id));
         }
-        for entry in self.table.lock().entries.values_mut() {
+        let mut table = self.table.lock();
+        table.shortage_until = 0;
+        for entry in table.entries.values_mut() {
             entry.ejections.repeats = 0;
         }
     }
