@@ -19,8 +19,8 @@ A study is monte-carlo, subsets, standard, workloads, varied, random, or the nam
 scenario. random-7 is one generated workload, and random-0..100 a search among many. The
 defaults are every study, seeds 1,2,3, and the folder target/simulations. A standard
 scenario runs every contender; any other runs adaptive, its rivals and the limit.";
-/// The generated workloads that `random` searches. Some below 5000 were used for tuning.
-const RANDOM_WORKLOADS: Range<u64> = 5000..5200;
+/// The generated workloads that `random` searches. Some below 6000 were used for tuning.
+const RANDOM_WORKLOADS: Range<u64> = 6000..6200;
 /// A search lists the workloads on which the default is behind by more than this ratio.
 const TOLERANCE: f64 = 1.1;
 const MONTE_CARLO_RUNS: u64 = 1000;

@@ -96,6 +96,8 @@ fn random_workloads_that_were_once_lost_stay_within_a_tenth() {
     assert!(run(2039).failed <= 5.1);
     // Requests vary widely, which a far host's distance hides.
     assert!(run(3057).mean <= 53.3);
+    // Nearly a third of the borrows are long transactions.
+    assert!(run(5142).mean <= 61.7);
 }
 
 /// Long requests now and then block one of two hosts until its callers time out, and the other

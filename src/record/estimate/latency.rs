@@ -2,7 +2,8 @@
 //!
 //! A slow reply counts as if it had come at the slow limit, so long requests hardly move the
 //! estimate. Leaving it out would not do: where requests vary widely, a low estimate would then
-//! keep out the very replies that could raise it.
+//! keep out the very replies that could raise it. Only one that is far slower still, and that a later
+//! request overtook, is not added.
 //!
 //! The evidence fades as the *service* does requests, not as time passes. So the estimate is as
 //! steady at one request a second as at a million, and that of a host that is passed over rests

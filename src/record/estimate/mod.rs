@@ -302,12 +302,16 @@ impl Estimate {
             self.run.take_if(|run| sample.began_at >= run.began_at);
             None
         };
+        // Where a host's share falls, long requests from before are most of what ends there. If
+        // they counted, it would seem ever slower.
+        let is_long = sample.began_at < self.ordinary_began_at
+            && time > slow_limit(slow_limit(self.latency.value()));
         let is_overturned = match believed_run {
             Some(run) => {
                 self.latency.restart(run.fastest);
                 true
             }
-            None => self.latency.add(time, sample.outcome.queued == 0),
+            None => !is_long && self.latency.add(time, sample.outcome.queued == 0),
         };
         if let Some(warm_up) = self.warm_up {
             self.warm_up = warm_up.review(&self.latency, sample.outcome.now, rules.window);
@@ -340,7 +344,9 @@ impl Estimate {
         let (credited, unloaded) = (typical.min(former), self.latency.unloaded());
         out.credited_latency.set(credited);
         out.unloaded_latency.set(unloaded);
-        out.congestion.set((typical / unloaded - 1.0).max(0.0));
+        // In a warm-up this is halfway: load must neither swamp the host nor starve it.
+        let loaded = (typical * credited).sqrt();
+        out.congestion.set((loaded / unloaded - 1.0).max(0.0));
         out.harm.set(self.harm.range());
         out.slow_rate.set(self.slow_rate.range());
         out.slow_time.set(self.slow_time);

@@ -60,7 +60,8 @@ impl Ejection {
     /// Ejects no host if more than this share would then be out, for whatever reason.
     /// The default is 0.5, so a lone host is never ejected. While a backup tier is in
     /// rotation, a host that fails 20 times in a row where the backup succeeds is ejected at any
-    /// share above 0.
+    /// share above 0. Timeouts that go on with this share out are taken for overload, and then
+    /// eject no host for a time.
     pub fn max_share(mut self, share: f64) -> Self {
         self.max_share = share;
         self
