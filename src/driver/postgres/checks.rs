@@ -112,7 +112,7 @@ async fn measure_lag(
     let Some(progress) = Progress::read(&row) else {
         return Ok(None);
     };
-    let primary = Box::pin(ask_primary(driver, &conn.server, progress.replayed));
+    let primary = || ask_primary(driver, &conn.server, progress.replayed);
     let (standbys, peer) = (&driver.replication.standbys, &conn.server.peer);
     Ok(standbys.lag(peer, progress, limit, primary).await)
 }

@@ -105,20 +105,22 @@ pub(crate) struct Standbys(Mutex<HashMap<Address, History>>);
 
 impl Standbys {
     /// The lag of a standby that has just told its `progress`; `None` if it has no bound.
-    /// `primary` is awaited only if the standby is in doubt.
-    pub(crate) async fn lag(
+    /// `ask_primary` is called only if the standby is in doubt.
+    pub(crate) async fn lag<F: Future<Output = Primary>>(
         &self,
         standby: &Address,
         progress: Progress,
         limit: Duration,
-        primary: impl Future<Output = Primary>,
+        ask_primary: impl FnOnce() -> F,
     ) -> Option<Duration> {
         let look = memory::entry(&mut self.0.lock(), standby).look(progress, Instant::now(), limit);
         let bound = match look {
             Lag::AtMost(bound) => return bound,
             Lag::InDoubt(bound) => bound,
         };
-        let primary = (timeout(PRIMARY_TIMEOUT, primary).await).unwrap_or(Primary::Unknown);
+        // Boxed, so that the future of every other check stays small.
+        let asking = timeout(PRIMARY_TIMEOUT, Box::pin(ask_primary()));
+        let primary = asking.await.unwrap_or(Primary::Unknown);
         Some(memory::entry(&mut self.0.lock(), standby).settle(bound, primary, Instant::now()))
     }
 }

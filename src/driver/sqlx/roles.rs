@@ -110,7 +110,7 @@ async fn measure_lag<DB: SqlxDatabase>(
         let why = "the standby cannot say how far behind it is, which max_replica_lag needs";
         return Err(Finding::unfit(why));
     };
-    let primary = find_primary(driver, address, progress.replayed);
+    let primary = || find_primary(driver, address, progress.replayed);
     let standbys = &driver.roles.standbys;
     Ok(standbys.lag(address, progress, limit, primary).await)
 }
