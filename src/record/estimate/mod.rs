@@ -304,14 +304,14 @@ impl Estimate {
         };
         // Where a host's share falls, long requests from before are most of what ends there. If
         // they counted, it would seem ever slower.
-        let is_long = sample.began_at < self.ordinary_began_at
+        let is_left_over = sample.began_at < self.ordinary_began_at
             && time > slow_limit(slow_limit(self.latency.value()));
         let is_overturned = match believed_run {
             Some(run) => {
                 self.latency.restart(run.fastest);
                 true
             }
-            None => !is_long && self.latency.add(time, sample.outcome.queued == 0),
+            None => !is_left_over && self.latency.add(time, sample.outcome.queued == 0),
         };
         if let Some(warm_up) = self.warm_up {
             self.warm_up = warm_up.review(&self.latency, sample.outcome.now, rules.window);

@@ -30,7 +30,7 @@ impl Rate {
         }
         self.sum = self.sum * kept + sample;
         self.squares = self.squares * kept + sample * sample;
-        let mean = self.sum / self.weight;
+        let mean = self.mean();
         let is_good = sample < mean / 2.0;
         self.recovery = if is_good {
             self.recovery + (1.0 - self.recovery) * mean
