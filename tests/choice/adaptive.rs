@@ -95,6 +95,8 @@ async fn a_near_host_that_restarts_is_tried_as_soon_beside_a_far_one() {
     let chooser = adaptive("ab");
     play(&chooser, 1000, reply(Good(10.0))).await;
     for _ in 0..3 {
+        // With no success between them, failures would earn a try at once.
+        finish(pick_of(&chooser, 'b'), Good(500.0)).await;
         finish(pick_of(&chooser, 'a'), Fails(1.0)).await;
     }
     let picks = play(&chooser, 200, reply(Good(10.0))).await;

@@ -87,6 +87,14 @@ async fn hosts_that_hang_or_refuse_stay_out_although_the_rest_are_overloaded() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_tier_with_a_backup_has_no_shortage() {
+    let hosts = [host('a'), host('b'), host('c').with_priority(1)];
+    let chooser = after_timeouts_at_the_cap(in_turn("").hosts(hosts), Fails(100.0)).await;
+    play(&chooser, 100, all_good).await;
+    assert_eq!(ejected(&chooser), "a");
+}
+
+#[tokio::test(start_paused = true)]
 async fn back_off_doubles_with_jitter_up_to_thirty_seconds() {
     let chooser = in_turn("ab").build().unwrap();
     let mut failed_at = Vec::new();
