@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Halves and doubles each constant in src/record/tuning.rs, and prints how far the results move.
+# Halves and doubles each constant in src/choice/record/tuning.rs, and prints how far the results move.
 #
 # usage: simulations/sensitivity.sh [STUDY ...]     (standard and workloads by default)
 #
@@ -19,7 +19,7 @@ if [[ -z ${SIMULATIONS:-} ]]; then
     lazy='std::sync::LazyLock'
     sed -Ei "s/const (\w+): (\w+) = (.*);/static \1: $lazy<\2> = $lazy::new(|| \
         std::env::var(\"\1\").map_or(\3, |value| value.parse::<f64>().unwrap() as \2));/" \
-        $folder/src/record/tuning.rs
+        $folder/src/choice/record/tuning.rs
     (cd $folder && cargo build --quiet --release -p simulations --bin simulations)
     SIMULATIONS=$folder/target/release/simulations
 fi
@@ -33,7 +33,7 @@ run() {
 run >$folder/usual
 echo '| Constant | Halved | Doubled |'
 echo '| --- | --- | --- |'
-sed -En 's/.*const (\w+): \w+ = (.*);/\1 \2/p' src/record/tuning.rs | while read -r name value; do
+sed -En 's/.*const (\w+): \w+ = (.*);/\1 \2/p' src/choice/record/tuning.rs | while read -r name value; do
     printf '| `%s` |' "$name"
     for factor in 0.5 2; do
         run "$name=$(awk "BEGIN { print ${value//_/} * $factor }")" | paste - $folder/usual | awk '

@@ -5,9 +5,9 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::address::Address;
-use crate::discovery_error::DiscoveryError;
 use crate::status::describe;
+use crate::values::address::Address;
+use crate::values::discovery_error::DiscoveryError;
 
 /// Why a borrow failed, in short.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

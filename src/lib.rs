@@ -32,62 +32,43 @@
 
 #![warn(missing_docs, missing_debug_implementations, unreachable_pub)]
 
-mod address;
-mod budget;
-mod chooser;
-mod clock;
-mod config;
-mod contain;
-mod discovery_error;
-mod engine;
+mod choice;
 mod error;
-mod event;
-mod fault;
-mod health_status;
-mod host;
+mod integrations;
 #[cfg(doctest)]
 mod manual;
-mod open_files;
-mod options;
-mod pool;
-mod queue;
-mod random;
-mod record;
-mod roster;
-mod score;
-mod service;
-#[cfg(feature = "serde")]
-mod settings;
+mod pooling;
 mod status;
-mod sync;
+mod support;
+mod values;
 
 pub mod discovery;
 pub mod driver;
 pub mod health;
-#[cfg(feature = "http")]
-pub mod http;
-#[cfg(feature = "proxy")]
-pub mod proxy;
-pub mod select;
 pub mod telemetry;
 
-pub use address::{Address, AddressError};
-pub use budget::RetryBudget;
-pub use chooser::{Chooser, ChooserBuilder, NoHostError, Pick};
-pub use config::ConfigError;
+pub use choice::chooser::{Chooser, ChooserBuilder, NoHostError, Pick};
+pub use choice::record::HostState;
+pub use choice::roster::Ejection;
+pub use choice::select;
+pub use choice::select::Selecter;
 pub use driver::{Driver, Evidence, NetDriver};
 pub use error::{GetError, GetErrorKind, HostFailure};
-pub use event::{Event, EventKind, Events};
-pub use fault::Fault;
-pub use host::{Host, ToHost};
-pub use options::GetOptions;
-pub use record::HostState;
-pub use roster::Ejection;
-pub use score::{Computer, Score, ScoreError};
-pub use select::Selecter;
-pub use service::{
+#[cfg(feature = "http")]
+pub use integrations::http;
+#[cfg(feature = "proxy")]
+pub use integrations::proxy;
+#[cfg(feature = "serde")]
+pub use integrations::settings::Settings;
+pub use pooling::service::{
     CallError, CallOptions, CloseReport, Conn, Pool, PoolBuilder, Service, ServiceBuilder,
 };
-#[cfg(feature = "serde")]
-pub use settings::Settings;
 pub use status::{HostStatus, Status};
+pub use values::address::{Address, AddressError};
+pub use values::budget::RetryBudget;
+pub use values::config::ConfigError;
+pub use values::event::{Event, EventKind, Events};
+pub use values::fault::Fault;
+pub use values::host::{Host, ToHost};
+pub use values::options::GetOptions;
+pub use values::score::{Computer, Score, ScoreError};

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use crate::address::Address;
-use crate::discovery_error::DiscoveryError;
-use crate::health_status::HealthStatus;
-use crate::record::{HostId, HostState};
-use crate::score::Score;
+use crate::choice::record::{HostId, HostState};
+use crate::values::address::Address;
+use crate::values::discovery_error::DiscoveryError;
+use crate::values::health_status::HealthStatus;
+use crate::values::score::Score;
 
 /// A service at one moment. Each host is read in turn, so figures may be a moment apart.
 #[derive(Clone, Debug)]

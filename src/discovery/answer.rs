@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::address::Address;
-use crate::config::ConfigError;
-use crate::discovery_error::{DiscoveryError, DiscoveryErrorKind};
-use crate::host::{Host, ToHost};
-use crate::roster::MOST_HOSTS;
+use crate::choice::roster::MOST_HOSTS;
+use crate::values::address::Address;
+use crate::values::config::ConfigError;
+use crate::values::discovery_error::{DiscoveryError, DiscoveryErrorKind};
+use crate::values::host::{Host, ToHost};
 
 /// The most unusable entries of one answer that are reported.
 const PROBLEMS_KEPT: usize = 64;

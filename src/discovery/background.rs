@@ -11,13 +11,13 @@ use super::last_chance::LastChance;
 use super::listing::Listing;
 use super::refresher::{LookupReport, Refresher};
 use super::settings::Discovery;
-use crate::config::ConfigError;
-use crate::config::current_runtime;
-use crate::discovery_error::{DiscoveryError, DiscoveryErrorKind};
+use crate::choice::roster::Fleet;
 use crate::health::{Checker, Health, Histories};
-use crate::roster::Fleet;
 use crate::status::Status;
-use crate::sync::Mutex;
+use crate::support::sync::Mutex;
+use crate::values::config::ConfigError;
+use crate::values::config::current_runtime;
+use crate::values::discovery_error::{DiscoveryError, DiscoveryErrorKind};
 
 const ERRORS_KEPT: usize = 64;
 

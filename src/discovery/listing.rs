@@ -6,10 +6,10 @@ use tokio::time::Instant;
 
 use super::answer::Answer;
 use super::settings::Schedule;
-use crate::discovery_error::{DiscoveryError, DiscoveryErrorKind};
-use crate::host::Host;
-use crate::random::Rng;
 use crate::status::DiscoveryStatus;
+use crate::support::random::Rng;
+use crate::values::discovery_error::{DiscoveryError, DiscoveryErrorKind};
+use crate::values::host::Host;
 
 /// How long an answer without a TTL holds, and the longest pause while hosts are wanting.
 const USUAL_INTERVAL: Duration = Duration::from_secs(30);

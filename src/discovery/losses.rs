@@ -10,11 +10,11 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
-use crate::address::Address;
-use crate::event::{EventKind, Events};
-use crate::host::Origin;
-use crate::record::Exclusions;
-use crate::roster::Fleet;
+use crate::choice::record::Exclusions;
+use crate::choice::roster::Fleet;
+use crate::values::address::Address;
+use crate::values::event::{EventKind, Events};
+use crate::values::host::Origin;
 
 /// With the default `min_interval`, these cover a minute.
 const FOLLOW_UPS: u32 = 6;

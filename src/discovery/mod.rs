@@ -14,8 +14,8 @@ mod resolver;
 mod settings;
 mod survey;
 
-pub use crate::discovery_error::{DiscoveryError, DiscoveryErrorKind};
 pub use crate::status::DiscoveryStatus;
+pub use crate::values::discovery_error::{DiscoveryError, DiscoveryErrorKind};
 pub use answer::Answer;
 #[cfg(feature = "dns")]
 pub use dns::{Dns, discover};

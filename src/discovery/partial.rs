@@ -18,8 +18,8 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::address::Address;
-use crate::host::Host;
+use crate::values::address::Address;
+use crate::values::host::Host;
 
 /// A host that luck would miss this seldom is worth asking about again. If it is out of rotation
 /// as well, it has left.

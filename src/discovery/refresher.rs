@@ -15,13 +15,13 @@ use super::listing::Listing;
 use super::losses::{HostCount, Losses};
 use super::partial::{Asked, Merger};
 use super::settings::Discovery;
-use crate::config::ConfigError;
-use crate::contain::contain_async;
-use crate::discovery_error::DiscoveryError;
-use crate::event::Events;
-use crate::host::{Host, Origin};
-use crate::random::{Rng, mix};
-use crate::roster::Fleet;
+use crate::choice::roster::Fleet;
+use crate::support::contain::contain_async;
+use crate::support::random::{Rng, mix};
+use crate::values::config::ConfigError;
+use crate::values::discovery_error::DiscoveryError;
+use crate::values::event::Events;
+use crate::values::host::{Host, Origin};
 
 /// The least time between two looks at a source that pushes its changes.
 const PUSH_PAUSE: Duration = Duration::from_millis(10);
@@ -259,9 +259,9 @@ mod tests {
     use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
     use super::*;
+    use crate::choice::record::HostRecord;
+    use crate::choice::roster::{ChoiceSettings, Roster};
     use crate::discovery::{Background, BackgroundSettings};
-    use crate::record::HostRecord;
-    use crate::roster::{ChoiceSettings, Roster};
 
     /// Counts the times that its waiters would have planned again.
     struct Spy(Roster<Arc<HostRecord>>, AtomicUsize);

@@ -8,10 +8,10 @@ use std::time::Duration;
 use tokio::sync::watch;
 
 use super::answer::Answer;
-use crate::config::ConfigError;
-use crate::discovery_error::{DiscoveryError, DiscoveryErrorKind};
 use crate::health::BoxError;
-use crate::host::ToHost;
+use crate::values::config::ConfigError;
+use crate::values::discovery_error::{DiscoveryError, DiscoveryErrorKind};
+use crate::values::host::ToHost;
 
 /// A source of hosts.
 ///

@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use super::answer::{self, Answer};
 use super::resolver::{AnyResolver, Resolver};
-use crate::address::{Address, AddressError};
-use crate::config::{self, ConfigError};
-use crate::discovery_error::{DiscoveryError, DiscoveryErrorKind};
+use crate::choice::roster::MOST_HOSTS;
 use crate::health::guarded;
-use crate::health_status::Unfinished;
-use crate::host::{Host, ToHost};
-use crate::roster::MOST_HOSTS;
+use crate::values::address::{Address, AddressError};
+use crate::values::config::{self, ConfigError};
+use crate::values::discovery_error::{DiscoveryError, DiscoveryErrorKind};
+use crate::values::health_status::Unfinished;
+use crate::values::host::{Host, ToHost};
 
 /// A [`Resolver`] and the rules for following it, for the `discovery` setting of a
 /// service or a chooser.

@@ -4,12 +4,12 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use super::settings::Discovery;
-use crate::config::YEAR;
-use crate::discovery_error::{DiscoveryError, DiscoveryErrorKind};
+use crate::choice::record::LEAST_WEIGHT;
 use crate::health::{CheckResult, Health, Probe};
-use crate::host::Host;
-use crate::random::{Rng, mix, seed_from_os};
-use crate::record::LEAST_WEIGHT;
+use crate::support::random::{Rng, mix, seed_from_os};
+use crate::values::config::YEAR;
+use crate::values::discovery_error::{DiscoveryError, DiscoveryErrorKind};
+use crate::values::host::Host;
 
 /// The hosts that one lookup found, and how their checks went. See [`Discovery::survey`].
 #[derive(Clone, Debug)]

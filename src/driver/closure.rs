@@ -6,8 +6,8 @@ use std::pin::Pin;
 use std::time::Duration;
 
 use super::Driver;
-use crate::address::Address;
-use crate::fault::Fault;
+use crate::values::address::Address;
+use crate::values::fault::Fault;
 
 type Pending<'a, T, E> = Pin<Box<dyn Future<Output = Result<T, E>> + Send + 'a>>;
 type Connect<C, E> = dyn Fn(Address) -> Pending<'static, C, E> + Send + Sync;

@@ -20,8 +20,8 @@ pub(crate) fn next_serial() -> u64 {
 #[derive(Clone, Default)]
 pub(crate) struct DialContext {
     /// The serial of the last time that the host's connections were retired.
-    pub(super) retired_at: u64,
-    pub(super) is_health_check: bool,
+    pub(crate) retired_at: u64,
+    pub(crate) is_health_check: bool,
     has_shared: Cell<bool>,
 }
 
@@ -49,11 +49,11 @@ impl DialContext {
     }
 
     /// That of the dial under way, or the default outside one.
-    pub(super) fn current() -> Self {
+    pub(crate) fn current() -> Self {
         CONTEXT.try_with(Self::clone).unwrap_or_default()
     }
 
-    pub(super) fn note_share() {
+    pub(crate) fn note_share() {
         let _ = CONTEXT.try_with(|context| context.has_shared.set(true));
     }
 }

@@ -1,49 +1,13 @@
 //! The [`Driver`] trait, and drivers for common protocols.
 
 mod closure;
-#[cfg(any(feature = "postgres", feature = "redis"))]
-mod credentials;
 pub(crate) mod dial_context;
 mod evidence;
-mod net;
-#[cfg(any(
-    feature = "postgres",
-    feature = "sqlx-mysql",
-    feature = "sqlx-postgres",
-    feature = "sqlx08-mysql",
-    feature = "sqlx08-postgres"
-))]
-mod sql;
-#[cfg(any(feature = "postgres", feature = "redis"))]
-mod task;
+pub(crate) mod net;
 #[cfg(feature = "tls")]
-mod tls;
-#[cfg(any(feature = "postgres", feature = "redis"))]
-mod transport;
-#[cfg(any(
-    feature = "postgres",
-    feature = "redis",
-    feature = "sqlx-mysql",
-    feature = "sqlx-postgres",
-    feature = "sqlx08-mysql",
-    feature = "sqlx08-postgres"
-))]
-mod url;
+pub(crate) mod tls;
 
-#[cfg(feature = "bb8")]
-pub mod bb8;
-#[cfg(feature = "deadpool")]
-pub mod deadpool;
 pub mod multiplex;
-#[cfg(feature = "postgres")]
-pub mod postgres;
-#[cfg(feature = "redis")]
-pub mod redis;
-#[cfg(any(feature = "sqlx-mysql", feature = "sqlx-postgres"))]
-pub mod sqlx;
-#[cfg(any(feature = "sqlx08-mysql", feature = "sqlx08-postgres"))]
-#[path = "sqlx/v0_8.rs"]
-pub mod sqlx08;
 
 use std::marker::PhantomData;
 use std::pin::Pin;
@@ -56,9 +20,22 @@ pub use net::{DialStep, NetConn, NetDriver};
 #[cfg(feature = "tls")]
 pub use tls::{Tls, TlsConn, TlsDriver};
 
-use crate::address::Address;
-use crate::config::ConfigError;
-use crate::fault::Fault;
+#[cfg(feature = "bb8")]
+pub use crate::integrations::bb8;
+#[cfg(feature = "deadpool")]
+pub use crate::integrations::deadpool;
+#[cfg(feature = "postgres")]
+pub use crate::integrations::postgres;
+#[cfg(feature = "redis")]
+pub use crate::integrations::redis;
+#[cfg(any(feature = "sqlx-mysql", feature = "sqlx-postgres"))]
+pub use crate::integrations::sqlx;
+#[cfg(any(feature = "sqlx08-mysql", feature = "sqlx08-postgres"))]
+pub use crate::integrations::sqlx08;
+
+use crate::values::address::Address;
+use crate::values::config::ConfigError;
+use crate::values::fault::Fault;
 
 /// Dials, tests and closes connections of one protocol.
 ///

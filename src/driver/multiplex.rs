@@ -97,7 +97,7 @@ use std::time::Duration;
 use tokio::time::timeout;
 
 use super::dial_context::{DialContext, next_serial};
-use crate::address::Address;
+use crate::values::address::Address;
 
 /// How long a dial waits to share the socket that another is opening, before it opens its own.
 const OPENING_WAIT: Duration = Duration::from_secs(1);

@@ -4,10 +4,10 @@ use std::error::Error;
 use std::io;
 use std::pin::Pin;
 
-use crate::address::Address;
-use crate::config::ConfigError;
-use crate::discovery_error::BoxError;
 use crate::driver::{Driver, NetConn, NetDriver};
+use crate::values::address::Address;
+use crate::values::config::ConfigError;
+use crate::values::discovery_error::BoxError;
 
 /// Asks one host whether it is fit for requests.
 ///

@@ -14,19 +14,19 @@ use tokio::time::{Instant, sleep_until};
 
 use super::history::History;
 use super::round::Probe;
-use crate::address::Address;
-use crate::clock::nanos;
-use crate::config::YEAR;
-use crate::contain::contain;
-use crate::event::{Event, EventKind, Events};
-use crate::health_status::{CheckError, CheckResult, HealthStatus};
-use crate::host::Origin;
-use crate::open_files::is_shortage;
-use crate::random::Rng;
-use crate::record::{Exclusions, HostId, HostRecord};
-use crate::roster::Fleet;
+use crate::choice::record::{Exclusions, HostId, HostRecord};
+use crate::choice::roster::Fleet;
 use crate::status::describe;
-use crate::sync::Mutex;
+use crate::support::clock::nanos;
+use crate::support::contain::contain;
+use crate::support::open_files::is_shortage;
+use crate::support::random::Rng;
+use crate::support::sync::Mutex;
+use crate::values::address::Address;
+use crate::values::config::YEAR;
+use crate::values::event::{Event, EventKind, Events};
+use crate::values::health_status::{CheckError, CheckResult, HealthStatus};
+use crate::values::host::Origin;
 
 const JITTER: f64 = 0.1;
 /// The least time between readings of the roster, so that a run of changes costs few.

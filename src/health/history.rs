@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::settings::Rules;
-use crate::health_status::{CheckResult, HealthStatus};
+use crate::values::health_status::{CheckResult, HealthStatus};
 
 const ROUNDS_KEPT: usize = 10;
 

@@ -12,11 +12,11 @@ use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::check::{HealthCheck, connect};
-use crate::address::Address;
-use crate::config::{self, ConfigError};
-use crate::discovery_error::BoxError;
 #[cfg(feature = "tls")]
 use crate::driver::{Driver, NetDriver, Tls, TlsDriver};
+use crate::values::address::Address;
+use crate::values::config::{self, ConfigError};
+use crate::values::discovery_error::BoxError;
 
 /// A [`HealthCheck`] that sends an HTTP/1.1 GET on a new connection.
 ///

@@ -10,10 +10,10 @@ mod settings;
 
 #[cfg(feature = "http")]
 pub use self::http::HttpCheck;
-pub use crate::health_status::{CheckError, CheckResult, HealthStatus};
+pub use crate::values::health_status::{CheckError, CheckResult, HealthStatus};
 pub use check::HealthCheck;
 pub use settings::Health;
 
-pub(crate) use crate::discovery_error::BoxError;
+pub(crate) use crate::values::discovery_error::BoxError;
 pub(crate) use checker::{Checker, Histories};
 pub(crate) use round::{Probe, guarded};

@@ -7,10 +7,10 @@ use tokio::time::{Instant, sleep};
 
 use super::check::AnyCheck;
 use super::settings::Rules;
-use crate::address::Address;
-use crate::clock::timeout_awake;
-use crate::contain::contain_async;
-use crate::health_status::{Cause, CheckError, CheckResult, Unfinished};
+use crate::support::clock::timeout_awake;
+use crate::support::contain::contain_async;
+use crate::values::address::Address;
+use crate::values::health_status::{Cause, CheckError, CheckResult, Unfinished};
 
 /// A check with the rules for running it.
 #[derive(Clone)]

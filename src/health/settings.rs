@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::check::{AnyCheck, HealthCheck, connect};
 use super::round::Probe;
-use crate::config::{self, ConfigError};
+use crate::values::config::{self, ConfigError};
 
 /// A [`HealthCheck`] and its schedule, for the `health` setting of a service or a chooser.
 ///

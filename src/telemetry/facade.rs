@@ -9,7 +9,7 @@ use super::catalog::{self, Kind, Metric, Unit};
 use super::opentelemetry;
 use super::point::{Label, Point};
 use super::settings::MetricSettings;
-use crate::address::Address;
+use crate::values::address::Address;
 
 /// The calls into one version of the facade. The versions' types are alike, but distinct.
 macro_rules! version {

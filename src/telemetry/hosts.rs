@@ -7,9 +7,9 @@ use super::point::HostNames;
 use super::sinks::Sinks;
 use super::summary::FleetSummary;
 use super::tracked_hosts::TrackedHosts;
-use crate::record::{HostId, HostRecord, HostState};
-use crate::score::Score;
+use crate::choice::record::{HostId, HostRecord, HostState};
 use crate::status::HostStatus;
+use crate::values::score::Score;
 
 type Reading = fn(&HostStatus) -> Option<f64>;
 

@@ -8,7 +8,7 @@ use std::cell::Cell;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use crate::sync::Striped;
+use crate::support::sync::Striped;
 
 const LANES: usize = 32;
 const NO_LANE: usize = LANES;

@@ -2,9 +2,9 @@
 
 use super::lanes::Counts;
 use super::reservoir::{Batch, Reservoir};
-use crate::clock::Nanos;
-use crate::random::Rng;
-use crate::score::Score;
+use crate::support::clock::Nanos;
+use crate::support::random::Rng;
+use crate::values::score::Score;
 
 /// An event that is only counted.
 #[derive(Clone, Copy, Debug)]

@@ -16,11 +16,11 @@ use super::settings::MetricSettings;
 use super::sinks::Sinks;
 use super::statsd::Sender;
 use super::summary::{ConnLimits, FleetSummary};
-use crate::config::{ConfigError, within};
-use crate::contain::contain;
-use crate::record::{HostId, HostRecord, HostState};
+use crate::choice::record::{HostId, HostRecord, HostState};
 use crate::status::Status;
-use crate::sync::Mutex;
+use crate::support::contain::contain;
+use crate::support::sync::Mutex;
+use crate::values::config::{ConfigError, within};
 
 const FLUSH_INTERVAL: Duration = Duration::from_secs(1);
 /// A summary takes time for each host, so a larger service's is taken less often.

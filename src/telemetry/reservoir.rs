@@ -6,10 +6,10 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::clock::Nanos;
-use crate::random::scramble;
-use crate::score::Score;
-use crate::sync::Mutex;
+use crate::support::clock::Nanos;
+use crate::support::random::scramble;
+use crate::support::sync::Mutex;
+use crate::values::score::Score;
 
 /// The most samples that a timer holds between flushes.
 pub(super) const CAPACITY: usize = 128;

@@ -4,7 +4,7 @@ use super::catalog::Metric;
 use super::facade::Facade;
 use super::point::{HostNames, Point};
 use super::statsd::Sender;
-use crate::address::Address;
+use crate::values::address::Address;
 
 pub(super) struct Sinks {
     pub(super) statsd: Option<Sender>,

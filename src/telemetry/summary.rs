@@ -1,6 +1,6 @@
 //! The little that metrics need of every host, which is far cheaper to read than a status.
 
-use crate::record::{HostId, HostState};
+use crate::choice::record::{HostId, HostState};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct HostSummary {

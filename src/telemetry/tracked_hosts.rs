@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::summary::HostSummary;
-use crate::record::{HostId, HostState};
+use crate::choice::record::{HostId, HostState};
 use crate::status::HostStatus;
 
 /// Keeps a `T` for a bounded number of hosts: the sick first, then those of the best tiers.

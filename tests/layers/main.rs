@@ -4,13 +4,13 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// From the bottom up. A module may import only those before it, so there can be no cycle.
-const ORDER: &str = "sync contain open_files address fault score config clock random host options budget \
-    event health_status discovery_error record select status error roster driver pool queue \
-    telemetry health discovery engine chooser service";
+const ORDER: &str = "support values choice/record choice/select status error choice/roster driver \
+    pooling/pool pooling/queue telemetry health discovery pooling/engine choice/chooser \
+    pooling/service";
 
-/// What is built on a service. It may import anything, and nothing in `ORDER` may import it.
-const ON_TOP: &str =
-    "lib manual bin settings http proxy driver/postgres driver/redis driver/sqlx telemetry/page";
+/// What is built on a service, and the files that only list modules. They may import anything,
+/// and nothing in `ORDER` may import them.
+const ON_TOP: &str = "lib manual bin integrations telemetry/page choice/mod pooling/mod";
 
 /// Each source file's path under `src/`, and its code without comments and unit tests.
 fn sources() -> Vec<(String, String)> {
@@ -52,8 +52,8 @@ fn layer(path: &str) -> Option<usize> {
 
 /// What `code` imports from above `own`. A name from the crate's root counts as above.
 fn upward_imports(own: usize, code: &str) -> Vec<String> {
-    // A macro's `$crate` paths belong to where it is used.
-    let code = code.replace("$crate::", "");
+    // A macro's `$crate` paths belong to where it is used, and a re-export only gives a public path.
+    let code = code.replace("$crate::", "").replace("pub use crate::", "");
     let paths = code.split("crate::").skip(1).map(|rest| {
         let path = rest.split(|c: char| !c.is_alphanumeric() && c != '_' && c != ':');
         path.take(1).collect::<String>().replace("::", "/")
@@ -82,14 +82,18 @@ fn no_import_points_up() {
 
 #[test]
 fn the_check_sees_each_kind_of_upward_import() {
-    let code = "use crate::engine::Engine; use crate::{Score}; crate::driver::redis::Role; crate::clock::Nanos";
-    assert_eq!(upward_imports(layer("pool/mod").unwrap(), code).len(), 3);
+    let code = "use crate::pooling::engine::Engine; use crate::{Score}; \
+        crate::integrations::redis::Role; crate::support::clock::Nanos";
+    assert_eq!(
+        upward_imports(layer("pooling/pool/mod").unwrap(), code).len(),
+        3
+    );
 }
 
 #[test]
 fn the_state_machines_have_no_runtime_lock_or_driver() {
     for (path, code) in sources() {
-        if is_within(&path, "pool") || is_within(&path, "queue") {
+        if is_within(&path, "pooling/pool") || is_within(&path, "pooling/queue") {
             for word in ["tokio", "Mutex", "Instant", "crate::driver", "async "] {
                 assert!(!code.contains(word), "{path} uses {word}");
             }

@@ -14,9 +14,9 @@ use tokio::time::{Instant, sleep_until};
 use super::names;
 use super::server::{Reply, Server};
 use super::system::Setup;
-use crate::config::YEAR;
 use crate::discovery::{DiscoveryError, DiscoveryErrorKind as Kind};
-use crate::discovery_error::BoxError;
+use crate::values::config::YEAR;
+use crate::values::discovery_error::BoxError;
 
 /// The share of a lookup's time that queries may use. The rest lets it hand in what it has.
 const QUERY_SHARE: f64 = 0.9;

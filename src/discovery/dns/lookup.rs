@@ -15,7 +15,7 @@ use super::server::Reply;
 use super::system::{agree, ask_c_library};
 use super::weights::{Addresses, host_at, weighted_hosts};
 use crate::discovery::{Answer, DiscoveryError, DiscoveryErrorKind as Kind};
-use crate::host::Host;
+use crate::values::host::Host;
 
 const QUERIES_AT_ONCE: usize = 32;
 /// The longest that one address query may hold up the rest of an answer.

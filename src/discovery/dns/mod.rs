@@ -17,10 +17,10 @@ use self::client::Client;
 use self::lookup::{Lookup, Memory};
 use super::survey::Extent;
 use super::{Answer, Discovery, DiscoveryError, Resolver};
-use crate::address::Address;
-use crate::config::{self, ConfigError};
 use crate::health::Health;
-use crate::host::Host;
+use crate::values::address::Address;
+use crate::values::config::{self, ConfigError};
+use crate::values::host::Host;
 
 /// A [`Resolver`] that asks DNS.
 ///

@@ -2,8 +2,8 @@
 
 use hickory_resolver::proto::rr::Name;
 
-use crate::address::Address;
-use crate::config::ConfigError;
+use crate::values::address::Address;
+use crate::values::config::ConfigError;
 
 pub(super) fn parse(setting: &'static str, text: &str) -> Result<Name, ConfigError> {
     let is_plain = |c: char| c.is_alphanumeric() || "-_.".contains(c);

@@ -12,7 +12,7 @@ use hickory_resolver::proto::rr::{Name, RecordType};
 use hickory_resolver::{Hosts, system_conf};
 use tokio::task::JoinHandle;
 
-use crate::random::stable_hash;
+use crate::support::random::stable_hash;
 
 const LOCAL_SERVER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 53);
 /// The C library's cap on the option `ndots`.

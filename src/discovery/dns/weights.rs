@@ -7,9 +7,9 @@ use hickory_resolver::proto::rr::Name;
 use hickory_resolver::proto::rr::rdata::SRV;
 
 use super::names::plain;
-use crate::address::Address;
 use crate::discovery::answer::order;
-use crate::host::Host;
+use crate::values::address::Address;
+use crate::values::host::Host;
 
 /// Keeps a 16-bit weight within 32 bits.
 const LARGEST_SCALE: u64 = 1 << 16;

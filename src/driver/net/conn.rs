@@ -30,7 +30,7 @@ pub struct NetConn {
     greeting: Vec<u8>,
     read_stall: Stall,
     write_stall: Stall,
-    pub(super) usage: Usage,
+    pub(crate) usage: Usage,
 }
 
 impl NetConn {

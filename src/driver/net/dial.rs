@@ -11,7 +11,7 @@ use super::error::{DialStep, unsuitable};
 use super::race::race;
 use super::socket::Socket;
 use super::{NetDriver, Protocol};
-use crate::address::Address;
+use crate::values::address::Address;
 
 impl NetDriver {
     pub(super) async fn open(&self, address: &Address) -> io::Result<Socket> {

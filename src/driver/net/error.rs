@@ -3,7 +3,7 @@
 use std::error::Error;
 use std::{fmt, io};
 
-use crate::fault::Fault;
+use crate::values::fault::Fault;
 
 /// The step at which a dial over a socket failed.
 ///

@@ -2,25 +2,25 @@
 
 mod conn;
 mod dial;
-pub(super) mod error;
+pub(crate) mod error;
 mod race;
 mod socket;
 mod stall;
-pub(super) mod usage;
+pub(crate) mod usage;
 
 use std::io;
 use std::net::IpAddr;
 use std::time::Duration;
 
 #[cfg(feature = "tls")]
-pub(super) use conn::LONGEST_GREETING;
+pub(crate) use conn::LONGEST_GREETING;
 pub use conn::NetConn;
 pub use error::DialStep;
 
 use super::{Driver, Evidence};
-use crate::address::Address;
-use crate::config::{self, ConfigError};
-use crate::fault::Fault;
+use crate::values::address::Address;
+use crate::values::config::{self, ConfigError};
+use crate::values::fault::Fault;
 
 /// Dials TCP, UDP or Unix sockets.
 ///
@@ -163,7 +163,7 @@ impl NetDriver {
     }
 
     #[cfg(feature = "tls")]
-    pub(super) fn is_stream(&self) -> bool {
+    pub(crate) fn is_stream(&self) -> bool {
         self.protocol != Protocol::Udp
     }
 }

@@ -11,7 +11,7 @@ use std::task::Poll;
 
 use super::error::{Stale, classify};
 use crate::driver::Evidence;
-use crate::fault::Fault;
+use crate::values::fault::Fault;
 
 #[derive(Debug, Default)]
 pub(crate) struct Usage {

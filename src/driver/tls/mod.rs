@@ -1,7 +1,7 @@
 //! TLS over a socket, with rustls.
 
 mod conn;
-pub(super) mod settings;
+pub(crate) mod settings;
 
 use std::io;
 use std::time::Duration;
@@ -12,9 +12,9 @@ use tokio::io::AsyncWriteExt;
 
 use super::net::error::{self, cause_of};
 use super::{Driver, Evidence, NetDriver};
-use crate::address::Address;
-use crate::config::ConfigError;
-use crate::fault::Fault;
+use crate::values::address::Address;
+use crate::values::config::ConfigError;
+use crate::values::fault::Fault;
 
 /// Dials with a [`NetDriver`], then makes a verified TLS session.
 ///
@@ -91,7 +91,7 @@ impl Driver for TlsDriver {
 }
 
 /// Whether a dial failed on this machine's set-up, or because the two ends cannot agree.
-pub(super) fn is_permanent(error: &io::Error) -> bool {
+pub(crate) fn is_permanent(error: &io::Error) -> bool {
     use rustls::{AlertDescription, Error};
     let refusal = cause_of(error).get_ref().and_then(|e| e.downcast_ref());
     match refusal {

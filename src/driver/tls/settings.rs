@@ -11,10 +11,10 @@ use rustls::{ClientConfig, RootCertStore};
 use tokio_rustls::TlsConnector;
 
 use super::TlsConn;
-use crate::address::Address;
-use crate::config::ConfigError;
 use crate::driver::net::error::unsuitable;
 use crate::driver::{DialStep, NetConn};
+use crate::values::address::Address;
+use crate::values::config::ConfigError;
 
 /// Settings for TLS 1.2 and 1.3 connections. Cloning is cheap.
 ///

@@ -6,11 +6,11 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::callers::{Outcomes, Window};
-use crate::event::Event;
-use crate::record::{HostId, HostState};
+use crate::choice::record::{HostId, HostState};
 use crate::status::{HostStatus, Status};
 use crate::telemetry::HostSummary;
 use crate::telemetry::tracked_hosts::TrackedHosts;
+use crate::values::event::Event;
 
 pub(super) const STEP: Duration = Duration::from_secs(2);
 /// Three minutes, at 8 bytes a step.

@@ -25,11 +25,11 @@ pub use server::StatusServer;
 use self::callers::Outcomes;
 use self::log::{Log, STEP};
 use self::query::{Format, Query};
-use crate::config::{ConfigError, current_runtime};
-use crate::event::Events;
 use crate::status::Status;
-use crate::sync::Mutex;
+use crate::support::sync::Mutex;
 use crate::telemetry::Reported;
+use crate::values::config::{ConfigError, current_runtime};
+use crate::values::event::Events;
 use crate::{Chooser, Driver, Service};
 
 /// Only the page's own script runs, and the browser refuses to parse any string as markup.

@@ -8,10 +8,10 @@ use tokio::time::Instant;
 use super::callers::Outcomes;
 use super::log::{ChartPoint, Log, Traffic};
 use super::query::Query;
+use crate::choice::record::HostState;
 use crate::health::{CheckResult, HealthStatus};
-use crate::record::HostState;
-use crate::score::Score;
 use crate::status::{HostStatus, Status, describe};
+use crate::values::score::Score;
 
 const FAILING_SHARE: f64 = 0.05;
 const SLOW_FACTOR: f64 = 3.0;

@@ -9,7 +9,7 @@ use cadence::MetricSink;
 use socket2::{SockAddr, Socket, Type};
 use tokio::time::Instant;
 
-use crate::address::Address;
+use crate::values::address::Address;
 
 /// What fits an Ethernet frame, with room for IPv6 and UDP headers.
 const PACKET_SIZE: usize = 1432;

@@ -3,7 +3,7 @@
 use std::net::Ipv6Addr;
 
 use super::Statsd;
-use crate::address::{Address, AddressError};
+use crate::values::address::{Address, AddressError};
 
 const DEFAULT_PORT: &str = "8125";
 

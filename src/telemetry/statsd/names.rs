@@ -1,7 +1,7 @@
 //! Users' text made safe for a statsd line and a Graphite path.
 
-use crate::address::Address;
-use crate::random::stable_hash;
+use crate::support::random::stable_hash;
+use crate::values::address::Address;
 
 /// Graphite keeps each part of a name as a file name, which has 255 bytes at most.
 const LONGEST: usize = 160;

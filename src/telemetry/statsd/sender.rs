@@ -7,10 +7,10 @@ use cadence::{Counted, Gauged, MetricBuilder, MetricResult, StatsdClient, Timed}
 
 use super::collector::Collector;
 use super::{Route, Statsd, endpoint, names};
-use crate::address::Address;
-use crate::config::ConfigError;
 use crate::telemetry::catalog::{Kind, Unit};
 use crate::telemetry::point::Point;
+use crate::values::address::Address;
+use crate::values::config::ConfigError;
 
 /// Cadence's own timer values are whole milliseconds.
 struct Fraction(f64);

@@ -1,0 +1,272 @@
+//! The hosts of a service and all that surrounds its selecter: membership, tiers, subsets,
+//! slow start and ejection. `Service` and `Chooser` both stand on it. It does no I/O.
+
+mod ejection;
+mod membership;
+mod pick;
+mod settings;
+mod subset;
+mod table;
+mod view;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
+
+use arc_swap::ArcSwap;
+use tokio::sync::Notify;
+
+pub use ejection::Ejection;
+pub(crate) use membership::Changes;
+pub(crate) use pick::{Found, Picked, Room};
+pub(crate) use settings::{ChoiceSettings, MOST_HOSTS, choice_setters, parse_hosts};
+
+use self::ejection::SharedBlame;
+use self::settings::Policy;
+use self::table::Table;
+use self::view::View;
+use crate::choice::record::{Exclusions, HostId, HostRecord, ScoreRules};
+use crate::choice::select::Selecter;
+use crate::status::{HostStatus, Status};
+use crate::support::clock::{Clock, Nanos};
+use crate::support::random::RngSource;
+use crate::support::sync::Mutex;
+use crate::values::config::ConfigError;
+use crate::values::event::{Event, EventKind, EventSender, Events};
+use crate::values::host::{Host, Origin};
+
+/// A roster's owner, as background work sees it.
+pub(crate) trait Fleet: Send + Sync + 'static {
+    /// What the owner keeps for each host.
+    type Handle: Clone + Send + Sync + 'static;
+
+    fn roster(&self) -> &Roster<Self::Handle>;
+
+    fn set_hosts(self: &Arc<Self>, hosts: Vec<Host>, origin: Origin) -> Result<(), ConfigError>;
+
+    /// Lets waiting callers choose again, after a change made on the roster itself.
+    fn changed(&self);
+
+    /// Tells that a host passes its health checks again, so its redial need not back off.
+    fn revived(&self, record: &HostRecord) {
+        let _ = record;
+    }
+}
+
+/// `T` is what the owner keeps for each host: its "handle".
+pub(crate) struct Roster<T> {
+    pub(crate) name: Arc<str>,
+    pub(crate) clock: Clock,
+    pub(crate) rng_source: RngSource,
+    /// Fired when a caller finds no host in rotation that can serve.
+    pub(crate) exhausted: Arc<Notify>,
+    pub(crate) is_strict: bool,
+    selecter: Box<dyn Selecter>,
+    rules: Arc<ScoreRules>,
+    policy: Policy,
+    table: Mutex<Table<T>>,
+    view: ArcSwap<View<T>>,
+    /// 0 while the view matches the table; then 1 more than the picks that it has served.
+    staleness: AtomicUsize,
+    /// When [`Roster::tick`] next has work.
+    next_due: AtomicU64,
+    /// When the last slow start ends, and the picks made while any was under way.
+    ramps_until: AtomicU64,
+    ramp_picks: AtomicU64,
+    awaiting_hosts: AtomicBool,
+    holds_back_unchecked: AtomicBool,
+    blame: SharedBlame,
+    events: EventSender,
+}
+
+impl<T: Clone> Roster<T> {
+    pub(crate) fn subscribe(&self) -> Events {
+        self.events.subscribe()
+    }
+
+    fn announce(&self, record: &HostRecord, kind: EventKind, reason: Option<String>) {
+        let address = record.address.clone();
+        let event = Event {
+            address,
+            kind,
+            reason,
+        };
+        self.events.announce(&self.name, event);
+    }
+
+    /// Every host, spare ones too, in the order added.
+    pub(crate) fn records(&self) -> Vec<Arc<HostRecord>> {
+        let table = self.table.lock();
+        table
+            .entries
+            .values()
+            .map(|entry| entry.record.clone())
+            .collect()
+    }
+
+    /// Every host's handle, in the order added.
+    pub(crate) fn handles(&self) -> Arc<[T]> {
+        self.fresh_view().everyone.clone()
+    }
+
+    pub(crate) fn max_hosts(&self) -> usize {
+        self.policy.max_hosts
+    }
+
+    /// While set, a caller who finds no host waits for one.
+    pub(crate) fn set_awaiting_hosts(&self, awaiting: bool) {
+        self.awaiting_hosts.store(awaiting, SeqCst);
+    }
+
+    pub(crate) fn is_awaiting_hosts(&self) -> bool {
+        self.awaiting_hosts.load(SeqCst)
+    }
+
+    /// From now on, a host that joins others ranks behind them until it has been checked.
+    pub(crate) fn hold_back_unchecked_hosts(&self) {
+        self.holds_back_unchecked.store(true, SeqCst);
+    }
+
+    /// Lets a host that was held back take its rank, and tells whether it was.
+    pub(crate) fn mark_checked(&self, record: &HostRecord) -> bool {
+        let was_held = record.is_unchecked();
+        if was_held {
+            let _table = self.table.lock();
+            record.set_unchecked(false);
+            self.mark_stale();
+        }
+        was_held
+    }
+
+    /// Records the verdict of a host's health checks, and tells whether it is new.
+    pub(crate) fn set_down(&self, record: &HostRecord, down: bool, reason: Option<String>) -> bool {
+        self.set_outage(record, Exclusions::DOWN, down, reason)
+    }
+
+    /// Records whether a host can be dialled, and tells whether that is new.
+    pub(crate) fn set_unreachable(&self, record: &HostRecord, reason: Option<String>) -> bool {
+        self.set_outage(record, Exclusions::UNREACHABLE, reason.is_some(), reason)
+    }
+
+    fn set_outage(&self, record: &HostRecord, flag: u8, on: bool, reason: Option<String>) -> bool {
+        const OUTAGE: u8 = Exclusions::DOWN | Exclusions::UNREACHABLE;
+        if !on && !record.exclusions().has(flag) {
+            return false;
+        }
+        let mut table = self.table.lock();
+        let Some(entry) = table.entries.get_mut(&record.id) else {
+            return false;
+        };
+        match flag {
+            Exclusions::DOWN => entry.why_down.clone_from(&reason),
+            _ => entry.why_unreachable.clone_from(&reason),
+        }
+        let was_out = record.exclusions().has(OUTAGE);
+        if !self.put_flag(&mut table, record, flag, on) {
+            return false;
+        }
+        let is_out = record.exclusions().has(OUTAGE);
+        drop(table);
+        match (was_out, is_out) {
+            (false, true) => self.announce(record, EventKind::Down, reason),
+            (true, false) => {
+                let now = self.clock.now();
+                record.revive(now);
+                self.begin_ramp(record, now);
+                self.announce(record, EventKind::Up, None);
+            }
+            _ => {}
+        }
+        true
+    }
+
+    /// Moves a host behind every tier or back, and tells whether that is new.
+    #[inline]
+    pub(crate) fn set_backup(&self, record: &HostRecord, is_backup: bool) -> bool {
+        let is_new = record.is_backup() != is_backup;
+        if is_new {
+            let _table = self.table.lock();
+            record.set_backup(is_backup);
+            self.mark_stale();
+        }
+        is_new
+    }
+
+    /// Changes a host's exclusions, with the counts, the subset and the view that follow it.
+    fn put_flag(&self, table: &mut Table<T>, record: &HostRecord, flags: u8, on: bool) -> bool {
+        let changed = table.put_flag(record, flags, on);
+        if changed {
+            table.redraw_subset();
+            self.mark_stale();
+        }
+        changed
+    }
+
+    /// `fill` adds what the owner knows of each host.
+    /// With `only`, other hosts are left out.
+    pub(crate) fn status(
+        &self,
+        now: Nanos,
+        only: Option<&[HostId]>,
+        fill: impl Fn(&T, &mut HostStatus),
+    ) -> Status {
+        let table = self.table.lock();
+        let is_closed = table.is_closed;
+        let wanted: Vec<_> = match only {
+            Some(ids) => ids.iter().filter_map(|id| table.entries.get(id)).collect(),
+            None => table.entries.values().collect(),
+        };
+        let entries: Vec<_> = wanted
+            .into_iter()
+            .map(|e| {
+                (
+                    e.record.clone(),
+                    e.handle.clone(),
+                    e.reason(),
+                    e.ejections.total,
+                )
+            })
+            .collect();
+        // Scores run the user's computer, which must not happen under the lock.
+        drop(table);
+        let view = self.fresh_view();
+        let hosts = entries
+            .into_iter()
+            .map(|(record, handle, reason, ejections)| {
+                let score = record.score(now);
+                let traffic_note = self.traffic_note(&view, &record, now);
+                let history = record.history();
+                let mut host = HostStatus {
+                    id: record.id,
+                    address: record.address.clone(),
+                    priority: record.priority(),
+                    weight: record.weight(),
+                    state: record.exclusions().state(),
+                    reason,
+                    traffic_note,
+                    score,
+                    latency: record.latency(),
+                    in_flight: record.in_flight(),
+                    requests: history.requests,
+                    failures: history.failures,
+                    dial_failures: 0,
+                    ejections,
+                    idle: 0,
+                    lent: 0,
+                    dialling: 0,
+                    last_error: None,
+                    health: None,
+                };
+                drop(history);
+                fill(&handle, &mut host);
+                host
+            });
+        Status {
+            name: self.name.to_string(),
+            hosts: hosts.collect(),
+            waiters: 0,
+            conns: 0,
+            is_closed,
+            discovery: None,
+        }
+    }
+}

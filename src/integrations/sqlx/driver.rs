@@ -1,0 +1,252 @@
+//! The driver, and its settings.
+
+use std::fmt;
+use std::time::Duration;
+
+use futures_core::future::BoxFuture;
+use tokio::time::Instant;
+
+use super::dialect::Options;
+use super::error::{Meaning, unless_refused};
+use super::handover::{Holder, Return, clean_up};
+use super::roles::{self, Requirements, Role};
+use super::sqlx::{self, ConnectOptions, Connection};
+use super::url::{self, Login};
+use super::{SqlxConn, SqlxDatabase};
+use crate::driver::{Driver, Evidence};
+use crate::integrations::sql::role::Target;
+use crate::pooling::service::{Service, ServiceBuilder};
+use crate::values::address::Address;
+use crate::values::config::ConfigError;
+use crate::values::fault::Fault;
+use crate::values::host::Host;
+
+/// sqlx shows a closed socket only to a round trip, so a connection is pinged before it is lent,
+/// unless it has answered within this time.
+const PING_AFTER: Duration = Duration::from_millis(1);
+/// How long a connection is lent without asking for its server's role and lag.
+const ROLE_INTERVAL: Duration = Duration::from_secs(1);
+/// A clean-up may take this long, and so many round trips more.
+const CLEAN_UP_TIME: Duration = Duration::from_millis(200);
+const CLEAN_UP_ROUND_TRIPS: u32 = 4;
+
+type AdjustOptions<DB> = Box<dyn Fn(Options<DB>) -> Options<DB> + Send + Sync>;
+type AfterConnect<C> = Box<dyn Fn(&mut C) -> BoxFuture<'_, sqlx::Result<()>> + Send + Sync>;
+
+/// Dials the servers of a URL through sqlx, and follows their roles.
+///
+/// A [`Service`] with this driver is an `Executor` and an `Acquire`, as sqlx's pool is. A server
+/// in the wrong role fails its dial, and so is left out until its role is right.
+#[must_use]
+pub struct SqlxDriver<DB: SqlxDatabase> {
+    pub(super) addresses: Vec<Address>,
+    pub(super) roles: Requirements,
+    is_in_order: Option<bool>,
+    login: Login,
+    impossible_options: Options<DB>,
+    adjust_options: Option<AdjustOptions<DB>>,
+    after_connect: Option<AfterConnect<DB::Connection>>,
+}
+
+impl<DB: SqlxDatabase> SqlxDriver<DB> {
+    /// Reads a URL in sqlx's form, which may list several hosts, as in
+    /// `postgres://app@db1,db2:5433/shop`. It may also have libpq's options `target_session_attrs`
+    /// and `load_balance_hosts`, for either database.
+    ///
+    /// # Errors
+    /// When it is malformed, or has an option that is unknown. The error never shows the password.
+    pub fn new(url: &str) -> Result<Self, ConfigError> {
+        let cluster = url::read::<DB>(url)?;
+        Ok(Self {
+            addresses: cluster.addresses,
+            roles: Requirements::new(cluster.target),
+            is_in_order: cluster.is_in_order,
+            login: cluster.login,
+            impossible_options: DB::impossible_options(),
+            adjust_options: None,
+            after_connect: None,
+        })
+    }
+
+    /// Uses only the servers in this role, whatever the URL's `target_session_attrs` says. By
+    /// default any server will do.
+    pub fn role(mut self, role: Role) -> Self {
+        self.roles.target = role.target();
+        self
+    }
+
+    /// Changes sqlx's options before each dial, as for a log level or a password that rotates.
+    /// They already hold the host, which `adjust` should leave alone. It must not block.
+    pub fn connect_options(
+        mut self,
+        adjust: impl Fn(Options<DB>) -> Options<DB> + Send + Sync + 'static,
+    ) -> Self {
+        self.adjust_options = Some(Box::new(adjust));
+        self
+    }
+
+    /// Prepares each new session, once its server is known to be of the right role. The hook runs
+    /// within `dial_timeout`, and its error fails the dial.
+    pub fn after_connect(
+        mut self,
+        hook: impl Fn(&mut DB::Connection) -> BoxFuture<'_, sqlx::Result<()>> + Send + Sync + 'static,
+    ) -> Self {
+        self.after_connect = Some(Box::new(hook));
+        self
+    }
+
+    /// Starts a service on the URL's hosts.
+    ///
+    /// When replicas are asked for, the selecter chooses among all the hosts. Otherwise each host
+    /// is a backup for those before it. The URL's `load_balance_hosts` overrides that.
+    pub fn into_builder(self, name: &str) -> ServiceBuilder<Self> {
+        let is_in_order = (self.is_in_order).unwrap_or(self.roles.target.expects_writes());
+        let hosts = self.addresses.iter().enumerate().map(|(place, address)| {
+            let place = u16::try_from(place).unwrap_or(u16::MAX);
+            Host::from(address.clone()).with_priority(if is_in_order { place } else { 0 })
+        });
+        let hosts: Vec<_> = hosts.collect();
+        Service::builder(name, self).hosts(hosts)
+    }
+
+    fn options(&self, address: &Address) -> sqlx::Result<Options<DB>> {
+        let options = DB::options(&self.login, address)?;
+        Ok(match &self.adjust_options {
+            Some(adjust) => adjust(options),
+            None => options,
+        })
+    }
+
+    /// A connection for a statement of the driver's own.
+    pub(super) async fn connect_unpooled(&self, address: &Address) -> sqlx::Result<DB::Connection> {
+        self.options(address)?.connect().await
+    }
+
+    /// Checks and prepares a new session.
+    async fn admit(&self, conn: &mut SqlxConn<DB>) -> sqlx::Result<()> {
+        let started = Instant::now();
+        conn.raw().ping().await?;
+        conn.patience = CLEAN_UP_TIME + started.elapsed() * CLEAN_UP_ROUND_TRIPS;
+        self.check_role(conn).await?;
+        conn.session = unless_refused::<DB, _>(DB::start_session(conn.raw()).await)?.flatten();
+        match &self.after_connect {
+            Some(hook) => hook(conn.raw()).await,
+            None => Ok(()),
+        }
+    }
+
+    async fn check_role(&self, conn: &mut SqlxConn<DB>) -> sqlx::Result<()> {
+        let (address, before) = (conn.address.clone(), conn.standing);
+        conn.standing = roles::check(self, conn.raw(), &address, before).await?;
+        conn.checked_at = Some(Instant::now());
+        Ok(())
+    }
+}
+
+impl<DB: SqlxDatabase> Driver for SqlxDriver<DB> {
+    type Conn = SqlxConn<DB>;
+    type Error = sqlx::Error;
+
+    async fn dial(&self, address: &Address) -> sqlx::Result<SqlxConn<DB>> {
+        let holder = Holder::connect(self.options(address)?, &self.impossible_options).await?;
+        let mut conn = SqlxConn::new(holder, address.clone());
+        match self.admit(&mut conn).await {
+            Ok(()) => Ok(conn),
+            Err(error) => {
+                self.close(conn).await;
+                Err(error)
+            }
+        }
+    }
+
+    async fn test_on_borrow(&self, conn: &mut SqlxConn<DB>, idle: Duration) -> sqlx::Result<()> {
+        let now = Instant::now();
+        let is_older = |at: Instant, limit| (now - at).max(idle) >= limit;
+        // Boxed, so that the future of every other borrow stays small.
+        if (conn.checked_at).is_none_or(|at| is_older(at, ROLE_INTERVAL)) {
+            Box::pin(self.check_role(conn)).await?;
+        } else if is_older(conn.answered_at, PING_AFTER) {
+            Box::pin(conn.raw().ping()).await?;
+        }
+        Ok(())
+    }
+
+    fn classify(&self, error: &sqlx::Error) -> Fault {
+        Meaning::of::<DB>(error).fault
+    }
+
+    async fn close(&self, mut conn: SqlxConn<DB>) {
+        // Errors are of no interest, as the connection is gone either way.
+        let raw = conn.holder.detach();
+        if !conn.is_waiting && !conn.needs_clean_up {
+            if let Some(raw) = raw {
+                let _ = raw.close().await;
+            }
+            return;
+        }
+        // A statement may be running, and would keep its locks until it ended.
+        drop(raw);
+        if let Some(session) = &conn.session
+            && let Ok(mut other) = self.connect_unpooled(&conn.address).await
+        {
+            let _ = DB::stop_session(&mut other, session).await;
+            let _ = other.close().await;
+        }
+    }
+
+    fn is_clean(&self, conn: &mut SqlxConn<DB>) -> bool {
+        self.is_reusable(conn)
+    }
+
+    fn is_reusable(&self, conn: &mut SqlxConn<DB>) -> bool {
+        conn.holder.conn.is_some() && !conn.is_waiting
+    }
+
+    fn evidence(&self, conn: &mut SqlxConn<DB>) -> Evidence<sqlx::Error> {
+        conn.take_evidence()
+    }
+
+    fn needs_reset(&self, conn: &mut SqlxConn<DB>) -> bool {
+        conn.needs_clean_up
+    }
+
+    async fn reset(&self, conn: &mut SqlxConn<DB>) -> sqlx::Result<()> {
+        let patience = conn.patience;
+        match clean_up::<DB>(conn.raw(), patience).await {
+            Return::Busy => Err(sqlx::Error::Io(std::io::ErrorKind::TimedOut.into())),
+            report => {
+                conn.needs_clean_up = false;
+                match report {
+                    Return::Broken(error) => Err(error),
+                    _ => Ok(()),
+                }
+            }
+        }
+    }
+
+    fn is_full(&self, error: &sqlx::Error) -> bool {
+        Meaning::of::<DB>(error).is_full
+    }
+
+    fn is_permanent(&self, error: &sqlx::Error) -> bool {
+        Meaning::of::<DB>(error).is_permanent
+    }
+
+    fn retires_host(&self, _: &SqlxConn<DB>, error: &sqlx::Error) -> bool {
+        let meaning = Meaning::of::<DB>(error);
+        meaning.is_unfit || (meaning.is_refused_write && self.roles.target.expects_writes())
+    }
+
+    fn is_backup(&self, conn: &SqlxConn<DB>) -> bool {
+        self.roles.target == Target::PreferStandby && !conn.standing.is_replica
+    }
+}
+
+impl<DB: SqlxDatabase> fmt::Debug for SqlxDriver<DB> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SqlxDriver")
+            .field("hosts", &self.addresses)
+            .field("target_session_attrs", &self.roles.target)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,400 @@
+//! A caller's wait: it carries out the planner's plans, and holds the place in the queue.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::{Poll, Waker};
+
+use tokio::time::sleep_until;
+
+use super::borrow::take_first_choice;
+use super::endpoint::Endpoint;
+use super::lease::Lease;
+use super::mailbox::Mailbox;
+use super::waiting::WaiterRef;
+use super::{Engine, HostRef, total_cap};
+use crate::choice::roster::Picked;
+use crate::driver::Driver;
+use crate::error::{GetErrorKind, Refusal};
+use crate::pooling::pool::Availability;
+use crate::pooling::queue::{
+    Acceptable, CapPressure, Checkout, Notice, Offer, Plan, Planner, Position, Purpose, QueueHost,
+    WaitQueue,
+};
+use crate::support::clock::{MILLISECOND, Nanos};
+use crate::support::contain::contain;
+use crate::telemetry::Counter;
+
+/// How often a caller who waits for a lookup sees whether the old hosts have mended.
+const LOOKUP_RECHECK: Nanos = 250 * MILLISECOND;
+
+type Waited<D> = Result<Lease<D>, Refusal>;
+type CheckoutOf<'a, D> = Checkout<'a, <D as Driver>::Error>;
+
+/// Gets a connection for a caller who has found none idle, or has not looked because others
+/// wait. `first` is the selecter's pick, if it has been asked.
+#[inline]
+pub(super) async fn wait<D: Driver>(
+    engine: &Engine<D>,
+    checkout: &mut CheckoutOf<'_, D>,
+    mut first: Option<Picked<HostRef<D>>>,
+) -> Waited<D> {
+    let mut guard = WaiterGuard::new(engine, checkout);
+    let has_picked = first.is_some();
+    // Only a pick tells whether the selecter places requests by their keys.
+    let picks_first = checkout.may_be_pinned && !has_picked;
+    if picks_first && let Some(lease) = take_first_choice(engine, checkout, &mut first) {
+        return Ok(lease);
+    }
+    checkout.may_be_pinned &= first.as_ref().is_none_or(|picked| picked.is_pinned);
+    if !has_picked {
+        if guard.follow(checkout, current_waker().await)? {
+            first = None;
+            match guard.news().await {
+                Ok(lease) => return accept(engine, lease, checkout, true),
+                Err(Notice::Shed) => return Err(Refusal::Shed),
+                Err(Notice::Replan) => checkout.now = engine.now(),
+            }
+        } else if !picks_first && let Some(lease) = take_first_choice(engine, checkout, &mut first)
+        {
+            return Ok(lease);
+        }
+    }
+    Box::pin(plan_and_wait(engine, checkout, &mut guard, first)).await
+}
+
+async fn plan_and_wait<D: Driver>(
+    engine: &Engine<D>,
+    checkout: &mut CheckoutOf<'_, D>,
+    guard: &mut WaiterGuard<'_, D>,
+    mut first: Option<Picked<HostRef<D>>>,
+) -> Waited<D> {
+    let mut planner = Planner::new(&engine.roster, &engine.limits);
+    let mut has_followed = guard.is_queued();
+    let lease = loop {
+        let waker = current_waker().await;
+        let may_follow = guard.is_queued() && !planner.has_target();
+        let mut replan_at = checkout.borrower.deadline;
+        if may_follow && guard.follow(checkout, waker.clone())? {
+            has_followed = true;
+        } else {
+            let epoch = engine.replan_epoch();
+            let wants = match plan(
+                engine,
+                &mut planner,
+                checkout,
+                first.take(),
+                guard.is_queued(),
+            ) {
+                Step::Got(lease) => return Ok(lease),
+                Step::Wait(wants) => wants,
+                Step::Again => continue,
+                Step::Fail(kind) => break guard.leave(false).ok_or(Refusal::Of(kind))?,
+            };
+            let demand = Demand::of(engine, &wants);
+            replan_at = wants.replan_at;
+            guard.hold(checkout, wants, epoch, waker)?;
+            demand.press(engine, checkout.now);
+        }
+        match guard.news_by(replan_at).await {
+            Ok(lease) => break lease,
+            Err(Notice::Shed) => return Err(Refusal::Shed),
+            Err(Notice::Replan) => checkout.now = engine.now(),
+        }
+    };
+    accept(
+        engine,
+        lease,
+        checkout,
+        has_followed || planner.found_full(),
+    )
+}
+
+enum Step<D: Driver> {
+    Got(Lease<D>),
+    Wait(Acceptable<HostRef<D>>),
+    /// Another caller got there first.
+    Again,
+    Fail(GetErrorKind),
+}
+
+fn plan<D: Driver>(
+    engine: &Engine<D>,
+    planner: &mut Planner<'_, HostRef<D>>,
+    checkout: &CheckoutOf<'_, D>,
+    first: Option<Picked<HostRef<D>>>,
+    is_queued: bool,
+) -> Step<D> {
+    let now = checkout.now;
+    if engine.is_closed() {
+        return Step::Fail(GetErrorKind::Closed);
+    }
+    let mut plan = match engine.outage(|outage| outage.advise(now)) {
+        None => planner.plan(checkout, first, is_queued, engine.is_at_cap()),
+        Some(advice) => {
+            if !advice.to_dial.is_empty() {
+                let hosts = engine.roster.handles();
+                let batch = hosts.iter().cycle().skip(advice.to_dial.start);
+                for host in batch.take(advice.to_dial.len()) {
+                    host.hurry_redial();
+                    host.warm(now);
+                }
+            }
+            planner.await_outage(checkout, advice.wait_until)
+        }
+    };
+    (planner.take_hosts_to_warm().iter()).for_each(|host| host.warm(now));
+    loop {
+        plan = match plan {
+            Plan::Take(Picked { handle, anyway, .. }) => {
+                let pooled = handle.take_idle(anyway, now);
+                return pooled.map_or(Step::Again, |pooled| {
+                    Step::Got(Lease {
+                        host: handle,
+                        pooled,
+                    })
+                });
+            }
+            Plan::Wait(mut wants) => {
+                // Each caller then has an idle connection closed to make room for it.
+                if wants.cap_pressure != CapPressure::None && engine.may_have_idle() {
+                    wants.keep_private();
+                }
+                return Step::Wait(wants);
+            }
+            Plan::Fail(GetErrorKind::Unreachable) if awaits_lookup(engine, checkout) => {
+                planner.await_outage(checkout, Some(now + LOOKUP_RECHECK))
+            }
+            Plan::Fail(kind) => return Step::Fail(kind),
+            Plan::Redial => {
+                let candidates = planner.candidates(checkout);
+                candidates.iter().for_each(Endpoint::hurry_redial);
+                planner.await_redials(checkout, &candidates, engine.is_at_cap())
+            }
+        }
+    }
+}
+
+/// Whether a caller who can reach no host should wait for discovery, which is then asked to look
+/// for new ones.
+fn awaits_lookup<D: Driver>(engine: &Engine<D>, checkout: &CheckoutOf<'_, D>) -> bool {
+    checkout.now < checkout.borrower.deadline
+        && checkout.options.avoid.is_empty()
+        && !engine.roster.fails_fast()
+        && engine.background.claim_lookup()
+}
+
+/// Ends a wait with the connection that it was granted, which tells the time too.
+#[inline]
+fn accept<D: Driver>(
+    engine: &Engine<D>,
+    lease: Lease<D>,
+    checkout: &mut CheckoutOf<'_, D>,
+    found_full: bool,
+) -> Waited<D> {
+    if engine.is_closed() {
+        lease.pass_on();
+        return Err(Refusal::Of(GetErrorKind::Closed));
+    }
+    checkout.now = checkout.now.max(lease.pooled.ticket.began_at);
+    if found_full {
+        engine.meter.queued(checkout.borrower.age(checkout.now));
+    }
+    Ok(lease)
+}
+
+#[inline]
+fn current_waker() -> impl Future<Output = Waker> {
+    poll_fn(|cx| Poll::Ready(cx.waker().clone()))
+}
+
+/// The hosts that a waiter counts on.
+struct Demand<D: Driver> {
+    target: Option<HostRef<D>>,
+    may_leave_target: bool,
+    others: Vec<HostRef<D>>,
+    cap_pressure: CapPressure,
+}
+
+impl<D: Driver> Demand<D> {
+    fn of(engine: &Engine<D>, wants: &Acceptable<HostRef<D>>) -> Self {
+        let accepted = |host: &&HostRef<D>| wants.accepts(&host.record, Offer::Spare);
+        let counts_on_all = wants.target.is_none() && !engine.outage(|o| o.is_suspected());
+        Self {
+            target: wants.target.clone(),
+            may_leave_target: !wants.is_pinned() && wants.cap_pressure == CapPressure::None,
+            others: match counts_on_all {
+                true => engine
+                    .roster
+                    .handles()
+                    .iter()
+                    .filter(accepted)
+                    .cloned()
+                    .collect(),
+                false => Vec::new(),
+            },
+            cap_pressure: wants.cap_pressure,
+        }
+    }
+
+    /// Looks again at the hosts, now that they can see the waiter. This starts its dial, and
+    /// catches a connection that came back while it planned.
+    fn press(self, engine: &Engine<D>, now: Nanos) {
+        (self.target.iter().chain(&self.others)).for_each(Endpoint::dispatch);
+        if self.cap_pressure != CapPressure::None && engine.is_at_cap() {
+            total_cap::evict(engine, self.target.as_ref());
+        }
+        // Other callers may have filled the target in the meantime.
+        if let Some(target) = self.target.filter(|_| self.may_leave_target)
+            && target.is_targeted()
+            && target.pool_state(1, now).availability == Availability::Full
+        {
+            engine.replan(|wants| wants.targets(&target.record) && !wants.is_pinned());
+        }
+    }
+}
+
+/// A caller's place in the queue. Dropping it passes on whatever was granted meanwhile.
+struct WaiterGuard<'a, D: Driver> {
+    engine: &'a Engine<D>,
+    queued: Option<(Position, WaiterRef<D>)>,
+    /// If it is dropped, a caller has given up; a hedge, say, has only been outrun.
+    is_callers_own: bool,
+}
+
+impl<'a, D: Driver> WaiterGuard<'a, D> {
+    #[inline]
+    fn new(engine: &'a Engine<D>, checkout: &CheckoutOf<'_, D>) -> Self {
+        Self {
+            engine,
+            queued: None,
+            is_callers_own: matches!(checkout.purpose, Purpose::Caller),
+        }
+    }
+
+    #[inline]
+    fn is_queued(&self) -> bool {
+        self.queued.is_some()
+    }
+
+    /// The mailbox, which will wake `waker`.
+    #[inline]
+    fn mailbox(&self, waker: Waker) -> WaiterRef<D> {
+        let Some((_, mailbox)) = &self.queued else {
+            return Arc::new(Mailbox::new(waker));
+        };
+        mailbox.listen(waker);
+        mailbox.clone()
+    }
+
+    /// Waits for the same as another waiter, if that will do. Tells whether it will.
+    #[inline]
+    fn follow(&mut self, checkout: &mut CheckoutOf<'_, D>, waker: Waker) -> Result<bool, Refusal> {
+        if !checkout.takes_any_host() || checkout.is_late() || self.engine.cannot_rely_on_upkeep() {
+            return Ok(false);
+        }
+        let mailbox = self.mailbox(waker);
+        let queue = &mut self.engine.waiting().queue;
+        let Some(wants) = queue.follow(&checkout.options.avoid, checkout.borrower.deadline) else {
+            return Ok(false);
+        };
+        self.enter(queue, checkout, wants, mailbox)?;
+        Ok(true)
+    }
+
+    /// Waits for `wants`. `epoch` was read before that plan was made.
+    fn hold(
+        &mut self,
+        checkout: &mut CheckoutOf<'_, D>,
+        wants: Acceptable<HostRef<D>>,
+        epoch: u64,
+        waker: Waker,
+    ) -> Result<(), Refusal> {
+        let (engine, mailbox) = (self.engine, self.mailbox(waker));
+        let queue = &mut engine.waiting().queue;
+        self.enter(queue, checkout, wants, mailbox)?;
+        if engine.replan_epoch() != epoch {
+            queue.replan_one(checkout.position);
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn enter(
+        &mut self,
+        queue: &mut WaitQueue<HostRef<D>, WaiterRef<D>>,
+        checkout: &mut CheckoutOf<'_, D>,
+        wants: Acceptable<HostRef<D>>,
+        mailbox: WaiterRef<D>,
+    ) -> Result<(), Refusal> {
+        if self.is_queued() {
+            queue.revise(checkout.position, wants);
+            return Ok(());
+        }
+        let waiter = (wants, checkout.borrower);
+        checkout.position = queue.join(checkout.position, waiter, mailbox.clone(), checkout.now)?;
+        self.queued = Some((checkout.position, mailbox));
+        Ok(())
+    }
+
+    /// Waits for a connection, or a notice. It must be first polled by the poll that queued,
+    /// whose waker is the one on file. It then always yields, so that a run of notices cannot
+    /// hold up the thread.
+    #[inline]
+    fn news(&mut self) -> impl Future<Output = Result<Lease<D>, Notice>> {
+        let mut is_first = true;
+        poll_fn(move |cx| {
+            let Some((_, mailbox)) = self.queued.as_ref().filter(|_| !is_first) else {
+                is_first = false;
+                return Poll::Pending;
+            };
+            let news = mailbox.poll(cx.waker());
+            if let Poll::Ready(Ok(_) | Err(Notice::Shed)) = news {
+                self.queued = None;
+            }
+            news
+        })
+    }
+
+    /// As `news`, with a timer of its own where the upkeep task may not be running.
+    async fn news_by(&mut self, replan_at: Nanos) -> Result<Lease<D>, Notice> {
+        let (needs_timer, clock) = (
+            self.engine.cannot_rely_on_upkeep(),
+            self.engine.roster.clock,
+        );
+        // Making a timer panics on a runtime that has them turned off.
+        let timer = || contain(|| sleep_until(clock.instant(replan_at)));
+        let Some(timer) = needs_timer.then(timer).flatten() else {
+            return self.news().await;
+        };
+        tokio::select! {
+            biased;
+            news = self.news() => news,
+            () = timer => Err(Notice::Replan),
+        }
+    }
+
+    /// Leaves the queue, with the connection if one was granted meanwhile.
+    fn leave(&mut self, is_cancelled: bool) -> Option<Lease<D>> {
+        let (position, mailbox) = self.queued.take()?;
+        let now = self.engine.now();
+        (self.engine.waiting().queue).leave(position, is_cancelled, now);
+        mailbox.close()
+    }
+
+    #[cold]
+    fn cancel(&mut self) {
+        if self.is_callers_own {
+            self.engine.meter.count(Counter::GetCancelled);
+        }
+        (self.leave(self.is_callers_own).into_iter()).for_each(Lease::pass_on);
+    }
+}
+
+impl<D: Driver> Drop for WaiterGuard<'_, D> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.is_queued() {
+            self.cancel();
+        }
+    }
+}

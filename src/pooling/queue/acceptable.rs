@@ -1,0 +1,135 @@
+//! Which connections a waiter would take.
+
+use super::{CapPressure, QueueHost};
+use crate::choice::record::{Exclusions, HostRecord};
+use crate::support::clock::Nanos;
+use crate::values::address::Address;
+
+/// Where a connection on offer comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Offer {
+    /// A borrower, whom it served well.
+    Returned,
+    /// A dial, or the idle store.
+    Spare,
+    /// A borrower, whom its host failed. A waiter with better prospects passes it up.
+    Doubtful,
+}
+
+/// Whether a waiter would take a connection of another host than its target.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Affinity {
+    Loose,
+    /// Only one that a borrower returns.
+    Strict,
+    /// None, as its key belongs on the target.
+    Pinned,
+}
+
+/// What a waiter has found that holds for other callers too: the hosts that work are all full.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct AllFull {
+    pub(super) hosts: usize,
+    /// When that may have changed with nothing to say so; `Nanos::MAX` if it cannot.
+    pub(super) recheck_at: Nanos,
+}
+
+pub(crate) struct Acceptable<H> {
+    /// The host that dials for it. With none, it is demand on every host that it accepts.
+    pub(crate) target: Option<H>,
+    pub(super) affinity: Affinity,
+    /// The worst tier that it accepts.
+    pub(super) rank: u32,
+    /// No host in rotation could serve, so it accepts those that are out.
+    pub(super) accepts_out: bool,
+    pub(super) avoid: Box<[Address]>,
+    pub(crate) cap_pressure: CapPressure,
+    /// With this, others can wait for the same, and need not look at the hosts themselves.
+    pub(super) all_full: Option<AllFull>,
+    /// When it must plan again, at the latest.
+    pub(crate) replan_at: Nanos,
+}
+
+impl<H: QueueHost> Acceptable<H> {
+    /// Any host up to `rank`.
+    #[inline]
+    pub(super) fn any_host(rank: u32, accepts_out: bool, replan_at: Nanos) -> Self {
+        Self {
+            target: None,
+            affinity: Affinity::Loose,
+            rank,
+            accepts_out,
+            avoid: Box::default(),
+            cap_pressure: CapPressure::None,
+            all_full: None,
+            replan_at,
+        }
+    }
+
+    pub(crate) fn is_pinned(&self) -> bool {
+        self.affinity == Affinity::Pinned
+    }
+
+    /// Whether it has found every host full, and all of them working.
+    pub(crate) fn finds_all_full(&self) -> bool {
+        !self.accepts_out && (self.all_full).is_some_and(|full| full.recheck_at == Nanos::MAX)
+    }
+
+    /// Has each later caller make a plan of its own.
+    pub(crate) fn keep_private(&mut self) {
+        self.all_full = None;
+    }
+
+    /// The same plan for a caller who has another deadline, and perhaps hosts to avoid.
+    #[inline]
+    pub(super) fn share(&self, avoid: &[Address], deadline: Nanos) -> Option<Self> {
+        let all_full = self.all_full.filter(|full| avoid.len() < full.hosts)?;
+        let replan_at = deadline.min(all_full.recheck_at);
+        let mut shared = Self::any_host(self.rank, self.accepts_out, replan_at);
+        shared.cap_pressure = self.cap_pressure;
+        match avoid {
+            [] => shared.all_full = Some(all_full),
+            _ => shared.avoid = avoid.into(),
+        }
+        Some(shared)
+    }
+
+    /// Whether it cares about more hosts than its target.
+    #[inline]
+    pub(super) fn spans_hosts(&self) -> bool {
+        !self.is_pinned() || self.cap_pressure != CapPressure::None
+    }
+
+    #[inline]
+    pub(crate) fn targets(&self, host: &HostRecord) -> bool {
+        (self.target.as_ref()).is_some_and(|target| std::ptr::eq(target.record(), host))
+    }
+
+    /// Whether its plan may rest on `host`.
+    pub(crate) fn counts_on(&self, host: &HostRecord) -> bool {
+        match self.target {
+            Some(_) => self.targets(host),
+            None => self.cap_pressure != CapPressure::None || self.accepts(host, Offer::Spare),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn accepts(&self, host: &HostRecord, offer: Offer) -> bool {
+        let (exclusions, is_in_rank) = (host.exclusions(), host.rank() <= self.rank);
+        let is_eligible = match exclusions.has(Exclusions::OUT) {
+            // One who has had to settle for hosts that are out takes any that is not.
+            false => is_in_rank || self.accepts_out,
+            true => is_in_rank && self.accepts_out && !exclusions.has(Exclusions::UNLISTED),
+        };
+        if !is_eligible {
+            return false;
+        }
+        let may_leave_target = match offer {
+            _ if self.target.is_none() => true,
+            Offer::Returned => !self.is_pinned(),
+            Offer::Spare => self.affinity == Affinity::Loose,
+            Offer::Doubtful => false,
+        };
+        self.targets(host) || may_leave_target && !self.avoid.contains(&host.address)
+    }
+}

@@ -1,0 +1,140 @@
+//! One caller's search for a connection: who asks, by when, and what has failed it so far.
+
+use std::panic::Location;
+
+use super::Position;
+use crate::error::HostFailure;
+use crate::pooling::pool::Limits;
+use crate::support::clock::{MILLISECOND, Nanos, nanos};
+use crate::values::address::Address;
+use crate::values::options::GetOptions;
+
+/// Who asks for a connection, and how much time it has.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Borrower {
+    /// The place in the user's source that asked.
+    pub(crate) site: &'static Location<'static>,
+    pub(crate) arrived_at: Nanos,
+    /// When its wait ends.
+    pub(crate) deadline: Nanos,
+    /// When its work must be done too; `Nanos::MAX` if it has not said.
+    pub(crate) finish_by: Nanos,
+}
+
+impl Borrower {
+    #[inline]
+    pub(crate) fn new(
+        options: &GetOptions,
+        site: &'static Location<'static>,
+        now: Nanos,
+        limits: &Limits,
+    ) -> Self {
+        let wait = nanos(options.timeout.unwrap_or(limits.wait_timeout));
+        let finish_by = (options.total_timeout).map_or(Nanos::MAX, |total| now + nanos(total));
+        Self {
+            site,
+            arrived_at: now,
+            deadline: finish_by.min(now + wait),
+            finish_by,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn age(&self, now: Nanos) -> Nanos {
+        now.saturating_sub(self.arrived_at)
+    }
+
+    /// Whether the time for its work is up, give or take the rounding of its own timer.
+    #[inline]
+    pub(crate) fn is_out_of_time(&self, now: Nanos) -> bool {
+        now + MILLISECOND > self.finish_by
+    }
+
+    /// The time that it had for its wait and its work together, if it said.
+    #[inline]
+    pub(super) fn budget(&self) -> Option<Nanos> {
+        (self.finish_by != Nanos::MAX).then(|| self.finish_by - self.arrived_at)
+    }
+}
+
+/// What a borrow is for. Only a caller's own shows in the counts of callers who were failed.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Purpose<'a> {
+    Caller,
+    /// A hedge, or a try that has something to fall back on.
+    Optional,
+    /// It runs beside this borrower's slow test, and starts no further one of its kind.
+    BesideTest(&'a Borrower),
+}
+
+/// The borrow tests that one host has failed this caller.
+pub(crate) struct FailedTests<E> {
+    pub(crate) last: HostFailure<E>,
+    pub(super) count: u32,
+    /// The host was to blame, so any other is better.
+    pub(super) is_blamed: bool,
+}
+
+pub(crate) struct Checkout<'a, E> {
+    pub(crate) options: &'a GetOptions,
+    pub(crate) purpose: Purpose<'a>,
+    pub(crate) borrower: Borrower,
+    /// The time as last read.
+    pub(crate) now: Nanos,
+    /// Its place in the queue, which it keeps if the connection that it gets proves unfit.
+    pub(crate) position: Position,
+    pub(crate) failed_tests: Vec<FailedTests<E>>,
+    /// It has a key, and the selecter has not been seen to ignore that.
+    pub(crate) may_be_pinned: bool,
+}
+
+impl<'a, E> Checkout<'a, E> {
+    #[inline]
+    pub(crate) fn new(
+        options: &'a GetOptions,
+        purpose: Purpose<'a>,
+        site: &'static Location<'static>,
+        now: Nanos,
+        limits: &Limits,
+    ) -> Self {
+        let borrower = match purpose {
+            Purpose::BesideTest(borrower) => *borrower,
+            Purpose::Caller | Purpose::Optional => Borrower::new(options, site, now, limits),
+        };
+        Self {
+            options,
+            purpose,
+            borrower,
+            now,
+            position: Position::Back,
+            failed_tests: Vec::new(),
+            may_be_pinned: options.key.is_some(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_late(&self) -> bool {
+        self.now >= self.borrower.deadline
+    }
+
+    /// Whether any host will do that it has not been told to avoid.
+    #[inline]
+    pub(crate) fn takes_any_host(&self) -> bool {
+        !self.may_be_pinned && self.failed_tests.is_empty()
+    }
+
+    pub(super) fn tests_failed_by(&self, address: &Address) -> Option<&FailedTests<E>> {
+        (self.failed_tests.iter()).find(|tests| tests.last.address == *address)
+    }
+
+    pub(crate) fn note_failed_test(&mut self, last: HostFailure<E>, is_blamed: bool) {
+        let before = self.tests_failed_by(&last.address);
+        let count = before.map_or(0, |tests| tests.count) + 1;
+        (self.failed_tests).retain(|tests| tests.last.address != last.address);
+        self.failed_tests.push(FailedTests {
+            last,
+            count,
+            is_blamed,
+        });
+    }
+}

@@ -1,0 +1,112 @@
+//! Which connection makes way under `max_total_conns`.
+//!
+//! At the cap, a host gets a connection only when another gives one up. That happens for a
+//! waiter who would otherwise starve, for one who waits while connections that it cannot use lie
+//! idle, and a few times a second so that the selecter can still try other hosts and those that
+//! are out of rotation can come back. A dial that hangs gives its place up too.
+//!
+//! A close takes time, so the host that it is for is noted as the *heir* of the freed place.
+
+use std::collections::VecDeque;
+
+use super::{Offer, QueueHost, WaitQueue};
+use crate::choice::record::{HostId, HostRecord};
+use crate::pooling::pool::PoolState;
+use crate::support::clock::{MILLISECOND, Nanos};
+
+/// How often waiters and overdue redials are looked after, while the service is at its cap.
+pub(crate) const CAP_REVIEW_INTERVAL: Nanos = 250 * MILLISECOND;
+/// The least time between two moves of a connection for the selecter's sake alone.
+const REBALANCE_INTERVAL: Nanos = 250 * MILLISECOND;
+
+/// How the cap stands in a waiter's way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum CapPressure {
+    None,
+    /// It could use the place of a connection that nobody wants.
+    NeedsRoom,
+    /// Its host has no connection at all, so one in demand must make way.
+    NeedsFirstConn,
+}
+
+impl CapPressure {
+    /// That on a caller who waits for a host in this state.
+    pub(super) fn of(host: &PoolState, is_at_cap: bool) -> Self {
+        let would_dial = host.idle == 0 && !host.is_troubled && host.room > 0;
+        match host.open() + host.dialling {
+            _ if !is_at_cap || !would_dial => Self::None,
+            0 => Self::NeedsFirstConn,
+            _ => Self::NeedsRoom,
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct TotalCap {
+    /// Hosts that are owed the next places freed, one entry for each close under way.
+    heirs: VecDeque<HostId>,
+    /// A host whose redial found no idle connection to replace, and takes the next returned.
+    overdue: Option<HostId>,
+    next_rebalance: Nanos,
+}
+
+impl TotalCap {
+    /// How many places `host` is owed.
+    pub(crate) fn owed(&self, host: HostId) -> usize {
+        self.heirs.iter().filter(|&&heir| heir == host).count()
+    }
+
+    pub(crate) fn add_heir(&mut self, host: HostId) {
+        self.heirs.push_back(host);
+    }
+
+    pub(crate) fn next_heir(&mut self) -> Option<HostId> {
+        self.heirs.pop_front()
+    }
+
+    pub(crate) fn set_overdue(&mut self, host: Option<HostId>) {
+        self.overdue = host;
+    }
+
+    /// Whether a connection may be moved now to a host that the selecter wanted.
+    pub(crate) fn may_rebalance(&mut self, now: Nanos) -> bool {
+        let is_due = now >= self.next_rebalance;
+        if is_due {
+            self.next_rebalance = now + REBALANCE_INTERVAL;
+        }
+        is_due
+    }
+
+    /// Whether a connection of `host` that is on offer at the cap should be closed instead.
+    pub(crate) fn must_make_way<H: QueueHost, M: Clone>(
+        &mut self,
+        queue: &mut WaitQueue<H, M>,
+        host: &HostRecord,
+        offer: Offer,
+    ) -> bool {
+        if let Some(heir) = self.overdue.take() {
+            self.add_heir(heir);
+            return true;
+        }
+        let mut neediest = None;
+        for wants in queue.wants() {
+            match wants.cap_pressure {
+                _ if wants.accepts(host, offer) => return false,
+                CapPressure::None => {}
+                CapPressure::NeedsRoom => neediest = neediest.or(Some(wants)),
+                CapPressure::NeedsFirstConn => {
+                    neediest = Some(wants);
+                    break;
+                }
+            }
+        }
+        let Some(wants) = neediest else {
+            return false;
+        };
+        if let Some(heir) = wants.target.clone() {
+            queue.relieve(heir.record());
+            self.add_heir(heir.record().id);
+        }
+        true
+    }
+}

@@ -1,0 +1,7 @@
+//! Time, chance, locks and other helpers that know nothing of pools.
+
+pub(crate) mod clock;
+pub(crate) mod contain;
+pub(crate) mod open_files;
+pub(crate) mod random;
+pub(crate) mod sync;
