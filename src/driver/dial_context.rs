@@ -1,11 +1,15 @@
-//! What a service and a [`Multiplexer`](super::multiplex::Multiplexer) tell each other in a dial.
+//! What a service and the crate's own drivers tell each other in a dial.
 //!
-//! The driver stands between the two. This goes with the dial's task rather than through the
-//! [`Driver`](super::Driver) trait, so that no driver, and no wrapper of one, has to pass it on.
+//! This goes with the dial's task rather than through the [`Driver`](super::Driver) trait, so
+//! that no driver, and no wrapper of one, has to pass it on.
 
 use std::cell::Cell;
 use std::pin::pin;
+use std::sync::Weak;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use crate::values::address::Address;
+use crate::values::host_role::HostRole;
 
 tokio::task_local! {
     static CONTEXT: DialContext;
@@ -17,18 +21,36 @@ pub(crate) fn next_serial() -> u64 {
     NEXT.fetch_add(1, SeqCst)
 }
 
+/// A service's hosts, for a driver that must compare them.
+#[allow(dead_code, reason = "only some features' drivers know roles")]
+pub(crate) trait HostList: Send + Sync {
+    /// In the order added.
+    fn addresses(&self) -> Vec<Address>;
+}
+
 #[derive(Clone, Default)]
 pub(crate) struct DialContext {
     /// The serial of the last time that the host's connections were retired.
     pub(crate) retired_at: u64,
     pub(crate) is_health_check: bool,
-    has_shared: Cell<bool>,
+    #[allow(dead_code, reason = "only some features' drivers know roles")]
+    pub(crate) hosts: Option<Weak<dyn HostList>>,
+    report: Cell<DialReport>,
+}
+
+/// What the driver has told of a dial, whether or not it succeeded.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct DialReport {
+    /// It took a share of a socket.
+    pub(crate) is_shared: bool,
+    pub(crate) role: Option<HostRole>,
 }
 
 impl DialContext {
-    pub(crate) fn for_pool(retired_at: u64) -> Self {
+    pub(crate) fn for_pool(retired_at: u64, hosts: Weak<dyn HostList>) -> Self {
         Self {
             retired_at,
+            hosts: Some(hosts),
             ..Self::default()
         }
     }
@@ -40,12 +62,11 @@ impl DialContext {
         }
     }
 
-    /// Runs `dial`, and tells whether it took a share of a socket.
-    pub(crate) async fn run<F: Future>(self, dial: F) -> (F::Output, bool) {
+    pub(crate) async fn run<F: Future>(self, dial: F) -> (F::Output, DialReport) {
         let mut scoped = pin!(CONTEXT.scope(self, dial));
         let output = scoped.as_mut().await;
         let context = scoped.take_value().unwrap_or_default();
-        (output, context.has_shared.get())
+        (output, context.report.get())
     }
 
     /// That of the dial under way, or the default outside one.
@@ -54,6 +75,25 @@ impl DialContext {
     }
 
     pub(crate) fn note_share() {
-        let _ = CONTEXT.try_with(|context| context.has_shared.set(true));
+        Self::edit_report(|report| report.is_shared = true);
+    }
+
+    /// A host's name may lead to several servers. The last one counts, but none hides a second
+    /// primary.
+    #[allow(dead_code, reason = "only some features' drivers know roles")]
+    pub(crate) fn note_role(role: HostRole) {
+        Self::edit_report(|report| {
+            if report.role != Some(HostRole::SecondPrimary) {
+                report.role = Some(role);
+            }
+        });
+    }
+
+    fn edit_report(edit: impl FnOnce(&mut DialReport)) {
+        let _ = CONTEXT.try_with(|context| {
+            let mut report = context.report.get();
+            edit(&mut report);
+            context.report.set(report);
+        });
     }
 }

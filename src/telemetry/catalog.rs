@@ -68,6 +68,8 @@ catalog! {
         "Hosts out until a dial succeeds";
     HOSTS_DOWN: Gauge, Count, "hosts.down", "hosts_down",
         "Hosts out until their health checks pass";
+    SECOND_PRIMARIES: Gauge, Count, "hosts.second_primaries", "hosts_second_primaries",
+        "Hosts that call themselves primaries while another is the one in use";
     HOSTS_UNREPORTED: Gauge, Count, "hosts.unreported", "hosts_unreported",
         "Hosts with no metrics of their own";
     CONNS_IDLE: Gauge, Count, "conns.idle", "conns_idle",

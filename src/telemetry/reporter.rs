@@ -246,6 +246,7 @@ impl State {
             (catalog::HOSTS_EJECTED, count(HostState::Ejected)),
             (catalog::HOSTS_UNREACHABLE, count(HostState::Unreachable)),
             (catalog::HOSTS_DOWN, count(HostState::Down)),
+            (catalog::SECOND_PRIMARIES, summary.second_primaries),
             (catalog::HOSTS_UNREPORTED, hosts.len() - self.hosts.len()),
             (catalog::CONNS, conns),
             (catalog::CONNS_IDLE, summary.idle),

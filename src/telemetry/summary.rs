@@ -16,6 +16,7 @@ pub(crate) struct FleetSummary {
     pub(crate) idle: usize,
     pub(crate) lent: usize,
     pub(crate) dialling: usize,
+    pub(crate) second_primaries: usize,
 }
 
 /// A service's settings for its number of connections.

@@ -40,6 +40,9 @@ pub enum EventKind {
     Ejected,
     /// It passed its trial after an ejection, or was forgiven.
     Restored,
+    /// It calls itself a primary, but another server of its cluster is the one in use. It gets no
+    /// writes from this service, but it may from other clients.
+    SecondPrimary,
 }
 
 impl fmt::Display for EventKind {
@@ -51,6 +54,7 @@ impl fmt::Display for EventKind {
             Self::Up => "up",
             Self::Ejected => "ejected",
             Self::Restored => "restored",
+            Self::SecondPrimary => "is a second primary",
         })
     }
 }
@@ -123,6 +127,9 @@ impl EventSender {
         match event.kind {
             kind @ (EventKind::Down | EventKind::Ejected) => {
                 tracing::warn!(target: LOG_TARGET, service, host, reason, "host {kind}");
+            }
+            kind @ EventKind::SecondPrimary => {
+                tracing::error!(target: LOG_TARGET, service, host, reason, "host {kind}");
             }
             kind => tracing::info!(target: LOG_TARGET, service, host, reason, "host {kind}"),
         }

@@ -8,5 +8,6 @@ pub(crate) mod event;
 pub(crate) mod fault;
 pub(crate) mod health_status;
 pub(crate) mod host;
+pub(crate) mod host_role;
 pub(crate) mod options;
 pub(crate) mod score;

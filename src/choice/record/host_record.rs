@@ -18,6 +18,7 @@ use crate::support::random::stable_hash;
 use crate::support::sync::{Apart, AtomicF32, Mutex, MutexGuard};
 use crate::values::address::Address;
 use crate::values::host::{Host, Origin};
+use crate::values::host_role::HostRole;
 use crate::values::score::{Computer, Score};
 
 /// What a weight of 0 counts as: RFC 2782 gives such a host a very small share.
@@ -109,6 +110,7 @@ pub(crate) struct History {
     /// Finished uses, whatever their verdict.
     pub(crate) requests: u64,
     pub(crate) failures: u64,
+    role: Option<HostRole>,
     /// Whether the memoized score stands for "no feedback", and so must yield to the first.
     memo_is_blank: bool,
 }
@@ -216,6 +218,16 @@ impl HostRecord {
 
     pub(crate) fn set_backup(&self, is_backup: bool) {
         self.is_backup.store(is_backup, Relaxed);
+    }
+
+    /// `None` if the driver knows no roles, or its last dial did not get so far.
+    pub(crate) fn role(&self) -> Option<HostRole> {
+        self.history().role
+    }
+
+    /// Returns the former role.
+    pub(crate) fn replace_role(&self, role: Option<HostRole>) -> Option<HostRole> {
+        std::mem::replace(&mut self.history().role, role)
     }
 
     pub(crate) fn weight(&self) -> u32 {

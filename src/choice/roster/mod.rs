@@ -33,6 +33,7 @@ use crate::support::sync::Mutex;
 use crate::values::config::ConfigError;
 use crate::values::event::{Event, EventKind, EventSender, Events};
 use crate::values::host::{Host, Origin};
+use crate::values::host_role::HostRole;
 
 /// A roster's owner, as background work sees it.
 pub(crate) trait Fleet: Send + Sync + 'static {
@@ -177,6 +178,15 @@ impl<T: Clone> Roster<T> {
             _ => {}
         }
         true
+    }
+
+    /// Records the role that a dial found, and announces a second primary.
+    pub(crate) fn set_role(&self, record: &HostRecord, role: Option<HostRole>) {
+        let former = record.replace_role(role);
+        if role == Some(HostRole::SecondPrimary) && former != role {
+            let reason = "it takes writes, but another server of its cluster is the primary in use";
+            self.announce(record, EventKind::SecondPrimary, Some(reason.to_owned()));
+        }
     }
 
     /// Moves a host behind every tier or back, and tells whether that is new.

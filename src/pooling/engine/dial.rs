@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use super::driver_calls::bounded;
 use super::lease::{Lease, Slot};
-use super::{HostRef, borrow_test, total_cap};
+use super::{Engine, HostRef, borrow_test, total_cap};
 use crate::choice::record::Ticket;
 use crate::choice::roster::Fleet;
 use crate::driver::Driver;
+use crate::driver::dial_context::HostList;
 use crate::error::{Cause, Step};
 use crate::pooling::pool::{Attempt, DIAL_STALL, DialFailure, DialPlan};
 use crate::pooling::queue::{Offer, Outage};
@@ -18,6 +19,7 @@ use crate::support::clock::{Nanos, nanos, timeout_awake};
 use crate::support::contain::contain;
 use crate::support::open_files;
 use crate::telemetry::Counter;
+use crate::values::address::Address;
 use crate::values::score::Score;
 
 /// Carries out what the host's pool has planned. Call it with no lock held.
@@ -36,6 +38,16 @@ pub(super) fn start<D: Driver>(host: &HostRef<D>, plan: DialPlan) {
     }
 }
 
+impl<D: Driver> HostList for Engine<D> {
+    fn addresses(&self) -> Vec<Address> {
+        let hosts = self.roster.handles();
+        hosts
+            .iter()
+            .map(|host| host.record.address.clone())
+            .collect()
+    }
+}
+
 /// Dropped with no result, it gives back its places and starts nothing.
 struct DialGuard<D: Driver> {
     host: HostRef<D>,
@@ -50,11 +62,17 @@ impl<D: Driver> DialGuard<D> {
         let host = self.host.clone();
         let dial = host.dial_context().run(self.dial());
         match host.until_retired(dial).await {
-            Some((Ok(conn), is_shared)) => {
-                host.suit_max_conns(is_shared);
+            Some((Ok(conn), report)) => {
+                // A share of a socket that was open already tells no role.
+                let role = report.role.or(host.record.role());
+                host.engine.roster.set_role(&host.record, role);
+                host.suit_max_conns(report.is_shared);
                 self.succeed(conn);
             }
-            Some((Err(cause), _)) => self.fail(cause),
+            Some((Err(cause), report)) => {
+                host.engine.roster.set_role(&host.record, report.role);
+                self.fail(cause);
+            }
             None => {
                 drop(self);
                 total_cap::use_freed_place(&host);

@@ -300,7 +300,8 @@ impl<D: Driver> Endpoint<D> {
     }
 
     pub(super) fn dial_context(&self) -> DialContext {
-        DialContext::for_pool(self.renewed_at.load(SeqCst))
+        let hosts = Arc::downgrade(&self.engine);
+        DialContext::for_pool(self.renewed_at.load(SeqCst), hosts)
     }
 
     /// Gives the host the default `max_conns` for its kind of connection, unless the user set one.

@@ -75,6 +75,7 @@ use crate::support::sync::{self, Apart, Mutex};
 use crate::telemetry::{ConnLimits, FleetSummary, HostSummary, Meter, Reported, Reporter};
 use crate::values::config::ConfigError;
 use crate::values::host::{Host, Origin};
+use crate::values::host_role::HostRole;
 
 /// The queue learns from at most one loan in this time, so that returns seldom take its lock.
 const LOAN_SAMPLE_INTERVAL: Nanos = 250_000;
@@ -467,6 +468,9 @@ impl<D: Driver> Reported for Engine<D> {
             summary.idle += state.idle;
             summary.lent += state.busy;
             summary.dialling += state.dialling;
+            if host.record.role() == Some(HostRole::SecondPrimary) {
+                summary.second_primaries += 1;
+            }
         }
         summary
     }
