@@ -83,7 +83,8 @@ async fn a_connection_past_its_lifetime_is_closed_only_once_it_is_back() {
     sleep(secs(10)).await;
     assert!(!mock.lives()[0].saw_close);
     done(held);
-    assert_eq!(at_once(waiter).await.unwrap().id, 1);
+    assert_ne!(at_once(waiter).await.unwrap().id, 0);
+    assert!(mock.lives()[0].saw_close);
 }
 
 #[tokio::test(start_paused = true)]

@@ -32,6 +32,8 @@ pub struct Wire {
     pub host: usize,
     pub is_clean: bool,
     pub is_fit: bool,
+    /// It checks a silent host, so it is outside the limits and the ledger.
+    is_check: bool,
 }
 
 impl Drop for Wire {
@@ -103,14 +105,19 @@ impl Driver for Scripted {
 
     async fn dial(&self, address: &Address) -> Result<Wire, Mishap> {
         let host = host_at(address);
+        let id = self.0.open().begin_dial(host);
         let wire = Wire {
             books: self.0.clone(),
-            id: self.0.open().begin_dial(host),
+            id: id.unwrap_or(0),
             host,
             is_clean: false,
             is_fit: true,
+            is_check: id.is_none(),
         };
         self.act(host, Call::Dial).await?;
+        if wire.is_check {
+            return Ok(wire);
+        }
         let mut ledger = self.0.open();
         ledger.shift(wire.id, Phase::Dialling, Phase::Pooled);
         ledger.hosts[host].is_shaky = false;
@@ -118,6 +125,9 @@ impl Driver for Scripted {
     }
 
     async fn test_on_borrow(&self, wire: &mut Wire, _: Duration) -> Result<(), Mishap> {
+        if wire.is_check {
+            return self.act(wire.host, Call::Test).await;
+        }
         let mut test = Test {
             wire,
             caller: task::try_id(),
@@ -137,7 +147,9 @@ impl Driver for Scripted {
     }
 
     async fn close(&self, wire: Wire) {
-        self.0.open().shift(wire.id, Phase::Pooled, Phase::Closing);
+        if !wire.is_check {
+            self.0.open().shift(wire.id, Phase::Pooled, Phase::Closing);
+        }
         let _ = self.act(wire.host, Call::Close).await;
     }
 

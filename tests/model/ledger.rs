@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
 
 use banditpool::{Address, HostState};
 use tokio::task;
@@ -49,6 +50,7 @@ pub struct HostNotes {
     pub conduct: [Conduct; 3],
     /// Its last dial to end did not succeed, so it may be backing off.
     pub is_shaky: bool,
+    dialled_at: Option<Instant>,
 }
 
 /// A caller who has no answer yet.
@@ -160,13 +162,23 @@ impl Ledger {
         self.conns.values().any(|conn| conn.phase == phase)
     }
 
-    pub fn begin_dial(&mut self, host: usize) -> usize {
+    /// Returns the new connection's number, or `None` if it is to check a silent host.
+    pub fn begin_dial(&mut self, host: usize) -> Option<usize> {
         let is_wanted = self.hosts[host].is_listed && !self.is_closed;
         self.require(is_wanted, |_| format!("host {host} is dialled, but gone"));
-        let has_room = self.of_host(host).count() < self.lax_max_conns;
-        self.require(has_room, |_| format!("host {host} is over max_conns"));
-        let has_room = self.conns.len() < self.max_total_conns;
-        self.require(has_room, |_| "over max_total_conns".into());
+        let (own, all) = (self.of_host(host).count(), self.conns.len());
+        let is_silent = self.is_silent(host);
+        self.hosts[host].dialled_at = Some(Instant::now());
+        if is_silent && (own >= self.max_conns || all >= self.max_total_conns) {
+            self.hosts[host].is_shaky = true;
+            return None;
+        }
+        self.require(own < self.lax_max_conns, |_| {
+            format!("host {host} is over max_conns")
+        });
+        self.require(all < self.max_total_conns, |_| {
+            "over max_total_conns".into()
+        });
         self.last_dial_at = Instant::now();
         self.next_conn += 1;
         let entry = Entry {
@@ -178,7 +190,15 @@ impl Ledger {
             is_orphan: false,
         };
         self.conns.insert(self.next_conn, entry);
-        self.next_conn
+        Some(self.next_conn)
+    }
+
+    /// Whether the host has connections, none of them idle, and has not been dialled for a second.
+    fn is_silent(&self, host: usize) -> bool {
+        let dialled_at = self.hosts[host].dialled_at;
+        self.count(host, Phase::Lent) + self.count(host, Phase::Testing) > 0
+            && self.count(host, Phase::Pooled) + self.count(host, Phase::Dialling) == 0
+            && dialled_at.is_some_and(|at| at.elapsed() >= Duration::from_secs(1))
     }
 
     pub fn entry(&mut self, conn: usize) -> &mut Entry {

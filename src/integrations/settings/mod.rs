@@ -117,6 +117,7 @@ settings! {
 
         test_on_borrow: bool,
         keep_on_drop: bool,
+        wait_for_hosts: bool,
         fail_fast: bool,
         spill_when_full: bool,
         opentelemetry_metrics: bool,

@@ -144,7 +144,7 @@ impl<D: Driver> DialGuard<D> {
         let failure = match cause {
             _ if is_shortage || host.is_full(&cause) => DialFailure::Full,
             Cause::TimedOut(_) => DialFailure::Lasting,
-            _ if holds(&|error| engine.driver.is_permanent(error)) => DialFailure::Lasting,
+            _ if holds(&|error| engine.driver.is_permanent(error)) => DialFailure::Permanent,
             _ => DialFailure::Transient,
         };
         let text = contain(|| describe(&Step::Dial.failed(cause.clone())));

@@ -1,14 +1,24 @@
-//! The health check that `Health::driver` stands for.
+//! Checks of a host on a connection of its own, which no limit counts and no caller is lent.
 
 use std::sync::{Arc, Weak};
 
-use super::Engine;
+use tokio::time::timeout;
+
 use super::background::CLAIMED_IDLE;
+use super::driver_calls::bounded;
+use super::{Engine, HostRef};
+use crate::choice::roster::Fleet;
 use crate::driver::Driver;
 use crate::driver::dial_context::DialContext;
+use crate::error::{Cause, Step};
 use crate::health::{BoxError, HealthCheck};
+use crate::status::describe;
+use crate::support::clock::Nanos;
+use crate::support::contain::{contain, contain_async};
+use crate::support::open_files;
 use crate::values::address::Address;
 
+/// The health check that `Health::driver` stands for.
 pub(crate) struct DriverCheck<D: Driver>(pub(crate) Weak<Engine<D>>);
 
 impl<D: Driver> HealthCheck for DriverCheck<D> {
@@ -16,15 +26,84 @@ impl<D: Driver> HealthCheck for DriverCheck<D> {
 
     async fn check(&self, address: &Address) -> Result<(), BoxError> {
         let engine = self.0.upgrade().ok_or("the service is closed")?;
-        let dial = DialContext::for_health_check().run(engine.driver.dial(address));
-        let mut conn = dial.await.0?;
-        let tested = engine.driver.test_on_borrow(&mut conn, CLAIMED_IDLE).await;
-        // Closed aside, since a slow goodbye is no part of the host's health.
-        let closer = Arc::clone(&engine);
-        engine.spawn(async move {
-            let _ =
-                tokio::time::timeout(closer.limits.test_timeout, closer.driver.close(conn)).await;
-        });
-        Ok(tested?)
+        Ok(dial_and_test(&engine, address).await?)
     }
+}
+
+async fn dial_and_test<D: Driver>(
+    engine: &Arc<Engine<D>>,
+    address: &Address,
+) -> Result<(), D::Error> {
+    let dial = DialContext::for_health_check().run(engine.driver.dial(address));
+    let mut conn = dial.await.0?;
+    let tested = engine.driver.test_on_borrow(&mut conn, CLAIMED_IDLE).await;
+    // Closed aside, since a slow goodbye is no part of the host's health.
+    let closer = Arc::clone(engine);
+    engine.spawn(async move {
+        let close = contain_async(|| closer.driver.close(conn));
+        let _ = timeout(closer.limits.test_timeout, close).await;
+    });
+    tested
+}
+
+/// Finds out whether a host that has all its connections lent is only busy, or has hung.
+pub(super) fn check_silent_host<D: Driver>(host: &HostRef<D>, began_at: Nanos) {
+    let checked = host.clone();
+    host.engine.spawn(async move {
+        let (host, engine) = (&checked, &checked.engine);
+        let check = || dial_and_test(engine, &host.record.address);
+        let check = bounded(engine.limits.dial_timeout, check);
+        match host.until_retired(check).await {
+            Some(Err(cause)) if shows_no_service(host, &cause) => take_out(host, cause, began_at),
+            Some(_) => {
+                let had_hung = host.pool().check_passed();
+                if had_hung {
+                    host.note_reachable();
+                }
+            }
+            None => {}
+        }
+    });
+}
+
+/// A server that has no room, or refuses our password, has answered, and may be serving the
+/// connections that it has.
+fn shows_no_service<D: Driver>(host: &HostRef<D>, cause: &Cause<D::Error>) -> bool {
+    let driver = &host.engine.driver;
+    match cause {
+        Cause::Driver(error) => {
+            let is_excused = || {
+                driver.is_full(error)
+                    || driver.is_permanent(error)
+                    || open_files::is_shortage(&**error)
+            };
+            contain(is_excused) != Some(true)
+        }
+        Cause::TimedOut(_) | Cause::Unanswered => true,
+        Cause::Panicked => false,
+    }
+}
+
+fn take_out<D: Driver>(host: &HostRef<D>, cause: Cause<D::Error>, began_at: Nanos) {
+    let engine = &host.engine;
+    let error = contain(|| describe(&Step::Dial.failed(cause.clone()))).unwrap_or_default();
+    let reason = format!("every connection is lent and silent, and a further {error}");
+    let mut rng = engine.roster.rng_source.rng();
+    let mut pool = host.pool();
+    let (has_hung, former_cause) =
+        pool.check_failed(cause, began_at, engine.now(), &engine.limits, &mut rng);
+    if has_hung {
+        pool.set_last_error(Some(error));
+    }
+    drop(pool);
+    drop(former_cause);
+    if !has_hung {
+        return;
+    }
+    engine.roster.set_unreachable(&host.record, Some(reason));
+    // A borrower may have had its answer since the pool was read.
+    if !host.state(engine.now()).is_failing {
+        host.note_reachable();
+    }
+    engine.changed();
 }

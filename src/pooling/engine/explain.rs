@@ -51,7 +51,7 @@ impl<E> Survey<E> {
             counts.lent += state.busy;
             counts.dialling += state.dialling;
             let (list, cause) = match pool.dial_cause() {
-                Some((cause, _)) => (&mut failed, cause),
+                Some(cause) => (&mut failed, cause),
                 None if state.dialling > 0 => (&mut unanswered, &Cause::Unanswered),
                 None => continue,
             };

@@ -8,10 +8,9 @@ use tokio::time::{sleep_until, timeout, timeout_at};
 use super::Engine;
 use super::explain::explain;
 use crate::driver::Driver;
-use crate::error::{Cause, GetError, GetErrorKind, Refusal};
+use crate::error::{GetError, GetErrorKind, Refusal};
 use crate::pooling::queue::{Checkout, LARGE_FLEET, Purpose};
 use crate::support::clock::{MILLISECOND, Nanos};
-use crate::support::contain::contain;
 use crate::values::options::GetOptions;
 
 /// How many untried hosts `ready` dials at once, where none is prespawned.
@@ -66,13 +65,9 @@ fn dial_first_conn<D: Driver>(engine: &Engine<D>, now: Nanos) -> Result<(), Obst
         if untried <= READY_BREADTH && state.open() == 0 {
             pool.want_spare();
         }
-        let lasting = pool.dial_cause().filter(|&(_, is_lasting)| is_lasting);
-        let cause = lasting.map(|(cause, _)| cause.clone());
         drop(pool);
         host.hurry_redial();
-        if let Some(Cause::Driver(error)) = cause {
-            refused += usize::from(contain(|| engine.driver.is_permanent(&error)) == Some(true));
-        }
+        refused += usize::from(state.is_permanent);
     }
     Err(match listed {
         0 => Obstacle::Passing(GetErrorKind::NoHosts),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::endpoint::Endpoint;
-use super::{Engine, HostRef, background, total_cap};
+use super::{Engine, HostRef, background, driver_check, total_cap};
 use crate::choice::roster::Fleet;
 use crate::driver::Driver;
 use crate::pooling::queue::CAP_REVIEW_INTERVAL;
@@ -40,8 +40,11 @@ async fn keep_up<D: Driver>(engine: &Engine<D>) {
             }
         }
         if now >= next_sweep {
+            // Callers with short deadlines may all have come and gone between two sweeps.
+            let last_sweep = next_sweep - sweep_interval;
+            let has_callers = engine.waiting().queue.has_had_waiters_since(last_sweep);
             for host in engine.roster.handles().iter() {
-                sweep(host, now);
+                sweep(host, has_callers, now);
                 tokio::task::coop::consume_budget().await;
             }
             next_sweep = now + sweep_interval;
@@ -74,9 +77,15 @@ fn redial<D: Driver>(engine: &Engine<D>, now: Nanos) -> Nanos {
     }
 }
 
-fn sweep<D: Driver>(host: &HostRef<D>, now: Nanos) {
+fn sweep<D: Driver>(host: &HostRef<D>, has_callers: bool, now: Nanos) {
     let (minimum, spared) = (host.minimum(), host.prespawn());
-    let sweep = (host.pool()).sweep(minimum, spared, now, &host.engine.limits);
+    let mut pool = host.pool();
+    let wants_check = pool.begin_check(has_callers, host.engine.is_at_cap(), now);
+    let sweep = pool.sweep(minimum, spared, now, &host.engine.limits);
+    drop(pool);
+    if wants_check {
+        driver_check::check_silent_host(host, now);
+    }
     host.close_all(sweep.to_close);
     (sweep.to_test.into_iter()).for_each(|pooled| background::test(host, pooled));
     if sweep.is_cleared {

@@ -24,8 +24,8 @@ use crate::support::clock::{MILLISECOND, Nanos};
 use crate::support::contain::contain;
 use crate::telemetry::Counter;
 
-/// How often a caller who waits for a lookup sees whether the old hosts have mended.
-const LOOKUP_RECHECK: Nanos = 250 * MILLISECOND;
+/// How often a caller who can reach no host, and waits all the same, tries them again.
+const OUTAGE_RECHECK: Nanos = 250 * MILLISECOND;
 
 type Waited<D> = Result<Lease<D>, Refusal>;
 type CheckoutOf<'a, D> = Checkout<'a, <D as Driver>::Error>;
@@ -120,7 +120,7 @@ enum Step<D: Driver> {
 fn plan<D: Driver>(
     engine: &Engine<D>,
     planner: &mut Planner<'_, HostRef<D>>,
-    checkout: &CheckoutOf<'_, D>,
+    checkout: &mut CheckoutOf<'_, D>,
     first: Option<Picked<HostRef<D>>>,
     is_queued: bool,
 ) -> Step<D> {
@@ -162,7 +162,11 @@ fn plan<D: Driver>(
                 return Step::Wait(wants);
             }
             Plan::Fail(GetErrorKind::Unreachable) if awaits_lookup(engine, checkout) => {
-                planner.await_outage(checkout, Some(now + LOOKUP_RECHECK))
+                planner.await_outage(checkout, Some(now + OUTAGE_RECHECK))
+            }
+            Plan::Fail(kind) if planner.waits_for_hosts(checkout, kind) => {
+                checkout.forgive_tests();
+                planner.await_outage(checkout, Some(now + OUTAGE_RECHECK))
             }
             Plan::Fail(kind) => return Step::Fail(kind),
             Plan::Redial => {

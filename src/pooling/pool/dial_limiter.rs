@@ -43,8 +43,10 @@ pub(crate) struct Attempt {
 pub(crate) enum DialFailure {
     /// It may succeed at once.
     Transient,
-    /// It would fail too, as after a timeout or a wrong password.
+    /// It would fail too, as after a timeout.
     Lasting,
+    /// It will fail until someone mends it, as with a wrong password.
+    Permanent,
     /// The server, or this process, has no room for another connection. Nothing is broken.
     Full,
 }
@@ -63,8 +65,8 @@ pub(super) struct DialLimiter {
     /// Failures in a row, and refusals for lack of room in a row. One of them is 0.
     failures: u32,
     refusals: u32,
-    /// The last failure was [lasting](DialFailure::Lasting).
-    is_lasting: bool,
+    /// `None` once it is worth waiting for another try, whatever the last one did.
+    last_failure: Option<DialFailure>,
     failing_since: Nanos,
     failed_at: Nanos,
     retry_at: Nanos,
@@ -102,8 +104,12 @@ impl DialLimiter {
         self.was_refused() && (self.pending > 0 || now < self.retry_at)
     }
 
-    pub(super) fn is_lasting(&self) -> bool {
-        self.is_lasting
+    fn is_lasting(&self) -> bool {
+        self.last_failure == Some(DialFailure::Lasting) || self.is_permanent()
+    }
+
+    pub(super) fn is_permanent(&self) -> bool {
+        self.last_failure == Some(DialFailure::Permanent)
     }
 
     pub(super) fn is_unreachable(&self, limits: &Limits) -> bool {
@@ -112,7 +118,7 @@ impl DialLimiter {
 
     /// Whether the host has used up the attempts that a caller would wait for.
     pub(super) fn is_exhausted(&self, limits: &Limits) -> bool {
-        self.is_lasting || self.failures >= limits.conn_retries + limits.get_attempts - 1
+        self.is_lasting() || self.failures >= limits.conn_retries + limits.get_attempts - 1
     }
 
     pub(super) fn retry_at(&self) -> Nanos {
@@ -193,8 +199,10 @@ impl DialLimiter {
     /// Forgets every failure.
     pub(super) fn clear(&mut self) {
         self.epoch += 1;
-        (self.failures, self.refusals) = (0, 0);
-        (self.is_lasting, self.is_silent) = (false, false);
+        self.failures = 0;
+        self.refusals = 0;
+        self.last_failure = None;
+        self.is_silent = false;
     }
 
     pub(super) fn fail(
@@ -223,13 +231,15 @@ impl DialLimiter {
             if !self.is_failing() {
                 self.failing_since = now;
             }
-            self.is_lasting = failure == DialFailure::Lasting;
-            let (least_failures, least_pause) = match self.is_lasting {
-                true => (limits.conn_retries, URGENT_PAUSE),
-                false => (1, 0),
-            };
-            self.failures = self.failures.saturating_add(1).max(least_failures);
-            (self.epoch, self.refusals) = (self.epoch + 1, 0);
+            self.last_failure = Some(failure);
+            self.failures = self.failures.saturating_add(1);
+            let mut least_pause = 0;
+            if self.is_lasting() {
+                self.failures = self.failures.max(limits.conn_retries);
+                least_pause = URGENT_PAUSE;
+            }
+            self.epoch += 1;
+            self.refusals = 0;
             let redials = self.failures.checked_sub(limits.conn_retries);
             redials.map_or(delay, backoff).max(least_pause)
         };
@@ -253,7 +263,8 @@ impl DialLimiter {
     /// Allows a dial at once, and makes it worth waiting for: what failed may have been mended.
     pub(super) fn forgive(&mut self, limits: &Limits) {
         self.failures = self.failures.min(limits.conn_retries);
-        (self.is_lasting, self.retry_at) = (false, 0);
+        self.last_failure = None;
+        self.retry_at = 0;
         // A dial that is under way began before the mending, so its failure is no news.
         self.epoch += u64::from(self.is_failing());
     }

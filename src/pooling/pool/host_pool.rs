@@ -21,6 +21,7 @@ use std::panic::Location;
 
 use super::dial_limiter::{Attempt, DIAL_STALL, DialFailure, DialLimiter};
 use super::idle::IdleStore;
+use super::silence::Silence;
 use super::{Availability, Limits, PoolState, PooledConn};
 use crate::error::Cause;
 use crate::support::clock::{Nanos, SECOND, nanos};
@@ -90,6 +91,7 @@ pub(crate) struct HostPool<C, E> {
     last_use_broke: bool,
     is_retired: bool,
     dials: DialLimiter,
+    silence: Silence,
     /// An ejection has run out, and a good dial or test is to start the trial.
     wants_probe: bool,
     /// One dial is wanted with no caller waiting for it.
@@ -115,6 +117,7 @@ impl<C, E> HostPool<C, E> {
             last_use_broke: false,
             is_retired: false,
             dials: DialLimiter::default(),
+            silence: Silence::default(),
             wants_probe: false,
             wants_spare: false,
             redial_at: None,
@@ -159,6 +162,7 @@ impl<C, E> HostPool<C, E> {
             is_failing: self.dials.is_failing(),
             is_troubled: self.dials.is_troubled(),
             is_exhausted: self.dials.is_exhausted(limits),
+            is_permanent: self.dials.is_permanent(),
             has_fresh_dial: self.dials.has_fresh_dial(),
             breaks_at: self.breaks_at(),
         }
@@ -166,7 +170,8 @@ impl<C, E> HostPool<C, E> {
 
     /// Whether anything shows that the host still serves, whatever its dials do.
     fn seems_alive(&self, now: Nanos) -> bool {
-        self.idle() > 0 || self.busy > 0 && self.breaks_at().is_none_or(|end| now < end)
+        let is_in_grace = self.breaks_at().is_none_or(|end| now < end) && !self.silence.has_hung();
+        self.idle() > 0 || self.busy > 0 && is_in_grace
     }
 
     fn breaks_at(&self) -> Option<Nanos> {
@@ -195,11 +200,10 @@ impl<C, E> HostPool<C, E> {
         (is_in_doubt && could_dial).then(|| self.dials.retry_at())
     }
 
-    /// Why the host gives no new connections at present, and whether that will last.
-    pub(crate) fn dial_cause(&self) -> Option<(&Cause<E>, bool)> {
+    /// Why the host gives no new connections at present.
+    pub(crate) fn dial_cause(&self) -> Option<&Cause<E>> {
         let is_current = self.dials.is_failing() || self.dials.was_refused();
-        let cause = self.dial_cause.as_ref().filter(|_| is_current)?;
-        Some((cause, self.dials.is_lasting()))
+        self.dial_cause.as_ref().filter(|_| is_current)
     }
 
     pub(crate) fn dial_failures(&self) -> u64 {
@@ -241,7 +245,9 @@ impl<C, E> HostPool<C, E> {
     pub(crate) fn mark_used(&mut self, conn: &mut PooledConn<C>, now: Nanos) {
         self.last_order += 1;
         (conn.order, conn.used_at, conn.tested_at) = (self.last_order, now, now);
-        (self.worked_at, self.last_use_broke) = (now, false);
+        self.worked_at = now;
+        self.last_use_broke = false;
+        self.silence.note_answer();
     }
 
     /// Notes that a use broke its connection, and tells whether the one before did too.
@@ -358,7 +364,8 @@ impl<C, E> HostPool<C, E> {
             is_past(conn.tested_at, limits.test_interval) && turns.next().is_some()
         });
         // With no room for a dial, none could ever show that the host has mended.
-        let is_cleared = self.dials.is_failing() && self.open() >= self.max_conns;
+        let is_cleared =
+            self.dials.is_failing() && self.open() >= self.max_conns && !self.silence.has_hung();
         if is_cleared {
             self.dials.clear();
         }
@@ -467,6 +474,39 @@ impl<C, E> HostPool<C, E> {
         self.dial_failures += u64::from(failure != DialFailure::Full);
         let is_unreachable = self.dials.is_unreachable(limits) && !self.seems_alive(now);
         (is_unreachable, self.dial_cause.replace(cause))
+    }
+
+    /// Tells whether the host is to be checked now, as [`Silence`] describes.
+    pub(crate) fn begin_check(&mut self, has_callers: bool, is_at_cap: bool, now: Nanos) -> bool {
+        let cannot_dial = self.dials.pending() == 0 && (self.room() == 0 || is_at_cap);
+        let is_all_lent = self.busy > 0 && self.idle() == 0 && cannot_dial;
+        self.silence.begin_check(is_all_lent, has_callers, now)
+    }
+
+    /// Tells whether the host had been taken to have hung.
+    pub(crate) fn check_passed(&mut self) -> bool {
+        let had_hung = self.silence.has_hung();
+        self.silence.check_passed();
+        if had_hung {
+            self.dials.clear();
+        }
+        had_hung
+    }
+
+    /// As [`dial_failed`](Self::dial_failed), for the check that began at `began_at`.
+    pub(crate) fn check_failed(
+        &mut self,
+        cause: Cause<E>,
+        began_at: Nanos,
+        now: Nanos,
+        limits: &Limits,
+        rng: &mut Rng,
+    ) -> (bool, Option<Cause<E>>) {
+        if !self.silence.check_failed(began_at, now) {
+            return (false, Some(cause));
+        }
+        let attempt = self.dials.begin(self.generation, began_at);
+        self.dial_failed(&attempt, (DialFailure::Lasting, cause), now, limits, rng)
     }
 
     /// Brings the next redial forward, because a caller has no other host.

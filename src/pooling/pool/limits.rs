@@ -22,6 +22,7 @@ pub(crate) struct Limits {
     pub(crate) get_attempts: u32,
     pub(crate) max_waiters: usize,
     pub(crate) wait_timeout: Duration,
+    pub(crate) wait_for_hosts: bool,
     pub(crate) call_timeout: Option<Duration>,
     pub(crate) dial_timeout: Duration,
     pub(crate) test_timeout: Duration,
@@ -47,6 +48,7 @@ impl Default for Limits {
             get_attempts: 3,
             max_waiters: 10_000,
             wait_timeout: Duration::from_secs(30),
+            wait_for_hosts: false,
             call_timeout: None,
             dial_timeout: Duration::from_secs(5),
             test_timeout: Duration::from_secs(1),
@@ -164,8 +166,8 @@ macro_rules! pool_setters {
         }
 
         /// Sets how often one host may fail a caller who has no other, before the caller
-        /// gets an error. A failed borrow test is one attempt, the first `conn_retries`
-        /// dials together are one, and so is each later dial. The default is 3.
+        /// gets an error. A borrow test that the host is blamed for is one attempt, the first
+        /// `conn_retries` dials together are one, and so is each later dial. The default is 3.
         pub fn get_attempts(mut self, attempts: u32) -> Self {
             self.limits.get_attempts = attempts;
             self
@@ -181,6 +183,16 @@ macro_rules! pool_setters {
         /// is 30 s.
         pub fn wait_timeout(mut self, timeout: std::time::Duration) -> Self {
             self.limits.wait_timeout = timeout;
+            self
+        }
+
+        /// Has callers wait, up to their own deadlines, while no host can be reached, as through
+        /// a restart or a promotion. The default is `false`, which tells them at once.
+        ///
+        /// They are still told at once when every host gives an error that the driver calls
+        /// [permanent](crate::Driver::is_permanent), such as a wrong password.
+        pub fn wait_for_hosts(mut self, wait: bool) -> Self {
+            self.limits.wait_for_hosts = wait;
             self
         }
 

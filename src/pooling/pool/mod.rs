@@ -8,6 +8,7 @@ mod host_pool;
 mod idle;
 mod limits;
 mod pooled_conn;
+mod silence;
 mod state;
 #[cfg(test)]
 mod tests;

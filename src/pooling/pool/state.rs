@@ -32,6 +32,8 @@ pub(crate) struct PoolState {
     pub(crate) is_troubled: bool,
     /// Dials have failed as often as a caller would wait for.
     pub(crate) is_exhausted: bool,
+    /// The last dial failed in a way that waiting will not cure.
+    pub(crate) is_permanent: bool,
     /// A dial is under way and has not stalled.
     pub(crate) has_fresh_dial: bool,
     /// When a degraded host counts as broken, unless a connection comes back first.

@@ -127,9 +127,19 @@ impl<'a, E> Checkout<'a, E> {
         (self.failed_tests.iter()).find(|tests| tests.last.address == *address)
     }
 
+    /// Gives every host its attempts back. Their errors are kept, to be told if the wait fails.
+    pub(crate) fn forgive_tests(&mut self) {
+        for tests in &mut self.failed_tests {
+            tests.count = 0;
+            tests.is_blamed = false;
+        }
+    }
+
     pub(crate) fn note_failed_test(&mut self, last: HostFailure<E>, is_blamed: bool) {
         let before = self.tests_failed_by(&last.address);
-        let count = before.map_or(0, |tests| tests.count) + 1;
+        // A connection that had only grown stale uses up no attempt. Each such failure closes one,
+        // and a new one is lent untested, so they cannot go on for ever.
+        let count = before.map_or(0, |tests| tests.count) + u32::from(is_blamed);
         (self.failed_tests).retain(|tests| tests.last.address != last.address);
         self.failed_tests.push(FailedTests {
             last,

@@ -11,7 +11,7 @@
 
 use super::acceptable::{Affinity, AllFull};
 use super::checkout::FailedTests;
-use super::{Acceptable, CapPressure, Checkout, QueueHost};
+use super::{Acceptable, CapPressure, Checkout, Purpose, QueueHost};
 use crate::choice::record::Exclusions;
 use crate::choice::roster::{Found, Picked, Room, Roster};
 use crate::error::GetErrorKind;
@@ -119,7 +119,8 @@ impl<'a, H: QueueHost> Planner<'a, H> {
         if is_queued && checkout.is_late() {
             return Plan::Fail(self.late_kind);
         }
-        if checkout.failed_tests.len() >= MOST_HOSTS_TESTED {
+        let blamed = checkout.failed_tests.iter().filter(|tests| tests.count > 0);
+        if blamed.count() >= MOST_HOSTS_TESTED {
             return Plan::Fail(GetErrorKind::Unreachable);
         }
         (self.late_kind, self.is_at_cap) = (GetErrorKind::Timeout, is_at_cap);
@@ -219,7 +220,28 @@ impl<'a, H: QueueHost> Planner<'a, H> {
         }
     }
 
-    /// A large fleet seems unreachable. Waits for any host until `wait_until`, if that is given.
+    /// Whether `wait_for_hosts` keeps the caller waiting, where it would fail with `kind`.
+    pub(crate) fn waits_for_hosts<E>(
+        &self,
+        checkout: &Checkout<'_, E>,
+        kind: GetErrorKind,
+    ) -> bool {
+        use GetErrorKind::{AllOut, NoHosts, Unreachable};
+        if !self.limits.wait_for_hosts || checkout.is_late() {
+            return false;
+        }
+        let avoids_hosts = !checkout.options.avoid.is_empty();
+        let is_permanent = |host: &H| host.pool_state(0, checkout.now).is_permanent;
+        match kind {
+            NoHosts => !avoids_hosts,
+            // A retry or a hedge has the hosts that it avoids to fall back on.
+            _ if avoids_hosts && !matches!(checkout.purpose, Purpose::Caller) => false,
+            Unreachable | AllOut => !self.candidates(checkout).iter().all(is_permanent),
+            _ => false,
+        }
+    }
+
+    /// No host seems reachable. Waits for any until `wait_until`, if that is given.
     pub(crate) fn await_outage<E>(
         &mut self,
         checkout: &Checkout<'_, E>,

@@ -67,6 +67,7 @@ pub(crate) struct WaitQueue<H, M> {
     set_aside: BTreeMap<Number, (Nanos, Waiter<H, M>)>,
     max_waiters: usize,
     last_number: Number,
+    last_joined_at: Option<Nanos>,
     /// The waiter who has last found all hosts full.
     leader: Number,
     /// How many in line have no target, and how many care about more hosts than their target.
@@ -85,6 +86,7 @@ impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
             set_aside: BTreeMap::new(),
             max_waiters,
             last_number: 0,
+            last_joined_at: None,
             leader: 0,
             untargeted: 0,
             spanning: 0,
@@ -98,6 +100,10 @@ impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
     #[inline]
     pub(crate) fn len(&self) -> usize {
         self.line.len() + self.set_aside.len()
+    }
+
+    pub(crate) fn has_had_waiters_since(&self, since: Nanos) -> bool {
+        self.len() > 0 || self.last_joined_at.is_some_and(|at| at >= since)
     }
 
     /// Whether any waiter cares about more hosts than its target.
@@ -150,6 +156,7 @@ impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
             }
         }
         self.last_number += 1;
+        self.last_joined_at = Some(now);
         let number = match position {
             Position::Back => BACK + self.last_number,
             Position::Front => self.last_number,
