@@ -55,9 +55,10 @@ impl DialContext {
         }
     }
 
-    pub(crate) fn for_health_check() -> Self {
+    pub(crate) fn for_health_check(hosts: Weak<dyn HostList>) -> Self {
         Self {
             is_health_check: true,
+            hosts: Some(hosts),
             ..Self::default()
         }
     }

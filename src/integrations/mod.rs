@@ -2,6 +2,15 @@
 
 #[cfg(any(feature = "postgres", feature = "redis"))]
 mod credentials;
+#[cfg(any(
+    feature = "postgres",
+    feature = "redis",
+    feature = "sqlx-mysql",
+    feature = "sqlx-postgres",
+    feature = "sqlx08-mysql",
+    feature = "sqlx08-postgres"
+))]
+mod primary;
 #[cfg(feature = "serde")]
 pub(crate) mod settings;
 #[cfg(any(

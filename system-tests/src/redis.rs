@@ -115,24 +115,28 @@ impl Redis {
 
     /// Whether it is a replica whose link to its primary is up.
     pub fn has_synced(&self) -> bool {
-        self.cli(&["INFO", "replication"])
-            .contains("link_status:up")
+        // Sentinel ends every client's connection as it makes a server a replica.
+        let info = self.try_cli(&["INFO", "replication"]);
+        info.is_ok_and(|info| info.contains("link_status:up"))
     }
 
     /// Runs a command through redis-cli, and returns what it printed.
     pub fn cli(&self, words: &[&str]) -> String {
+        self.try_cli(words)
+            .unwrap_or_else(|error| panic!("{error}"))
+    }
+
+    fn try_cli(&self, words: &[&str]) -> Result<String, String> {
         let output = Command::new("redis-cli")
             .arg("-s")
             .arg(self.socket())
             .args(words)
             .output();
         let output = output.expect("redis-cli runs (scripts/test installs it)");
-        assert!(
-            output.status.success(),
-            "{}",
-            String::from_utf8_lossy(&output.stderr)
-        );
-        String::from_utf8_lossy(&output.stdout).trim().to_owned()
+        if !output.status.success() {
+            return Err(String::from_utf8_lossy(&output.stderr).into_owned());
+        }
+        Ok(String::from_utf8_lossy(&output.stdout).trim().to_owned())
     }
 }
 

@@ -12,9 +12,9 @@ use std::time::Duration;
 
 use tokio::time::{sleep, timeout};
 
-use super::hosts::Server;
 use super::{PostgresConn, PostgresDriver, PostgresError, pooler};
 use crate::driver::{DialStep, Driver};
+use crate::integrations::primary::Server;
 use crate::values::address::Address;
 
 const MOST_ADDRESSES: usize = 32;
@@ -47,7 +47,7 @@ pub(super) async fn dial(driver: &PostgresDriver, host: &Address) -> Dialled {
 }
 
 /// The host's servers; never none.
-async fn resolve(host: &Address) -> io::Result<Vec<Server>> {
+pub(super) async fn resolve(host: &Address) -> io::Result<Vec<Server>> {
     let (None, Some(name)) = (
         host.socket_addr(),
         host.server_name().filter(|_| host.path().is_none()),
@@ -114,7 +114,7 @@ async fn or_better(
         Ok(conn) if !driver.is_backup(&conn) => Ok(conn),
         Ok(primary) => match timeout(STANDBY_SEARCH, other).await {
             Ok(Ok(conn)) => {
-                let (kept, spare) = if conn.is_standby {
+                let (kept, spare) = if conn.standing.is_standby() {
                     (conn, primary)
                 } else {
                     (primary, conn)

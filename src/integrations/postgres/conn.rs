@@ -7,10 +7,11 @@ use tokio::time::Instant;
 use tokio_postgres::types::Type;
 use tokio_postgres::{Client, Error, Statement, TransactionBuilder};
 
-use super::hosts::Server;
 use super::io_task::IoTask;
 use super::statements::StatementCache;
 use super::transaction::PostgresTransaction;
+use crate::integrations::primary::Server;
+use crate::integrations::sql::check::Standing;
 
 /// A session with one server. It derefs to a [`tokio_postgres::Client`].
 ///
@@ -24,7 +25,7 @@ pub struct PostgresConn {
     pub(super) server: Server,
     pub(super) encrypted: bool,
     pub(super) is_pooled: bool,
-    pub(super) is_standby: bool,
+    pub(super) standing: Standing,
     /// When the role and the lag were last asked for.
     pub(super) checked: Instant,
 }

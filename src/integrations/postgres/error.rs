@@ -9,6 +9,7 @@ use tokio_postgres::error::{DbError, Severity, SqlState};
 use super::sqlstate::{READ_ONLY, Report};
 use super::ssl;
 use crate::driver::net;
+use crate::values::address::Address;
 use crate::values::fault::Fault;
 
 /// An error of a [`PostgresDriver`](super::PostgresDriver). `?` makes one from a
@@ -73,6 +74,13 @@ pub enum PostgresError {
          answers, or leave out max_replica_lag"
     )]
     UnknownLag(#[source] Box<PostgresError>),
+    /// The server calls itself a primary, but another of its cluster is in use, or has superseded it.
+    #[error("the server says that it is a primary, but {current} is the primary in use")]
+    #[non_exhaustive]
+    SecondPrimary {
+        /// The host of the primary in use, which may be down.
+        current: Address,
+    },
 }
 
 impl From<tokio_postgres::Error> for PostgresError {
@@ -139,6 +147,7 @@ impl PostgresError {
             Self::Io(error) => net::error::classify(error),
             // The next dial decides whether the host is of any use.
             Self::WrongRole { .. }
+            | Self::SecondPrimary { .. }
             | Self::Lagging { .. }
             | Self::UnknownLag(_)
             | Self::InTransaction

@@ -12,22 +12,6 @@ use crate::values::host::Host;
 const DEFAULT_PORT: u16 = 5432;
 pub(super) const SOCKET_PREFIX: &str = "/.s.PGSQL.";
 
-/// One of the servers that a host stands for.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Server {
-    /// As the service knows it.
-    pub(super) host: Address,
-    /// One address of the host's name, which it keeps as its server name.
-    pub(super) peer: Address,
-}
-
-impl From<Address> for Server {
-    fn from(host: Address) -> Self {
-        let peer = host.clone();
-        Self { host, peer }
-    }
-}
-
 /// Whether `load_balance_hosts` asks for hosts and addresses to be tried in their order.
 pub(super) fn is_in_order(options: &Options) -> Result<bool, ConfigError> {
     let orders = [("disable", true), ("random", false)];

@@ -8,9 +8,10 @@
 
 use std::future::poll_fn;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 use std::task::{Context, Poll, Wake, Waker};
 
+use tokio::task::AbortHandle;
 use tokio_postgres::{AsyncMessage, Connection};
 
 use super::session::Session;
@@ -77,6 +78,24 @@ impl State {
     }
 }
 
+/// The task's hold on the state. If the task is aborted, it closes the socket, which fails the
+/// requests that wait.
+struct CloseOnDrop(Weak<Mutex<State>>);
+
+impl CloseOnDrop {
+    fn state(&self) -> Option<Arc<Mutex<State>>> {
+        self.0.upgrade()
+    }
+}
+
+impl Drop for CloseOnDrop {
+    fn drop(&mut self) {
+        if let Some(state) = self.state() {
+            state.lock().connection = None;
+        }
+    }
+}
+
 impl IoTask {
     pub(super) fn start(
         connection: Connection<ObservedStream, ObservedStream>,
@@ -91,9 +110,9 @@ impl IoTask {
             waker: wakeup.clone().into(),
             wakeup,
         }));
-        let (shared, observed) = (Arc::downgrade(&state), session.clone());
+        let (shared, observed) = (CloseOnDrop(Arc::downgrade(&state)), session.clone());
         let task = SocketTask(tokio::spawn(poll_fn(move |cx| {
-            shared.upgrade().map_or(Poll::Ready(()), |state| {
+            shared.state().map_or(Poll::Ready(()), |state| {
                 let mut state = state.lock();
                 state.wakeup.task.get_or_init(|| cx.waker().clone());
                 state.wakeup.is_pending.store(false, SeqCst);
@@ -105,6 +124,10 @@ impl IoTask {
             session,
             task,
         }
+    }
+
+    pub(super) fn abort_handle(&self) -> AbortHandle {
+        self.task.0.abort_handle()
     }
 
     /// The session as last seen, which leaves out any request that is still queued.

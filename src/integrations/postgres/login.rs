@@ -9,7 +9,6 @@ use tokio::time::Instant;
 use tokio_postgres::Config;
 use tokio_postgres::config::{self, SslNegotiation};
 
-use super::hosts::Server;
 use super::io_task::IoTask;
 use super::require_auth::Forbidden;
 use super::session::Session;
@@ -19,6 +18,8 @@ use super::stream::{NoHandshake, ObservedStream};
 use super::{PostgresConn, PostgresDriver, PostgresError};
 use crate::driver::Driver;
 use crate::driver::net::error::unsuitable;
+use crate::integrations::primary::Server;
+use crate::integrations::sql::check::Standing;
 use crate::support::sync::Mutex;
 use crate::values::address::Address;
 
@@ -134,7 +135,7 @@ async fn start_session(
         server: server.clone(),
         encrypted: channel.is_encrypted,
         is_pooled: driver.poolers.recognise(&server.peer, cancel_key),
-        is_standby: false,
+        standing: Standing::default(),
         checked: Instant::now(),
     })
 }

@@ -2,7 +2,7 @@
 
 // A dial goes down through `addresses`, `pooler`, `login` and `ssl`, and is judged by `checks`.
 // An open connection is watched by `session`, through `stream` and `io_task`. What is true of
-// PostgreSQL whatever the client library is in `driver::sql`.
+// PostgreSQL whatever the client library is in `integrations::sql`.
 mod addresses;
 mod checks;
 mod close;
@@ -41,7 +41,9 @@ pub use tokio_postgres;
 pub use transaction::PostgresTransaction;
 
 pub use super::credentials::Credentials;
-use super::sql::{lag, memory, role, sqlstate};
+use super::sql::check::{Cluster, watch_dial};
+use super::sql::client::Requirements;
+use super::sql::{memory, role, sqlstate};
 use crate::driver::net::error::Stale;
 use crate::driver::{Driver, Evidence, NetDriver};
 use crate::values::address::Address;
@@ -55,8 +57,9 @@ type Hook<In, Out> = Arc<dyn Fn(In) -> Pin<Box<dyn Future<Output = Out> + Send>>
 /// Dials the PostgreSQL servers of a libpq connection string, and follows their roles.
 ///
 /// A server that does not meet `target_session_attrs` fails its dial, and so is left out until
-/// it does. When one changes role, or refuses a write in a transaction that did not ask to be
-/// `READ ONLY`, all its connections are retired.
+/// it does. Of several primaries in one cluster, only one is used. When a server changes role,
+/// or refuses a write in a transaction that did not ask to be `READ ONLY`, all its connections
+/// are retired.
 ///
 /// ```no_run
 /// use banditpool::driver::postgres::PostgresDriver;
@@ -78,36 +81,40 @@ pub struct PostgresDriver {
     passfile: passfile::Passfile,
     net: NetDriver,
     ssl: ssl::Ssl,
-    target: Target,
+    wanted: Requirements,
     dial_timeout: Option<Duration>,
-    max_replica_lag: Option<Duration>,
-    lag_query: Option<String>,
     check_interval: Duration,
     max_cached_statements: usize,
     credentials: Option<Hook<Address, Result<Credentials, BoxError>>>,
     setup: Option<Hook<PostgresConn, Result<PostgresConn, PostgresError>>>,
     rotation: PerDriver<addresses::Rotation>,
     poolers: PerDriver<pooler::Poolers>,
-    replication: PerDriver<checks::Replication>,
+    cluster: PerDriver<Cluster>,
 }
 
 impl PostgresDriver {
-    fn minds_role(&self) -> bool {
-        self.target != Target::Any || self.max_replica_lag.is_some()
+    /// Forgets which primary is in use, and which servers it has superseded. The newest primary
+    /// that answers is then chosen, as at start-up. Call it after going back to an older server on
+    /// purpose, as with a restore from a backup.
+    pub fn forget_primary(&self) {
+        self.cluster.election.forget();
     }
 
     /// Whether a connection that has been `idle` for so long must make a round trip.
     fn is_check_due(&self, conn: &PostgresConn, heard_at: Option<Instant>, idle: Duration) -> bool {
+        if conn.standing.is_outdated() {
+            return true;
+        }
         // Where only its life matters, any answer has shown that.
         let proven_at = heard_at
-            .filter(|_| !self.minds_role())
+            .filter(|_| !self.wanted.depend_on_role())
             .unwrap_or(conn.checked);
         if proven_at.elapsed().max(idle) < self.check_interval {
             return false;
         }
         // A check would only wait in the pooler's queue, ahead of the borrower's own statement.
         // But nothing else would show that a standby has fallen behind.
-        let minds_lag = conn.is_standby && self.max_replica_lag.is_some();
+        let minds_lag = conn.standing.is_standby() && self.wanted.max_lag.is_some();
         minds_lag || !conn.is_pooled || !self.poolers.is_holding(&conn.server.peer)
     }
 
@@ -140,7 +147,7 @@ impl PostgresDriver {
 
     /// Whether a server that took writes, or was taken to, has refused one.
     fn is_demotion(&self, conn: &PostgresConn, error: &PostgresError) -> bool {
-        self.target.expects_writes()
+        self.wanted.target.expects_writes()
             && error.is_refused_write()
             && !conn.io.session().failed_read_only()
     }
@@ -175,7 +182,7 @@ impl Driver for PostgresDriver {
     type Error = PostgresError;
 
     fn validate(&self) -> Result<(), ConfigError> {
-        if self.lag_query.is_some() && self.max_replica_lag.is_none() {
+        if self.wanted.lag_query.is_some() && self.wanted.max_lag.is_none() {
             let valid = "set when lag_query is";
             return Err(ConfigError::setting(
                 "max_replica_lag",
@@ -187,7 +194,7 @@ impl Driver for PostgresDriver {
     }
 
     async fn dial(&self, address: &Address) -> Result<PostgresConn, PostgresError> {
-        let mut conn = addresses::dial(self, address).await?;
+        let mut conn = watch_dial(self, address, addresses::dial(self, address)).await?;
         if let Some(setup) = &self.setup {
             conn = setup(conn).await?;
             expect_idle(&mut conn).await?;
@@ -282,12 +289,15 @@ impl Driver for PostgresDriver {
     }
 
     fn retires_host(&self, conn: &PostgresConn, error: &PostgresError) -> bool {
-        use PostgresError::{Lagging, WrongRole};
-        matches!(error, WrongRole { .. } | Lagging { .. }) || self.is_demotion(conn, error)
+        use PostgresError::{Lagging, SecondPrimary, WrongRole};
+        matches!(
+            error,
+            WrongRole { .. } | SecondPrimary { .. } | Lagging { .. }
+        ) || self.is_demotion(conn, error)
     }
 
     fn is_backup(&self, conn: &PostgresConn) -> bool {
-        self.target == Target::PreferStandby && !conn.is_standby
+        self.wanted.target == Target::PreferStandby && !conn.standing.is_standby()
     }
 }
 
@@ -296,8 +306,8 @@ impl fmt::Debug for PostgresDriver {
         f.debug_struct("PostgresDriver")
             .field("hosts", &self.hosts)
             .field("sslmode", &self.ssl.mode)
-            .field("target_session_attrs", &self.target)
-            .field("max_replica_lag", &self.max_replica_lag)
+            .field("target_session_attrs", &self.wanted.target)
+            .field("max_replica_lag", &self.wanted.max_lag)
             .finish_non_exhaustive()
     }
 }

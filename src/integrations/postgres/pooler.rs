@@ -20,10 +20,10 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout};
 
-use super::hosts::Server;
 use super::login::log_in;
 use super::{PostgresConn, PostgresDriver, PostgresError, checks, memory, ssl};
 use crate::driver::Driver;
+use crate::integrations::primary::Server;
 use crate::integrations::task::SocketTask;
 use crate::support::sync::Mutex;
 use crate::values::address::Address;
@@ -158,7 +158,7 @@ async fn resume_or_dial(
     }
     // The clone has no poolers, so a queued session does not keep its own map alive.
     let mut own = driver.clone();
-    own.replication = driver.replication.share();
+    own.cluster = driver.cluster.share();
     let since = Instant::now();
     let mut first_check = Box::pin(async move { checks::admit(&own, conn).await });
     let answered = timeout(STATEMENT_HELD_AFTER, &mut first_check).await;

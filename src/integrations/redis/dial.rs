@@ -12,16 +12,18 @@ use tokio::time::Instant;
 
 use super::batch::Batcher;
 use super::connect::Connector;
-use super::election::{Election, InUse};
+use super::election::Signs;
 use super::probe::{self, Probe, Server};
 use super::role::{Role, Unfit};
 use super::sentinel::Sentinels;
-use super::term::Term;
 use super::wire::{Sharing, Wire};
+use crate::driver::dial_context::DialContext;
+use crate::integrations::primary::{Election, Term};
 use crate::integrations::task::SocketTask;
 use crate::support::clock::nanos;
 use crate::support::sync::Mutex;
 use crate::values::address::Address;
+use crate::values::host_role::HostRole;
 
 /// How long a host that hung up on `ROLE` is not asked again.
 const PROXY_MEMORY: Duration = Duration::from_secs(60);
@@ -53,7 +55,7 @@ pub(super) struct Dialer {
     pub(super) response_timeout: Option<Duration>,
     pub(super) check_interval: Duration,
     pub(super) sentinels: Option<Sentinels>,
-    pub(super) election: PerService<Election>,
+    pub(super) election: PerService<Election<Signs>>,
     /// The hosts that hang up on `ROLE`, each with the probe that it answers and when that was found.
     pub(super) proxies: PerService<Mutex<HashMap<Address, (Probe, Instant)>>>,
 }
@@ -69,7 +71,6 @@ pub(super) struct Socket {
     is_backup: AtomicBool,
     /// Set for a primary, where only one at a time is used.
     term: Option<Arc<Term>>,
-    _in_use: Option<InUse>,
 }
 
 impl Socket {
@@ -102,31 +103,41 @@ impl Socket {
 }
 
 impl Dialer {
-    pub(super) async fn dial(
-        self: &Arc<Self>,
-        address: &Address,
-        sharing: Sharing,
-    ) -> RedisResult<Socket> {
-        let holds_elections = self.sentinels.is_none() && self.uses_one_primary();
-        let in_use = holds_elections.then(|| self.election.note_dial(address));
+    pub(super) async fn dial(&self, address: &Address, sharing: Sharing) -> RedisResult<Socket> {
+        let held_term = self.election.note_dial(address);
         let opened = self.open(address, sharing).await;
-        let (mut socket, server) = opened.inspect_err(|error| {
-            if error.is_io_error() {
-                self.election.note_lost(address);
-            }
+        let (mut socket, server) = opened.inspect_err(|error| match &held_term {
+            // Without `INFO`, nothing else would show that the primary has restarted.
+            Some(term) if error.is_connection_refusal() => term.doubt(),
+            Some(term) if !error.is_io_error() => term.note_answer(),
+            _ => {}
         })?;
+        match server {
+            Server::Primary => DialContext::note_role(HostRole::Primary),
+            Server::Unknown => {}
+            _ => DialContext::note_role(HostRole::Standby),
+        }
         *socket.is_backup.get_mut() = self.role.accept(server)?;
         if server == Server::Primary && self.uses_one_primary() {
             let term = match &self.sentinels {
                 Some(sentinels) => sentinels.admit(address).await?,
-                None => self.election.admit(self, address, &mut socket.wire).await?,
+                None => self.elect(address, &mut socket.wire).await?,
             };
-            term.add_socket(&socket.task);
+            term.add_socket(socket.task.0.abort_handle());
             socket.term = Some(term);
         }
-        self.election.note_dialled(address);
-        socket._in_use = in_use;
         Ok(socket)
+    }
+
+    /// Gives the term of the primary on `wire`, unless another is the one to use.
+    async fn elect(&self, address: &Address, wire: &mut Wire) -> RedisResult<Arc<Term>> {
+        let (server, signs) = (address.clone().into(), Signs::read(wire).await?);
+        let verdict = self.election.admit(self, &server, &signs).await;
+        let admission = verdict.map_err(|refusal| {
+            DialContext::note_role(HostRole::SecondPrimary);
+            Unfit::SecondPrimary(refusal)
+        })?;
+        Ok(admission.map(|it| it.term).unwrap_or_default())
     }
 
     /// Checks that the socket's server can still serve, and in the role that it was dialled in.
@@ -214,7 +225,6 @@ impl Dialer {
                 checked_at: AtomicU64::new(0),
                 is_backup: AtomicBool::new(false),
                 term: None,
-                _in_use: None,
             };
             Ok((socket, server))
         }

@@ -13,7 +13,6 @@ mod role;
 mod sentinel;
 mod shared;
 mod tally;
-mod term;
 mod wire;
 
 use std::error::Error;
@@ -133,9 +132,6 @@ impl RedisDriver {
     /// to 256.
     pub fn into_builder(self, name: &str) -> ServiceBuilder<Self> {
         let (hosts, dialer) = (self.hosts.clone(), self.dialer.clone());
-        for host in &hosts {
-            dialer.election.expect(host.address());
-        }
         let is_multiplexed = self.multiplexer.is_some();
         let mut builder = Service::builder(name, self).hosts(hosts);
         if is_multiplexed {

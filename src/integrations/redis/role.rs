@@ -5,6 +5,7 @@ use std::io;
 use redis::RedisError;
 
 use super::probe::Server;
+use crate::integrations::primary::SecondPrimary;
 use crate::values::address::Address;
 
 /// Which servers a [`RedisDriver`](super::RedisDriver) accepts. None accepts a replica that
@@ -40,8 +41,8 @@ pub(super) enum Unfit {
         "the replica is empty, and the user may not ask if it has synced (allow ROLE and INFO)"
     )]
     Empty,
-    #[error("the server says that it is a primary, but {0} is the primary in use")]
-    SecondPrimary(Address),
+    #[error(transparent)]
+    SecondPrimary(SecondPrimary),
     #[error("the server says that it is a primary, but Sentinel names {0}")]
     NotNamed(Address),
     #[error("the server is no longer the primary in use")]

@@ -26,7 +26,12 @@ impl Target {
         matches!(self, Self::Any | Self::ReadWrite | Self::Primary)
     }
 
-    pub(crate) fn check(self, role: &Role) -> Result<(), Mismatch> {
+    /// Whether the service means to use the primary, if only as a last resort.
+    pub(super) fn uses_one_primary(self) -> bool {
+        matches!(self, Self::ReadWrite | Self::Primary | Self::PreferStandby)
+    }
+
+    pub(super) fn check(self, role: &Role) -> Result<(), Mismatch> {
         let (wanted, found) = match self {
             Self::ReadWrite if role.is_standby => ("read-write", "a standby"),
             Self::ReadWrite if role.is_read_only => ("read-write", "read-only"),
@@ -45,30 +50,36 @@ pub(crate) struct Mismatch {
     pub(crate) found: &'static str,
 }
 
+#[derive(Clone, Copy, Debug)]
 pub(crate) struct Role {
     pub(crate) is_standby: bool,
-    is_read_only: bool,
+    pub(crate) is_read_only: bool,
 }
 
 impl Role {
-    pub(crate) const QUERY: &str = "SELECT pg_catalog.pg_is_in_recovery(), \
-                                    pg_catalog.current_setting('transaction_read_only')";
+    pub(crate) const POSTGRES: &[&str] = &["SELECT pg_catalog.pg_is_in_recovery(), \
+        pg_catalog.current_setting('transaction_read_only')"];
 
-    pub(crate) fn new(is_standby: bool, is_read_only: bool) -> Self {
-        Self {
+    /// A replica is a server that is read-only. Aurora's say so only in the second variable. The
+    /// third has had two names, and each of the comments is read by one kind of server alone.
+    pub(crate) const MYSQL: &[&str] = &[
+        "SELECT @@global.read_only, @@global.innodb_read_only, \
+         0 /*M! + @@tx_read_only */ /*!50720 + @@transaction_read_only */",
+        "SELECT @@global.read_only, @@global.innodb_read_only, 0",
+    ];
+
+    /// Reads a row whose last cell tells whether the session is read-only. Any cell before that
+    /// can show a standby.
+    pub(super) fn read(row: &[String]) -> Option<Self> {
+        let is_on = |cell: &String| !matches!(cell.as_str(), "f" | "off" | "OFF" | "0");
+        let (read_only, standby) = row.split_last()?;
+        if standby.is_empty() || row.iter().any(String::is_empty) {
+            return None;
+        }
+        let is_standby = standby.iter().any(is_on);
+        Some(Self {
             is_standby,
-            is_read_only: is_standby || is_read_only,
-        }
-    }
-
-    /// Reads the row that [`QUERY`](Self::QUERY) gives, as text.
-    pub(crate) fn read(row: &[String]) -> Option<Self> {
-        let cells: Vec<_> = row.iter().map(String::as_str).collect();
-        match cells[..] {
-            [standby @ ("t" | "f"), read_only @ ("on" | "off")] => {
-                Some(Self::new(standby == "t", read_only == "on"))
-            }
-            _ => None,
-        }
+            is_read_only: is_standby || is_on(read_only),
+        })
     }
 }

@@ -7,11 +7,12 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::dialect::Options;
-use super::error::Finding;
+use super::error::{Finding, Meaning};
 use super::handover::{Holder, Return};
-use super::roles::Standing;
-use super::{SqlxDatabase, sqlx};
+use super::{SqlxDatabase, SqlxDriver, sqlx};
 use crate::driver::Evidence;
+use crate::integrations::primary::Term;
+use crate::integrations::sql::check::{Standing, role_of};
 use crate::values::address::Address;
 use crate::values::fault::Fault;
 
@@ -31,6 +32,10 @@ pub struct SqlxConn<DB: SqlxDatabase> {
     pub(super) standing: Standing,
     /// When the role was last asked for; `None` if it is in doubt.
     pub(super) checked_at: Option<Instant>,
+    /// The driver's count of hints at that time.
+    pub(super) hints: u64,
+    /// The server has since said that the session is read-only.
+    has_turned_read_only: bool,
     pub(super) answered_at: Instant,
     /// A statement has been sent and not yet answered.
     pub(super) is_waiting: bool,
@@ -66,6 +71,8 @@ impl<DB: SqlxDatabase> SqlxConn<DB> {
             patience: Duration::ZERO,
             standing: Standing::default(),
             checked_at: None,
+            hints: 0,
+            has_turned_read_only: false,
             answered_at: Instant::now(),
             is_waiting: false,
             needs_clean_up: false,
@@ -108,6 +115,22 @@ impl<DB: SqlxDatabase> SqlxConn<DB> {
         // After an error, several statements in one text may have left a transaction open.
         self.needs_clean_up = statement.needed_clean_up || !matches!(result, Some(Ok(())));
         self.note(result.unwrap_or(Ok(())).map_err(Finding::copy_of::<DB>));
+    }
+
+    /// After a write that a read-only transaction has refused, asks whether the whole session is
+    /// read-only. PostgreSQL does not answer inside a transaction that has failed.
+    pub(super) async fn look_into(&mut self, error: &sqlx::Error) {
+        if !Meaning::of::<DB>(error).blames_transaction || !self.is_writable() {
+            return;
+        }
+        self.is_waiting = true;
+        let role = Box::pin(role_of::<SqlxDriver<DB>>(self.raw())).await;
+        self.is_waiting = role.is_err();
+        self.has_turned_read_only = matches!(role, Ok(Some(role)) if role.is_read_only);
+    }
+
+    pub(super) fn is_writable(&self) -> bool {
+        self.standing.is_writable() && !self.has_turned_read_only
     }
 
     /// Takes in what a clean-up found.
@@ -160,6 +183,17 @@ impl<DB: SqlxDatabase> SqlxConn<DB> {
             Some(time) => evidence.server_time(time),
             None => evidence,
         }
+    }
+}
+
+/// Waits for a part of a reply, unless the server is superseded first.
+pub(super) async fn within<F: Future>(term: Option<&Term>, reply: F) -> sqlx::Result<F::Output> {
+    match term {
+        Some(term) => term
+            .unless_over(reply)
+            .await
+            .ok_or_else(Finding::superseded),
+        None => Ok(reply.await),
     }
 }
 

@@ -5,7 +5,7 @@ use super::sqlx::error::DatabaseError;
 use super::sqlx::{self, ColumnIndex, Connection, Database, Decode, Executor, Row};
 use super::unprepared;
 use super::url::Login;
-use crate::integrations::sql::role;
+use crate::integrations::sql::client::Queries;
 use crate::values::address::Address;
 
 /// A database that a [`SqlxDriver`](super::SqlxDriver) can reach: sqlx's `Postgres` or `MySql`.
@@ -29,6 +29,7 @@ pub(super) trait Dialect: Database {
     const OPTIONS: &[&str];
     /// The option of a URL that names hosts.
     const HOST_OPTION: &str;
+    const QUERIES: Queries;
 
     /// The host and the port for a URL that gives none.
     fn default_server() -> (String, u16);
@@ -48,11 +49,6 @@ pub(super) trait Dialect: Database {
         conn: &mut Self::Connection,
         sql: &str,
     ) -> impl Future<Output = sqlx::Result<Vec<String>>> + Send;
-
-    /// `None` if the server's answer makes no sense.
-    fn role(
-        conn: &mut Self::Connection,
-    ) -> impl Future<Output = sqlx::Result<Option<role::Role>>> + Send;
 
     /// Reads what a borrower left unread, and rolls back what it left open. It fails unless the
     /// next reply on the connection is sure to be that of the next statement.

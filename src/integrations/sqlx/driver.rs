@@ -9,11 +9,12 @@ use tokio::time::Instant;
 use super::dialect::Options;
 use super::error::{Meaning, unless_refused};
 use super::handover::{Holder, Return, clean_up};
-use super::roles::{self, Requirements, Role};
+use super::roles::{self, Role, Roles};
 use super::sqlx::{self, ConnectOptions, Connection};
 use super::url::{self, Login};
 use super::{SqlxConn, SqlxDatabase};
 use crate::driver::{Driver, Evidence};
+use crate::integrations::sql::check::watch_dial;
 use crate::integrations::sql::role::Target;
 use crate::pooling::service::{Service, ServiceBuilder};
 use crate::values::address::Address;
@@ -40,7 +41,7 @@ type AfterConnect<C> = Box<dyn Fn(&mut C) -> BoxFuture<'_, sqlx::Result<()>> + S
 #[must_use]
 pub struct SqlxDriver<DB: SqlxDatabase> {
     pub(super) addresses: Vec<Address>,
-    pub(super) roles: Requirements,
+    pub(super) roles: Roles,
     is_in_order: Option<bool>,
     login: Login,
     impossible_options: Options<DB>,
@@ -59,7 +60,7 @@ impl<DB: SqlxDatabase> SqlxDriver<DB> {
         let cluster = url::read::<DB>(url)?;
         Ok(Self {
             addresses: cluster.addresses,
-            roles: Requirements::new(cluster.target),
+            roles: Roles::new(cluster.target),
             is_in_order: cluster.is_in_order,
             login: cluster.login,
             impossible_options: DB::impossible_options(),
@@ -71,7 +72,7 @@ impl<DB: SqlxDatabase> SqlxDriver<DB> {
     /// Uses only the servers in this role, whatever the URL's `target_session_attrs` says. By
     /// default any server will do.
     pub fn role(mut self, role: Role) -> Self {
-        self.roles.target = role.target();
+        self.roles.wanted.target = role.target();
         self
     }
 
@@ -100,13 +101,20 @@ impl<DB: SqlxDatabase> SqlxDriver<DB> {
     /// When replicas are asked for, the selecter chooses among all the hosts. Otherwise each host
     /// is a backup for those before it. The URL's `load_balance_hosts` overrides that.
     pub fn into_builder(self, name: &str) -> ServiceBuilder<Self> {
-        let is_in_order = (self.is_in_order).unwrap_or(self.roles.target.expects_writes());
+        let is_in_order = (self.is_in_order).unwrap_or(self.roles.wanted.target.expects_writes());
         let hosts = self.addresses.iter().enumerate().map(|(place, address)| {
             let place = u16::try_from(place).unwrap_or(u16::MAX);
             Host::from(address.clone()).with_priority(if is_in_order { place } else { 0 })
         });
         let hosts: Vec<_> = hosts.collect();
         Service::builder(name, self).hosts(hosts)
+    }
+
+    /// Forgets which primary is in use, and which servers it has superseded. The newest primary
+    /// that answers is then chosen, as at start-up. Call it after going back to an older server on
+    /// purpose, as with a restore from a backup.
+    pub fn forget_primary(&self) {
+        self.roles.cluster.election.forget();
     }
 
     fn options(&self, address: &Address) -> sqlx::Result<Options<DB>> {
@@ -127,7 +135,7 @@ impl<DB: SqlxDatabase> SqlxDriver<DB> {
         let started = Instant::now();
         conn.raw().ping().await?;
         conn.patience = CLEAN_UP_TIME + started.elapsed() * CLEAN_UP_ROUND_TRIPS;
-        self.check_role(conn).await?;
+        roles::check(self, conn, true).await?;
         conn.session = unless_refused::<DB, _>(DB::start_session(conn.raw()).await)?.flatten();
         match &self.after_connect {
             Some(hook) => hook(conn.raw()).await,
@@ -135,19 +143,7 @@ impl<DB: SqlxDatabase> SqlxDriver<DB> {
         }
     }
 
-    async fn check_role(&self, conn: &mut SqlxConn<DB>) -> sqlx::Result<()> {
-        let (address, before) = (conn.address.clone(), conn.standing);
-        conn.standing = roles::check(self, conn.raw(), &address, before).await?;
-        conn.checked_at = Some(Instant::now());
-        Ok(())
-    }
-}
-
-impl<DB: SqlxDatabase> Driver for SqlxDriver<DB> {
-    type Conn = SqlxConn<DB>;
-    type Error = sqlx::Error;
-
-    async fn dial(&self, address: &Address) -> sqlx::Result<SqlxConn<DB>> {
+    async fn open_checked(&self, address: &Address) -> sqlx::Result<SqlxConn<DB>> {
         let holder = Holder::connect(self.options(address)?, &self.impossible_options).await?;
         let mut conn = SqlxConn::new(holder, address.clone());
         match self.admit(&mut conn).await {
@@ -158,13 +154,23 @@ impl<DB: SqlxDatabase> Driver for SqlxDriver<DB> {
             }
         }
     }
+}
+
+impl<DB: SqlxDatabase> Driver for SqlxDriver<DB> {
+    type Conn = SqlxConn<DB>;
+    type Error = sqlx::Error;
+
+    async fn dial(&self, address: &Address) -> sqlx::Result<SqlxConn<DB>> {
+        watch_dial(self, address, self.open_checked(address)).await
+    }
 
     async fn test_on_borrow(&self, conn: &mut SqlxConn<DB>, idle: Duration) -> sqlx::Result<()> {
         let now = Instant::now();
         let is_older = |at: Instant, limit| (now - at).max(idle) >= limit;
+        let is_in_doubt = conn.standing.is_outdated() || conn.hints != self.roles.hints();
         // Boxed, so that the future of every other borrow stays small.
-        if (conn.checked_at).is_none_or(|at| is_older(at, ROLE_INTERVAL)) {
-            Box::pin(self.check_role(conn)).await?;
+        if is_in_doubt || conn.checked_at.is_none_or(|at| is_older(at, ROLE_INTERVAL)) {
+            Box::pin(roles::check(self, conn, false)).await?;
         } else if is_older(conn.answered_at, PING_AFTER) {
             Box::pin(conn.raw().ping()).await?;
         }
@@ -232,13 +238,21 @@ impl<DB: SqlxDatabase> Driver for SqlxDriver<DB> {
         Meaning::of::<DB>(error).is_permanent
     }
 
-    fn retires_host(&self, _: &SqlxConn<DB>, error: &sqlx::Error) -> bool {
+    fn retires_host(&self, conn: &SqlxConn<DB>, error: &sqlx::Error) -> bool {
         let meaning = Meaning::of::<DB>(error);
-        meaning.is_unfit || (meaning.is_refused_write && self.roles.target.expects_writes())
+        if !meaning.is_refused_write || !self.roles.wanted.target.expects_writes() {
+            return meaning.is_unfit;
+        }
+        if meaning.blames_transaction && conn.is_writable() {
+            // The borrower may have asked for a read-only transaction. The next checks will tell.
+            self.roles.note_hint();
+            return false;
+        }
+        true
     }
 
     fn is_backup(&self, conn: &SqlxConn<DB>) -> bool {
-        self.roles.target == Target::PreferStandby && !conn.standing.is_replica
+        self.roles.wanted.target == Target::PreferStandby && !conn.standing.is_standby()
     }
 }
 
@@ -246,7 +260,7 @@ impl<DB: SqlxDatabase> fmt::Debug for SqlxDriver<DB> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("SqlxDriver")
             .field("hosts", &self.addresses)
-            .field("target_session_attrs", &self.roles.target)
+            .field("target_session_attrs", &self.roles.wanted.target)
             .finish_non_exhaustive()
     }
 }

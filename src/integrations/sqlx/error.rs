@@ -16,6 +16,8 @@ pub(super) struct Meaning {
     pub(super) is_full: bool,
     pub(super) is_permanent: bool,
     pub(super) is_refused_write: bool,
+    /// The refusal says only that the transaction is read-only, which may be the borrower's doing.
+    pub(super) blames_transaction: bool,
     /// The server has the wrong role, or lags.
     pub(super) is_unfit: bool,
 }
@@ -27,6 +29,7 @@ impl Meaning {
             is_full: false,
             is_permanent: false,
             is_refused_write: false,
+            blames_transaction: false,
             is_unfit: false,
         }
     }
@@ -77,6 +80,16 @@ impl Finding {
             ..Meaning::new(Fault::Stale)
         };
         let text = why.to_string();
+        Self { text, meaning }.into_error()
+    }
+
+    /// Ends a statement on a server that has been superseded.
+    pub(super) fn superseded() -> Error {
+        let text = "the server is no longer the primary in use".to_owned();
+        let meaning = Meaning {
+            is_unfit: true,
+            ..Meaning::new(Fault::Fatal)
+        };
         Self { text, meaning }.into_error()
     }
 

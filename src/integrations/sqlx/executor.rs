@@ -5,7 +5,7 @@ use std::future::{Ready, poll_fn, ready};
 use futures_core::future::BoxFuture;
 use futures_core::stream::BoxStream;
 
-use super::conn::Statement;
+use super::conn::{Statement, within};
 use super::sqlx::{self, Connection, Either, Execute, Executor};
 use super::{SqlxConn, SqlxDatabase, SqlxDriver, TryAsyncStream};
 use crate::pooling::service::{Conn, Service};
@@ -18,9 +18,14 @@ macro_rules! observed {
         Box::pin(async move {
             let conn: &mut SqlxConn<DB> = &mut *borrow.await?;
             let mut statement = conn.begin_statement();
+            let term = conn.standing.term().cloned();
             let $raw = conn.raw();
-            let result = $work;
+            let result = within(term.as_deref(), async { $work }).await;
+            let result = result.and_then(|result| result);
             conn.end_statement(&mut statement, Some(result.as_ref().map(drop)));
+            if let Err(error) = &result {
+                conn.look_into(error).await;
+            }
             result
         })
     }};
@@ -41,10 +46,15 @@ macro_rules! executor_methods {
             let borrow = $borrow(self);
             Box::pin(TryAsyncStream::new(move |reader| async move {
                 let conn: &mut SqlxConn<DB> = &mut *borrow.await?;
+                let term = conn.standing.term().cloned();
                 let mut reply = Reply::begin(conn);
                 let mut items = reply.conn.raw().fetch_many(query);
                 let result = loop {
-                    match poll_fn(|cx| items.as_mut().poll_next(cx)).await {
+                    let next = poll_fn(|cx| items.as_mut().poll_next(cx));
+                    match within(term.as_deref(), next)
+                        .await
+                        .unwrap_or_else(|error| Some(Err(error)))
+                    {
                         Some(Ok(item)) => {
                             reply.statement.note_answer();
                             reply.is_partly_read = true;
@@ -55,7 +65,11 @@ macro_rules! executor_methods {
                     }
                 };
                 drop(items);
-                reply.end(result)
+                let result = reply.end(result);
+                if let Err(error) = &result {
+                    conn.look_into(error).await;
+                }
+                result
             }))
         }
 

@@ -7,6 +7,8 @@ use super::sqlx::mysql::{MySqlConnectOptions, MySqlDatabaseError};
 use super::sqlx::{self, Connection, MySql, MySqlConnection};
 use super::url::{Login, encode_query};
 use super::{SqlxDatabase, SqlxDriver};
+use crate::integrations::sql::client::Queries;
+use crate::integrations::sql::lineage;
 use crate::integrations::sql::role::Role;
 use crate::pooling::service::Service;
 use crate::values::address::Address;
@@ -14,9 +16,6 @@ use crate::values::fault::Fault;
 
 /// A pool of MySQL or MariaDB connections, to use in place of sqlx's `MySqlPool`.
 pub type MySqlPool = Service<SqlxDriver<MySql>>;
-
-/// A replica is a server that is read-only. Aurora's say so only in the second variable.
-const IS_READ_ONLY: &str = "SELECT @@global.read_only, @@global.innodb_read_only";
 
 /// A session's number means another session on another server, or after a restart. So it is
 /// kept with a description, which must still fit before the session is killed.
@@ -59,7 +58,9 @@ fn meaning(number: u16, message: &str) -> Meaning {
             number,
             1044 | 1045 | 1049 | 1130 | 1251 | 1698 | 1820 | 1862 | 3118 | 3159 | 4151
         ),
-        is_refused_write: matches!(number, 1836 | 1874) || (number == 1290 && names_read_only),
+        is_refused_write: matches!(number, 1792 | 1836 | 1874)
+            || (number == 1290 && names_read_only),
+        blames_transaction: number == 1792,
         ..Meaning::new(fault(number))
     }
 }
@@ -86,6 +87,10 @@ impl Dialect for MySql {
         "tls-sni-servername",
     ];
     const HOST_OPTION: &str = "socket";
+    const QUERIES: Queries = Queries {
+        role: Role::MYSQL,
+        lineage: &[lineage::MARIADB, lineage::MYSQL],
+    };
 
     fn default_server() -> (String, u16) {
         let options = MySqlConnectOptions::new();
@@ -127,12 +132,6 @@ impl Dialect for MySql {
 
     async fn first_row(conn: &mut MySqlConnection, sql: &str) -> sqlx::Result<Vec<String>> {
         first_row::<Self>(conn, sql).await
-    }
-
-    async fn role(conn: &mut MySqlConnection) -> sqlx::Result<Option<Role>> {
-        let row = Self::first_row(conn, IS_READ_ONLY).await?;
-        let is_replica = row.iter().any(|cell| cell != "0" && cell != "OFF");
-        Ok((row.len() == 2).then(|| Role::new(is_replica, is_replica)))
     }
 
     async fn clean_up(conn: &mut MySqlConnection) -> sqlx::Result<()> {

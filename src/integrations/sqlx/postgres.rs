@@ -9,6 +9,8 @@ use super::sqlx::postgres::{PgConnectOptions, PgDatabaseError, PgSeverity};
 use super::sqlx::{self, PgConnection, Postgres};
 use super::url::{Login, encode_query};
 use super::{SqlxDatabase, SqlxDriver};
+use crate::integrations::sql::client::Queries;
+use crate::integrations::sql::lineage;
 use crate::integrations::sql::role::Role;
 use crate::integrations::sql::sqlstate::{READ_ONLY, Report};
 use crate::pooling::service::Service;
@@ -36,7 +38,7 @@ impl SqlxDriver<Postgres> {
     /// Leaves out a standby while the oldest change that it lacks may be older than this. By
     /// default there is no limit.
     pub fn max_replica_lag(mut self, lag: Duration) -> Self {
-        self.roles.max_lag = Some(lag);
+        self.roles.wanted.max_lag = Some(lag);
         self
     }
 }
@@ -64,6 +66,10 @@ impl Dialect for Postgres {
         "user",
     ];
     const HOST_OPTION: &str = "host";
+    const QUERIES: Queries = Queries {
+        role: Role::POSTGRES,
+        lineage: &[lineage::POSTGRES],
+    };
 
     fn default_server() -> (String, u16) {
         let options = PgConnectOptions::new_without_pgpass();
@@ -118,16 +124,13 @@ impl Dialect for Postgres {
             is_full: report.is_full(),
             is_permanent: report.is_permanent(),
             is_refused_write: report.code == READ_ONLY,
+            blames_transaction: report.code == READ_ONLY,
             ..Meaning::new(report.fault())
         }
     }
 
     async fn first_row(conn: &mut PgConnection, sql: &str) -> sqlx::Result<Vec<String>> {
         first_row::<Self>(conn, sql).await
-    }
-
-    async fn role(conn: &mut PgConnection) -> sqlx::Result<Option<Role>> {
-        Ok(Role::read(&Self::first_row(conn, Role::QUERY).await?))
     }
 
     async fn clean_up(conn: &mut PgConnection) -> sqlx::Result<()> {

@@ -1,22 +1,32 @@
 //! Whether a server has the role that is wanted, and is not too far behind.
 
+use std::collections::HashMap;
 use std::io::ErrorKind;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use tokio::time::sleep;
+use tokio::time::Instant;
 
-use super::error::{Finding, unless_refused};
+use super::error::{Finding, Meaning};
 use super::sqlx::{self, Connection};
-use super::{SqlxDatabase, SqlxDriver};
-use crate::integrations::sql::lag::{self, Lsn, Primary, Progress, Standbys};
+use super::{SqlxConn, SqlxDatabase, SqlxDriver};
+use crate::integrations::primary::Server;
+use crate::integrations::sql::check::{self, Cluster, Unfit};
+use crate::integrations::sql::client::{Client, Failure, Queries, Requirements};
+use crate::integrations::sql::memory;
 use crate::integrations::sql::role::{Mismatch, Target};
+use crate::support::sync::Mutex;
 use crate::values::address::Address;
+use crate::values::fault::Fault;
+
+/// How long after a host turns read-only its name may still move to the new primary.
+const NAME_MAY_MOVE_FOR: Duration = Duration::from_secs(60);
 
 /// The servers that a pool may use. On MySQL, a replica is a server that is `read_only`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Role {
-    /// Only a server that takes writes.
+    /// Only a server that takes writes, and only one of each cluster.
     Primary,
     /// Only replicas.
     Replica,
@@ -34,113 +44,135 @@ impl Role {
     }
 }
 
-/// What a driver asks of its servers, and what it remembers of their lag.
-pub(super) struct Requirements {
-    pub(super) target: Target,
-    /// Only PostgreSQL's driver sets it.
-    pub(super) max_lag: Option<Duration>,
-    standbys: Standbys,
+/// What a driver asks of its servers, and what it remembers of them.
+pub(super) struct Roles {
+    pub(super) wanted: Requirements,
+    pub(super) cluster: Cluster,
+    /// Counts the hints that a role has changed. Each makes every connection ask again.
+    hints: AtomicU64,
+    writability: Mutex<HashMap<Address, Writability>>,
 }
 
-impl Requirements {
+#[derive(Clone, Copy, Default)]
+enum Writability {
+    #[default]
+    Never,
+    Present,
+    LostAt(Instant),
+}
+
+impl Roles {
     pub(super) fn new(target: Target) -> Self {
         Self {
-            target,
-            max_lag: None,
-            standbys: Standbys::default(),
+            wanted: Requirements::new(target),
+            cluster: Cluster::default(),
+            hints: AtomicU64::new(0),
+            writability: Mutex::default(),
         }
+    }
+
+    pub(super) fn hints(&self) -> u64 {
+        self.hints.load(Relaxed)
+    }
+
+    pub(super) fn note_hint(&self) {
+        self.hints.fetch_add(1, Relaxed);
+    }
+
+    /// Notes what a check of `host` found, and tells whether it has lately stopped taking writes.
+    fn has_turned_read_only(&self, host: &Address, is_read_only: bool) -> bool {
+        let mut hosts = self.writability.lock();
+        let known = memory::entry(&mut hosts, host);
+        *known = match *known {
+            _ if !is_read_only => Writability::Present,
+            Writability::Present => Writability::LostAt(Instant::now()),
+            unchanged => unchanged,
+        };
+        matches!(known, Writability::LostAt(at) if at.elapsed() < NAME_MAY_MOVE_FOR)
     }
 }
 
-/// What a server was at its last check.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Standing {
-    pub(super) is_replica: bool,
-    is_writable: bool,
-}
-
-/// Asks a server for its role. `before` is what this connection was last told.
+/// Asks a connection's server for its role, and fails if it will not do.
 pub(super) async fn check<DB: SqlxDatabase>(
     driver: &SqlxDriver<DB>,
-    conn: &mut DB::Connection,
-    address: &Address,
-    before: Standing,
-) -> sqlx::Result<Standing> {
-    let Requirements {
-        target, max_lag, ..
-    } = driver.roles;
-    let role = match unless_refused::<DB, _>(DB::role(conn).await)?.flatten() {
-        Some(role) => role,
-        None if target == Target::Any && max_lag.is_none() => return Ok(before),
-        None => return Err(Finding::unfit("the server did not say what its role is")),
-    };
-    target.check(&role).map_err(|Mismatch { wanted, found }| {
-        Finding::unfit(format_args!("the server is {found}, not {wanted}"))
-    })?;
-    let is_writable = Target::ReadWrite.check(&role).is_ok();
-    // Even if any role will do, the host's name may lead to the new primary by now.
-    if before.is_writable && !is_writable && target.expects_writes() {
+    conn: &mut SqlxConn<DB>,
+    is_new: bool,
+) -> sqlx::Result<()> {
+    let roles = &driver.roles;
+    let (server, before) = (Server::from(conn.address.clone()), conn.standing.clone());
+    conn.hints = roles.hints();
+    let standing = check::check(driver, conn.raw(), &server, &before).await;
+    conn.standing = standing.map_err(error_of)?;
+    conn.checked_at = Some(Instant::now());
+
+    // Even if any role will do, a new dial may reach the new primary under the same name. The
+    // driver cannot see the writes that a transaction is refused, so it keeps trying for a while.
+    let is_read_only = conn.standing.is_read_only();
+    let has_turned = roles.has_turned_read_only(&server.host, is_read_only);
+    let is_demoted = is_read_only && (before.is_writable() || has_turned);
+    if is_demoted && !is_new && roles.wanted.target.expects_writes() {
         return Err(Finding::unfit("the server has become read-only"));
     }
-    if let Some(limit) = max_lag.filter(|_| role.is_standby) {
-        let is_late = |lag: Option<Duration>| lag.is_none_or(|lag| lag > limit);
-        if is_late(measure_lag(driver, conn, address, limit).await?) {
-            sleep(lag::SECOND_LOOK_AFTER).await;
-            if is_late(measure_lag(driver, conn, address, limit).await?) {
-                let why =
-                    format!("the standby may be more than {limit:?} behind (max_replica_lag)");
-                return Err(Finding::unfit(why));
-            }
-        }
-    }
-    Ok(Standing {
-        is_replica: role.is_standby,
-        is_writable,
-    })
+    Ok(())
 }
 
-async fn measure_lag<DB: SqlxDatabase>(
-    driver: &SqlxDriver<DB>,
-    conn: &mut DB::Connection,
-    address: &Address,
-    limit: Duration,
-) -> sqlx::Result<Option<Duration>> {
-    let row = unless_refused::<DB, _>(DB::first_row(conn, Progress::QUERY).await)?;
-    let Some(progress) = row.and_then(|row| Progress::read(&row)) else {
-        let why = "the standby cannot say how far behind it is, which max_replica_lag needs";
-        return Err(Finding::unfit(why));
-    };
-    let primary = || find_primary(driver, address, progress.replayed);
-    let standbys = &driver.roles.standbys;
-    Ok(standbys.lag(address, progress, limit, primary).await)
+fn error_of(unfit: Unfit<sqlx::Error>) -> sqlx::Error {
+    match unfit {
+        Unfit::Failed(error) => error,
+        Unfit::UnknownRole => Finding::unfit("the server did not say what its role is"),
+        Unfit::WrongRole(Mismatch { wanted, found }) => {
+            Finding::unfit(format_args!("the server is {found}, not {wanted}"))
+        }
+        Unfit::SecondPrimary(refusal) => Finding::unfit(refusal),
+        Unfit::Lagging { limit, .. } => Finding::unfit(format_args!(
+            "the standby may be more than {limit:?} behind (max_replica_lag)"
+        )),
+        Unfit::UnknownLag(_) => Finding::unfit(
+            "the standby cannot say how far behind it is, which max_replica_lag needs",
+        ),
+    }
 }
 
-/// Looks for a primary among the URL's other hosts, and tells whether it is past `replayed`.
-/// It is taken to be down if some host refuses connections and all the rest are standbys.
-async fn find_primary<DB: SqlxDatabase>(
-    driver: &SqlxDriver<DB>,
-    standby: &Address,
-    replayed: Lsn,
-) -> Primary {
-    let (mut is_any_down, mut is_any_unknown) = (false, false);
-    for address in driver.addresses.iter().filter(|other| *other != standby) {
-        let asking = async {
-            let mut conn = driver.connect_unpooled(address).await?;
-            let row = DB::first_row(&mut conn, lag::PRIMARY_END).await?;
-            conn.close().await.map(|()| row)
-        };
-        match asking.await.map(|row| lag::read_lsn(&row.concat())) {
-            Ok(Some(end)) if end > replayed => return Primary::Ahead,
-            Ok(Some(_)) => return Primary::NotAhead,
-            Ok(None) => {}
-            Err(sqlx::Error::Io(error)) if error.kind() == ErrorKind::ConnectionRefused => {
-                is_any_down = true;
-            }
-            Err(_) => is_any_unknown = true,
-        }
+impl<DB: SqlxDatabase> Client for SqlxDriver<DB> {
+    type Session = DB::Connection;
+    type Error = sqlx::Error;
+
+    const QUERIES: Queries = DB::QUERIES;
+
+    fn requirements(&self) -> &Requirements {
+        &self.roles.wanted
     }
-    match is_any_down && !is_any_unknown {
-        true => Primary::NotAhead,
-        false => Primary::Unknown,
+
+    fn cluster(&self) -> &Cluster {
+        &self.roles.cluster
+    }
+
+    fn listed_hosts(&self) -> Vec<Address> {
+        self.addresses.clone()
+    }
+
+    async fn open(&self, server: &Server) -> sqlx::Result<DB::Connection> {
+        self.connect_unpooled(&server.peer).await
+    }
+
+    async fn end(&self, conn: DB::Connection) {
+        // The connection is gone either way.
+        let _ = conn.close().await;
+    }
+
+    async fn first_row(conn: &mut DB::Connection, sql: &str) -> sqlx::Result<Vec<String>> {
+        DB::first_row(conn, sql).await
+    }
+
+    fn failure(error: &sqlx::Error) -> Failure {
+        let meaning = Meaning::of::<DB>(error);
+        match error {
+            _ if meaning.is_full => Failure::Full,
+            sqlx::Error::Io(error) if error.kind() == ErrorKind::ConnectionRefused => {
+                Failure::NotListening
+            }
+            sqlx::Error::Database(_) if meaning.fault == Fault::Request => Failure::Refused,
+            _ => Failure::Other,
+        }
     }
 }

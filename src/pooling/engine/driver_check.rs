@@ -34,7 +34,8 @@ async fn dial_and_test<D: Driver>(
     engine: &Arc<Engine<D>>,
     address: &Address,
 ) -> Result<(), D::Error> {
-    let dial = DialContext::for_health_check().run(engine.driver.dial(address));
+    let hosts = Arc::downgrade(engine);
+    let dial = DialContext::for_health_check(hosts).run(engine.driver.dial(address));
     let mut conn = dial.await.0?;
     let tested = engine.driver.test_on_borrow(&mut conn, CLAIMED_IDLE).await;
     // Closed aside, since a slow goodbye is no part of the host's health.

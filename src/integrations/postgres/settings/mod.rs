@@ -15,6 +15,7 @@ use super::role::{TARGETS, Target};
 use super::ssl::{Library, Ssl};
 use super::{Credentials, PostgresConn, PostgresDriver, PostgresError, hosts};
 use crate::driver::{Driver, NetDriver, Tls};
+use crate::integrations::sql::client::Requirements;
 use crate::values::address::Address;
 use crate::values::config::ConfigError;
 use crate::values::host::Host;
@@ -51,6 +52,7 @@ impl PostgresDriver {
         let home = variable("HOME").map(PathBuf::from);
         let passfile = options.get("passfile").map(PathBuf::from);
         let passfile = passfile.or_else(|| Some(home.as_ref()?.join(".pgpass")));
+        let target = options.choice("target_session_attrs", TARGETS)?;
         let driver = Self {
             hosts: hosts::read(&options)?,
             login: read_login(&options)?,
@@ -62,19 +64,15 @@ impl PostgresDriver {
                 .unwrap_or_default(),
             net: read_net(&options)?,
             ssl: Ssl::read(&options, home.as_deref(), library)?,
-            target: options
-                .choice("target_session_attrs", TARGETS)?
-                .unwrap_or(Target::Any),
+            wanted: Requirements::new(target.unwrap_or(Target::Any)),
             dial_timeout: options.positive("connect_timeout")?.map(seconds),
-            max_replica_lag: None,
-            lag_query: None,
             check_interval: Duration::from_secs(1),
             max_cached_statements: 256,
             credentials: None,
             setup: None,
             rotation: Default::default(),
             poolers: Default::default(),
-            replication: Default::default(),
+            cluster: Default::default(),
         };
         driver.validate()?;
         Ok(driver)
@@ -107,7 +105,7 @@ impl PostgresDriver {
     /// Leaves out a standby while the oldest change that it lacks may be older than this. By
     /// default there is no limit.
     pub fn max_replica_lag(mut self, lag: Duration) -> Self {
-        self.max_replica_lag = Some(lag);
+        self.wanted.max_lag = Some(lag);
         self
     }
 
@@ -115,7 +113,7 @@ impl PostgresDriver {
     /// on servers that lack PostgreSQL's own functions for it. The first column of its first row
     /// is the lag in seconds. No row, or `NULL`, leaves the standby out.
     pub fn lag_query(mut self, query: impl Into<String>) -> Self {
-        self.lag_query = Some(query.into());
+        self.wanted.lag_query = Some(query.into());
         self
     }
 

@@ -11,7 +11,7 @@ use std::time::Duration;
 use redis::RedisError;
 use tokio::time::Instant;
 
-use crate::integrations::redis::term::Term;
+use crate::integrations::primary::Term;
 use crate::values::address::Address;
 
 /// How long an epoch is believed over lower ones after the last report of it. Sentinels learn

@@ -17,13 +17,22 @@ use crate::values::address::Address;
 
 /// How often a Sentinel is asked when nothing prompts it, since events can be missed.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
+/// The same for one that sends no events. A Sentinel takes a step of a failover every 50 to 100 ms,
+/// and two of them pass before it promotes a replica.
+const POLL_INTERVAL_WITHOUT_EVENTS: Duration = Duration::from_millis(40);
 /// The least pause between two questions, however many events and dials there are.
 const LEAST_PAUSE: Duration = Duration::from_millis(10);
 /// How long a Sentinel may take to connect and answer.
 const ASK_TIMEOUT: Duration = Duration::from_secs(2);
 
 type Fields = HashMap<String, String>;
-type Link = (MultiplexedConnection, SocketTask);
+
+struct Link {
+    conn: MultiplexedConnection,
+    task: SocketTask,
+    /// Why it carries no events, if it does not.
+    deafness: Option<String>,
+}
 
 pub(super) struct Watcher {
     pub(super) address: Address,
@@ -35,7 +44,9 @@ pub(super) struct Watcher {
 
 impl Watcher {
     pub(super) async fn run(mut self) {
-        let (events, mut link) = (Arc::new(Notify::new()), None);
+        let events = Arc::new(Notify::new());
+        let mut link: Option<Link> = None;
+        let mut has_warned = false;
         loop {
             let lookup = *self.lookups.borrow_and_update();
             let report = match timeout(ASK_TIMEOUT, self.ask(&mut link, &events)).await {
@@ -45,9 +56,21 @@ impl Watcher {
             };
             let take = |view: &mut View| view.take(&self.address, lookup, report, Instant::now());
             self.view.send_modify(take);
+            let mut interval = POLL_INTERVAL;
+            if let Some(reason) = link.as_ref().and_then(|link| link.deafness.as_deref()) {
+                interval = POLL_INTERVAL_WITHOUT_EVENTS;
+                if !std::mem::replace(&mut has_warned, true) {
+                    tracing::warn!(
+                        sentinel = self.address.as_str(),
+                        reason,
+                        "cannot listen to this Sentinel, so it is polled 20 times a second and a \
+                         failover may lose writes; its user needs +psubscribe and allchannels"
+                    );
+                }
+            }
             sleep(LEAST_PAUSE).await;
             tokio::select! {
-                () = sleep(POLL_INTERVAL) => {}
+                () = sleep(interval) => {}
                 // Subscribing is an event too, which must not hurry a Sentinel that then failed.
                 () = events.notified(), if link.is_some() => {}
                 Ok(()) = self.lookups.changed() => {}
@@ -61,11 +84,11 @@ impl Watcher {
         link: &mut Option<Link>,
         events: &Arc<Notify>,
     ) -> RedisResult<Option<Report>> {
-        let mut open = match link.take().filter(|(_, task)| !task.0.is_finished()) {
+        let mut open = match link.take().filter(|link| !link.task.0.is_finished()) {
             Some(open) => open,
             None => self.connect(events).await?,
         };
-        let report = read_report(&mut open.0, &self.primary_name).await?;
+        let report = read_report(&mut open.conn, &self.primary_name).await?;
         *link = Some(open);
         Ok(report)
     }
@@ -80,16 +103,25 @@ impl Watcher {
             events.notify_one();
             Ok::<(), ()>(())
         });
-        match resp3.connect(&self.address, with_events).await {
-            Ok(mut link) => {
-                // A refusal comes as a value, and leaves polling to do the work.
+        let ((conn, task), refusal) = match resp3.connect(&self.address, with_events).await {
+            Ok((mut conn, task)) => {
                 let subscribe = redis::cmd("PSUBSCRIBE").arg("*").take();
-                link.0.send_packed_command(&subscribe).await?;
-                Ok(link)
+                let reply = conn.send_packed_command(&subscribe).await?;
+                ((conn, task), reply.extract_error().err())
             }
-            Err(error) if error.is_connection_refusal() => Err(error),
-            Err(_) => self.connector.connect(&self.address, config).await,
-        }
+            Err(error) if error.is_connection_refusal() => return Err(error),
+            Err(error) => (
+                self.connector.connect(&self.address, config).await?,
+                Some(error),
+            ),
+        };
+        // The code alone, as a server that does not know `HELLO` quotes its arguments.
+        let deafness = refusal.map(|error| error.code().unwrap_or("no RESP3").to_owned());
+        Ok(Link {
+            conn,
+            task,
+            deafness,
+        })
     }
 }
 

@@ -1,0 +1,145 @@
+//! The time for which one server is the primary in use.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use tokio::sync::Notify;
+use tokio::task::AbortHandle;
+use tokio::time::Instant;
+
+use crate::support::sync::Mutex;
+
+/// How long the current primary may leave a question unanswered, and keep its place.
+pub(crate) const LONGEST_SILENCE: Duration = Duration::from_secs(2);
+
+/// Each connection to the primary holds its term, and sends nothing once that is over. A term
+/// never starts again.
+#[derive(Debug, Default)]
+pub(crate) struct Term {
+    /// Set only under the lock of `sockets`, so that none is added unseen.
+    is_over: AtomicBool,
+    sockets: Mutex<Vec<AbortHandle>>,
+    ended: Notify,
+    /// Moves on whenever the term's connections must be admitted again.
+    round: AtomicU64,
+    contact: Mutex<Contact>,
+}
+
+#[derive(Debug, Default)]
+struct Contact {
+    /// When the first question since the last answer was put.
+    asked_at: Option<Instant>,
+    heard_at: Option<Instant>,
+    is_in_doubt: bool,
+}
+
+impl Term {
+    /// Has a socket's task aborted when the term ends, so that no caller waits on a frozen server.
+    pub(crate) fn add_socket(&self, task: AbortHandle) {
+        let mut sockets = self.sockets.lock();
+        if self.is_over() {
+            return task.abort();
+        }
+        sockets.retain(|socket| !socket.is_finished() && socket.id() != task.id());
+        sockets.push(task);
+    }
+
+    /// Runs `work`, for a connection whose socket is out of reach. It gives `None` once the term
+    /// is over.
+    pub(crate) async fn unless_over<F: Future>(&self, work: F) -> Option<F::Output> {
+        let ended = self.ended.notified();
+        if self.is_over() {
+            return None;
+        }
+        tokio::select! {
+            biased;
+            output = work => (!self.is_over()).then_some(output),
+            () = ended => None,
+        }
+    }
+
+    pub(crate) fn end(&self) {
+        let mut sockets = self.sockets.lock();
+        self.is_over.store(true, SeqCst);
+        self.round.fetch_add(1, SeqCst);
+        sockets.drain(..).for_each(|socket| socket.abort());
+        drop(sockets);
+        self.ended.notify_waiters();
+    }
+
+    pub(crate) fn is_over(&self) -> bool {
+        self.is_over.load(SeqCst)
+    }
+
+    /// Notes a dial or a check of the primary, and tells since when it has owed an answer.
+    pub(crate) fn note_question(&self) -> Instant {
+        *self
+            .contact
+            .lock()
+            .asked_at
+            .get_or_insert_with(Instant::now)
+    }
+
+    /// An answer that comes late puts the primary in doubt, as it may have been replaced meanwhile.
+    pub(crate) fn note_answer(&self) {
+        let now = Instant::now();
+        let mut contact = self.contact.lock();
+        contact.heard_at = Some(now);
+        let is_late = contact
+            .asked_at
+            .take()
+            .is_some_and(|at| now - at >= LONGEST_SILENCE);
+        if is_late {
+            self.doubt_with(&mut contact);
+        }
+    }
+
+    /// Makes the primary win an election before any more of its connections are lent.
+    pub(crate) fn doubt(&self) {
+        self.doubt_with(&mut self.contact.lock());
+    }
+
+    fn doubt_with(&self, contact: &mut Contact) {
+        contact.is_in_doubt = true;
+        self.round.fetch_add(1, SeqCst);
+    }
+
+    pub(super) fn is_in_doubt(&self) -> bool {
+        self.contact.lock().is_in_doubt
+    }
+
+    pub(super) fn has_answered_since(&self, time: Instant) -> bool {
+        self.contact.lock().heard_at > Some(time)
+    }
+
+    /// Carries the term on past an election. Work in flight goes on.
+    pub(super) fn renew(&self) {
+        let mut contact = self.contact.lock();
+        *contact = Contact::default();
+        self.round.fetch_add(1, SeqCst);
+    }
+
+    /// `None` while the primary is in doubt.
+    pub(super) fn admission(self: &Arc<Self>) -> Option<Admission> {
+        let contact = self.contact.lock();
+        (!contact.is_in_doubt).then(|| Admission {
+            term: self.clone(),
+            round: self.round.load(SeqCst),
+        })
+    }
+}
+
+/// Shows that a connection led to the current primary when it was last asked.
+#[derive(Clone, Debug)]
+pub(crate) struct Admission {
+    pub(crate) term: Arc<Term>,
+    round: u64,
+}
+
+impl Admission {
+    /// Whether nothing has happened since that could have changed that.
+    pub(crate) fn holds(&self) -> bool {
+        self.term.round.load(SeqCst) == self.round
+    }
+}

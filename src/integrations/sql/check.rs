@@ -1,0 +1,284 @@
+//! Whether a session's server will do: it has the wanted role, is the current primary if it is
+//! one, and is not too far behind if it is a standby.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::sleep;
+
+use super::client::{Client, Failure, first_answer};
+use super::lag::{self, Lsn, Primary, Progress, SECOND_LOOK_AFTER, Standbys};
+use super::lineage::Lineage;
+use super::role::{Mismatch, Role};
+use crate::driver::dial_context::DialContext;
+use crate::integrations::primary::{
+    Admission, Answer, Election, LONGEST_SILENCE, SHORT_WAIT, SecondPrimary, Server, Servers, Term,
+};
+use crate::support::sync::Mutex;
+use crate::values::address::Address;
+use crate::values::host_role::HostRole;
+
+/// What a driver remembers of its servers from one connection to the next.
+#[derive(Default)]
+pub(crate) struct Cluster {
+    pub(crate) election: Election<Lineage>,
+    standbys: Standbys,
+    /// The server last seen as a primary.
+    primary: Mutex<Option<Server>>,
+}
+
+/// What the last check of a session found.
+#[derive(Clone, Default)]
+pub(crate) struct Standing {
+    role: Option<Role>,
+    admission: Option<Admission>,
+}
+
+impl Standing {
+    pub(crate) fn is_standby(&self) -> bool {
+        self.role.is_some_and(|role| role.is_standby)
+    }
+
+    pub(crate) fn is_writable(&self) -> bool {
+        self.role.is_some_and(|role| !role.is_read_only)
+    }
+
+    pub(crate) fn is_read_only(&self) -> bool {
+        self.role.is_some_and(|role| role.is_read_only)
+    }
+
+    /// Whether the session must be checked before it is lent, however lately it was.
+    pub(crate) fn is_outdated(&self) -> bool {
+        self.admission.as_ref().is_some_and(|it| !it.holds())
+    }
+
+    /// The term that the session must not outlast.
+    pub(crate) fn term(&self) -> Option<&Arc<Term>> {
+        self.admission.as_ref().map(|admission| &admission.term)
+    }
+}
+
+/// Why a session will not do.
+pub(crate) enum Unfit<E> {
+    Failed(E),
+    UnknownRole,
+    WrongRole(Mismatch),
+    SecondPrimary(SecondPrimary),
+    /// `lag` is `None` if it has no bound.
+    Lagging {
+        lag: Option<Duration>,
+        limit: Duration,
+    },
+    /// The standby refused the query that measures its lag.
+    UnknownLag(E),
+}
+
+impl<E> From<E> for Unfit<E> {
+    fn from(error: E) -> Self {
+        Self::Failed(error)
+    }
+}
+
+/// Runs the whole of a dial of `host`, so that a primary that leaves it unanswered is noticed.
+pub(crate) async fn watch_dial<C: Client, T>(
+    client: &C,
+    host: &Address,
+    dial: impl Future<Output = Result<T, C::Error>>,
+) -> Result<T, C::Error> {
+    let term = client.cluster().election.note_dial(host);
+    let result = dial.await;
+    if let (Some(term), Err(error)) = (term, &result)
+        && C::failure(error) == Failure::Full
+    {
+        term.note_answer();
+    }
+    result
+}
+
+pub(crate) async fn role_of<C: Client>(session: &mut C::Session) -> Result<Option<Role>, C::Error> {
+    let row = first_answer::<C>(session, C::QUERIES.role).await?;
+    Ok(Role::read(&row))
+}
+
+async fn lineage_of<C: Client>(session: &mut C::Session) -> Result<Option<Lineage>, C::Error> {
+    let row = first_answer::<C>(session, C::QUERIES.lineage).await?;
+    Ok(Lineage::read(&row))
+}
+
+/// Checks a session with `server`, in one round trip at least. `before` is what the last check of
+/// the session found, or the default.
+pub(crate) async fn check<C: Client>(
+    client: &C,
+    session: &mut C::Session,
+    server: &Server,
+    before: &Standing,
+) -> Result<Standing, Unfit<C::Error>> {
+    let (wanted, cluster) = (client.requirements(), client.cluster());
+    if let Some(term) = before.term() {
+        term.note_question();
+    }
+    let role = match role_of::<C>(session).await? {
+        Some(role) => role,
+        None if wanted.depend_on_role() => return Err(Unfit::UnknownRole),
+        None => return Ok(before.clone()),
+    };
+    if role.is_standby {
+        DialContext::note_role(HostRole::Standby);
+        cluster.election.note_standby(server);
+    } else {
+        DialContext::note_role(HostRole::Primary);
+        *cluster.primary.lock() = Some(server.clone());
+    }
+    wanted.target.check(&role).map_err(Unfit::WrongRole)?;
+
+    let mut admission = None;
+    if !role.is_standby && wanted.target.uses_one_primary() {
+        admission = admit_primary(client, session, server, before).await?;
+    }
+    if let Some(limit) = wanted.max_lag.filter(|_| role.is_standby) {
+        check_lag(client, session, server, limit).await?;
+    }
+    let role = Some(role);
+    Ok(Standing { role, admission })
+}
+
+/// A primary that shows no lineage is used with no admission.
+async fn admit_primary<C: Client>(
+    client: &C,
+    session: &mut C::Session,
+    server: &Server,
+    before: &Standing,
+) -> Result<Option<Admission>, Unfit<C::Error>> {
+    if let Some(term) = before.term() {
+        term.note_answer();
+    }
+    let was_primary = before.role.is_some_and(|role| !role.is_standby);
+    if was_primary && !before.is_outdated() {
+        return Ok(before.admission.clone());
+    }
+    let Some(lineage) = lineage_of::<C>(session).await? else {
+        return Ok(None);
+    };
+    let (election, rivals) = (&client.cluster().election, Rivals(client));
+    let verdict = election.admit(&rivals, server, &lineage).await;
+    verdict.map_err(|refusal| {
+        DialContext::note_role(HostRole::SecondPrimary);
+        Unfit::SecondPrimary(refusal)
+    })
+}
+
+/// A driver's servers, as an election asks them.
+struct Rivals<'a, C>(&'a C);
+
+impl<C: Client> Rivals<'_, C> {
+    async fn examine(&self, session: &mut C::Session) -> Result<Answer<Lineage>, C::Error> {
+        let target = self.0.requirements().target;
+        Ok(match role_of::<C>(session).await? {
+            Some(role) if role.is_standby => Answer::Standby,
+            Some(role) if target.check(&role).is_ok() => {
+                let lineage = lineage_of::<C>(session).await?;
+                lineage.map_or(Answer::Neither, Answer::Primary)
+            }
+            _ => Answer::Neither,
+        })
+    }
+}
+
+impl<C: Client> Servers for Rivals<'_, C> {
+    type Claim = Lineage;
+
+    async fn resolve(&self, host: &Address) -> Vec<Server> {
+        self.0.resolve(host).await
+    }
+
+    async fn ask(&self, server: &Server) -> Answer<Lineage> {
+        let mut session = match self.0.open(server).await {
+            Ok(session) => session,
+            Err(error) if C::failure(&error) == Failure::Full => return Answer::Full,
+            Err(_) => return Answer::None,
+        };
+        let answer = self.examine(&mut session).await.unwrap_or(Answer::None);
+        self.0.end(session).await;
+        answer
+    }
+
+    fn wait(&self) -> Duration {
+        if self.0.requirements().target.expects_writes() {
+            LONGEST_SILENCE
+        } else {
+            SHORT_WAIT
+        }
+    }
+}
+
+async fn check_lag<C: Client>(
+    client: &C,
+    session: &mut C::Session,
+    standby: &Server,
+    limit: Duration,
+) -> Result<(), Unfit<C::Error>> {
+    let is_within = |lag: Option<Duration>| lag.is_some_and(|lag| lag <= limit);
+    if is_within(measure_lag(client, session, standby, limit).await?) {
+        return Ok(());
+    }
+    sleep(SECOND_LOOK_AFTER).await;
+    match measure_lag(client, session, standby, limit).await? {
+        lag if is_within(lag) => Ok(()),
+        lag => Err(Unfit::Lagging { lag, limit }),
+    }
+}
+
+async fn measure_lag<C: Client>(
+    client: &C,
+    session: &mut C::Session,
+    standby: &Server,
+    limit: Duration,
+) -> Result<Option<Duration>, Unfit<C::Error>> {
+    let lag_query = client.requirements().lag_query.as_deref();
+    let row = match C::first_row(session, lag_query.unwrap_or(Progress::QUERY)).await {
+        Err(error) if C::failure(&error) == Failure::Refused => {
+            return Err(Unfit::UnknownLag(error));
+        }
+        result => result?,
+    };
+    if lag_query.is_some() {
+        return Ok(row.first().and_then(|cell| lag::read_seconds(cell)));
+    }
+    let Some(progress) = Progress::read(&row) else {
+        return Ok(None);
+    };
+    let primary = || ask_primary(client, standby, progress.replayed);
+    let standbys = &client.cluster().standbys;
+    Ok(standbys.lag(&standby.peer, progress, limit, primary).await)
+}
+
+/// Whether the primary has written past `replayed`. It asks the server last seen as the primary
+/// and, unless that one still is, the connection string's other hosts.
+async fn ask_primary<C: Client>(client: &C, standby: &Server, replayed: Lsn) -> Primary {
+    let known = client.cluster().primary.lock().clone();
+    let mut others = client.listed_hosts();
+    others.retain(|host| *host != standby.host && known.as_ref().is_none_or(|it| it.host != *host));
+    let others: Vec<_> = others.into_iter().map(Server::from).collect();
+    let mut verdict = Primary::Unknown;
+    for server in known.iter().chain(&others) {
+        match end_of_log(client, server).await {
+            Ok(Some(end)) if end > replayed => return Primary::Ahead,
+            Ok(Some(_)) => return Primary::NotAhead,
+            Err(error)
+                if C::failure(&error) == Failure::NotListening
+                    && known.as_ref() == Some(server) =>
+            {
+                verdict = Primary::NotAhead;
+            }
+            _ => {}
+        }
+    }
+    verdict
+}
+
+async fn end_of_log<C: Client>(client: &C, server: &Server) -> Result<Option<Lsn>, C::Error> {
+    let mut session = client.open(server).await?;
+    let row = C::first_row(&mut session, lag::PRIMARY_END).await;
+    client.end(session).await;
+    Ok(row?.first().and_then(|cell| lag::read_lsn(cell)))
+}
