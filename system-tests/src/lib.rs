@@ -6,6 +6,7 @@ pub mod graphite;
 pub mod mariadb;
 pub mod namespace;
 pub mod nginx;
+pub mod patroni;
 pub mod pgbouncer;
 pub mod postgres;
 pub mod process;

@@ -3,6 +3,7 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::process::Command;
+use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
 
@@ -63,7 +64,8 @@ impl MariaDb {
         command
     }
 
-    fn launch(&mut self) {
+    /// Starts a server that was stopped or killed, with the data that it had. It is writable.
+    pub fn launch(&mut self) {
         let mut command = self.command("mariadbd");
         command.args(["--bind-address=127.0.0.1", "--log-bin=log"]);
         command.arg(format!("--port={}", self.port));
@@ -97,6 +99,45 @@ impl MariaDb {
     /// Makes a replica a primary.
     pub fn promote(&self) {
         self.sql("STOP REPLICA; RESET REPLICA ALL; SET GLOBAL read_only = OFF");
+    }
+
+    /// Makes this server a replica of what `primary` does from now on.
+    pub fn follow(&self, primary: &Self) {
+        let position = primary.sql("SELECT @@gtid_binlog_pos");
+        self.sql(&format!(
+            "SET GLOBAL read_only = ON; STOP REPLICA; RESET MASTER; \
+             SET GLOBAL gtid_slave_pos = '{position}'; \
+             CHANGE MASTER TO MASTER_HOST = '127.0.0.1', MASTER_PORT = {}, MASTER_USER = 'root', \
+             MASTER_USE_GTID = slave_pos; START REPLICA",
+            primary.port
+        ));
+    }
+
+    /// Stops the server cleanly.
+    pub fn stop(&mut self) {
+        let Some(process) = self.process.take() else {
+            return;
+        };
+        process.signal("TERM");
+        let started = Instant::now();
+        while !process.output().contains("Shutdown complete") {
+            assert!(started.elapsed().as_secs() < 60, "the server did not stop");
+            std::thread::sleep(Duration::from_millis(20));
+        }
+    }
+
+    /// Stops the server's process. Its sockets stay open, and new ones are accepted.
+    pub fn freeze(&self) {
+        if let Some(process) = &self.process {
+            process.signal("STOP");
+        }
+    }
+
+    /// Lets a frozen server go on.
+    pub fn thaw(&self) {
+        if let Some(process) = &self.process {
+            process.signal("CONT");
+        }
     }
 
     /// Kills the server with SIGKILL.

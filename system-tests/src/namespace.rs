@@ -84,6 +84,22 @@ impl Namespace {
         administer("nft", &[&rules]);
     }
 
+    /// Drops every packet to or from a TCP port on arrival, until [`heal_port`](Self::heal_port).
+    pub fn cut_off_port(&self, port: u16) {
+        let rules = format!(
+            "add table ip port{port}; \
+             add chain ip port{port} input {{ type filter hook input priority 0; }}; \
+             add rule ip port{port} input tcp dport {port} drop; \
+             add rule ip port{port} input tcp sport {port} drop"
+        );
+        administer("nft", &[&rules]);
+    }
+
+    /// Lets a port's packets through again.
+    pub fn heal_port(&self, port: u16) {
+        administer("nft", &[&format!("delete table ip port{port}")]);
+    }
+
     /// Drops every UDP datagram on arrival.
     pub fn drop_udp(&self) {
         let rules = "add table ip partition; \

@@ -56,21 +56,29 @@ impl Postgres {
     /// Starts a standby that streams from this server.
     pub fn start_standby(&self) -> Self {
         let mut standby = Self::unstarted();
+        standby.follow(self);
+        standby
+    }
+
+    /// Throws this server's data away, and starts it again as a standby of `primary`.
+    pub fn follow(&mut self, primary: &Self) {
+        self.kill();
+        // A new server has no data.
+        let _ = fs::remove_dir_all(self.data());
         let flags = [
             "--write-recovery-conf",
             "--checkpoint=fast",
             "--no-sync",
             "--no-manifest",
         ];
-        let mut copy = standby.command("pg_basebackup");
+        let mut copy = self.command("pg_basebackup");
         run(copy
             .args(flags)
             .arg("-d")
-            .arg(self.connection_string())
+            .arg(primary.connection_string())
             .arg("-D")
-            .arg(standby.data()));
-        standby.launch();
-        standby
+            .arg(self.data()));
+        self.launch();
     }
 
     fn unstarted() -> Self {
@@ -124,7 +132,8 @@ impl Postgres {
             .expect("the file can be written");
     }
 
-    fn launch(&mut self) {
+    /// Starts a server that was stopped or killed, with the data that it had.
+    pub fn launch(&mut self) {
         let mut command = self.command("postgres");
         command
             .args(["-h", "127.0.0.1", "-p", &self.port.to_string(), "-k"])
@@ -192,8 +201,38 @@ impl Postgres {
         run(self.command("pg_ctl").args(["promote", "--no-wait"]));
     }
 
-    /// Kills the server with SIGKILL. Its sessions end as soon as they notice.
+    /// Stops all the server's processes. Its sockets stay open, and new ones are accepted.
+    pub fn freeze(&self) {
+        self.signal_all("STOP");
+    }
+
+    /// Lets a frozen server go on.
+    pub fn thaw(&self) {
+        self.signal_all("CONT");
+        if let Some(process) = &self.process {
+            process.signal("CONT");
+        }
+    }
+
+    /// Stops the first process, so that it starts no others, and signals its children.
+    fn signal_all(&self, name: &str) {
+        let Some(process) = &self.process else {
+            return;
+        };
+        process.signal("STOP");
+        let children = format!("/proc/{0}/task/{0}/children", process.id());
+        let children = fs::read_to_string(children).expect("Linux lists a process's children");
+        let mut kill = Command::new("kill");
+        // It fails for a child that has ended since.
+        let _ = kill
+            .args(["-s", name])
+            .args(children.split_whitespace())
+            .output();
+    }
+
+    /// Kills all the server's processes with SIGKILL.
     pub fn kill(&mut self) {
+        self.signal_all("KILL");
         let lock_file = fs::read_to_string(self.data().join("postmaster.pid")).unwrap_or_default();
         self.process = None;
         // The seventh line names a System V segment that only a clean exit removes.
@@ -210,6 +249,7 @@ impl Postgres {
 impl Drop for Postgres {
     fn drop(&mut self) {
         if self.process.is_some() {
+            self.thaw();
             // Unlike a kill, this waits for the server's children, who write in its directory.
             let _ = self
                 .command("pg_ctl")
@@ -227,7 +267,7 @@ pub(crate) fn give_away(directory: &Path) -> std::io::Result<()> {
     }
 }
 
-fn locate(program: &str) -> PathBuf {
+pub(crate) fn locate(program: &str) -> PathBuf {
     // Debian keeps the server's programs off the PATH.
     let versions = fs::read_dir("/usr/lib/postgresql")
         .into_iter()
