@@ -8,10 +8,28 @@ use socket2::{Domain, TcpKeepalive, Type};
 use tokio::net::{TcpSocket, UdpSocket};
 
 use super::error::{DialStep, unsuitable};
-use super::race::race;
+use super::race::{Race, alternate_families, lacks_family};
 use super::socket::Socket;
 use super::{NetDriver, Protocol};
 use crate::values::address::Address;
+
+/// The most addresses of one name that a dial tries.
+pub(crate) const MOST_ADDRESSES: usize = 32;
+
+/// The addresses of a `host:port`, in the resolver's order; never none.
+pub(crate) async fn look_up(address: &Address) -> io::Result<Vec<SocketAddr>> {
+    if let Some(peer) = address.socket_addr() {
+        return Ok(vec![peer]);
+    }
+    let unresolved = |error| DialStep::Resolve.failed(address, error);
+    let found = tokio::net::lookup_host(address.as_str()).await;
+    let peers: Vec<_> = found.map_err(unresolved)?.collect();
+    if peers.is_empty() {
+        let error = io::Error::new(ErrorKind::NotFound, "the name has no addresses");
+        return Err(unresolved(error));
+    }
+    Ok(peers)
+}
 
 impl NetDriver {
     pub(super) async fn open(&self, address: &Address) -> io::Result<Socket> {
@@ -27,24 +45,20 @@ impl NetDriver {
                 address,
                 "NetDriver::unix() needs a socket's path; host:port needs NetDriver::tcp()",
             )),
-            (None, _) => race(self.resolve(address).await?, |peer| self.connect(peer)).await,
+            (None, _) => {
+                let peers = alternate_families(&self.resolve(address).await?, MOST_ADDRESSES);
+                let race = Race::new(peers.into_iter().map(|peer| self.connect(peer)));
+                match race.first_success(lacks_family).await {
+                    Ok((_, socket)) => Ok(socket),
+                    Err(error) => Err(error.unwrap_or_else(|| ErrorKind::NotFound.into())),
+                }
+            }
         }
     }
 
     /// The host's addresses that the source address can reach; never none.
     async fn resolve(&self, address: &Address) -> io::Result<Vec<SocketAddr>> {
-        let unresolved = |error| DialStep::Resolve.failed(address, error);
-        let mut peers: Vec<_> = match address.socket_addr() {
-            Some(peer) => vec![peer],
-            None => {
-                let found = tokio::net::lookup_host(address.as_str()).await;
-                found.map_err(unresolved)?.collect()
-            }
-        };
-        if peers.is_empty() {
-            let error = io::Error::new(ErrorKind::NotFound, "the name has no addresses");
-            return Err(unresolved(error));
-        }
+        let mut peers = look_up(address).await?;
         if let Some(source) = self.source_address {
             peers.retain(|peer| peer.is_ipv4() == source.is_ipv4());
             if peers.is_empty() {

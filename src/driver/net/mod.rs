@@ -1,9 +1,9 @@
 //! Plain sockets: TCP, UDP and Unix.
 
 mod conn;
-mod dial;
+pub(crate) mod dial;
 pub(crate) mod error;
-mod race;
+pub(crate) mod race;
 mod socket;
 mod stall;
 pub(crate) mod usage;

@@ -1,70 +1,111 @@
-//! Connecting to a name with several addresses, after RFC 8305 ("Happy Eyeballs").
+//! Trying a name's addresses side by side, after RFC 8305 ("Happy Eyeballs").
 //!
-//! The resolver's order is kept within each family, and the families take turns. Each
-//! attempt gets a head start on the next, which it loses by failing. The first to succeed
-//! wins, and the others are dropped.
+//! Each attempt gets a head start on the next, which it loses by ending. Those still running are
+//! dropped with the race.
 
 use std::future::poll_fn;
 use std::io::{self, ErrorKind};
+use std::iter::Fuse;
 use std::net::SocketAddr;
-use std::pin::{Pin, pin};
-use std::task::Poll;
+use std::pin::Pin;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
-const HEAD_START: Duration = Duration::from_millis(250);
-const MOST_ATTEMPTS: usize = 32;
+use tokio::time::{Instant, timeout_at};
 
-fn interleave(addresses: Vec<SocketAddr>) -> Vec<SocketAddr> {
-    let mut seen = [0, 0];
-    let first_is_v6 = addresses.first().is_some_and(SocketAddr::is_ipv6);
-    let rank = |address: SocketAddr| {
-        let family = usize::from(address.is_ipv6() != first_is_v6);
-        seen[family] += 1;
-        ((seen[family], family), address)
-    };
-    let mut ranked: Vec<_> = addresses.into_iter().map(rank).collect();
-    ranked.sort_unstable();
-    let ordered = ranked.into_iter().map(|(_, address)| address);
-    ordered.take(MOST_ATTEMPTS).collect()
+use super::DialStep;
+
+pub(crate) const HEAD_START: Duration = Duration::from_millis(250);
+
+/// Attempts that start one after another. Each is known by its place in that order.
+pub(crate) struct Race<I: Iterator> {
+    waiting: Fuse<I>,
+    /// By place, and `None` once ended.
+    started: Vec<Option<Pin<Box<I::Item>>>>,
+    latest_start: Instant,
 }
 
-/// The first connection made, or else the most telling error.
-pub(super) async fn race<T, F: Future<Output = io::Result<T>>>(
-    addresses: Vec<SocketAddr>,
-    connect: impl Fn(SocketAddr) -> F,
-) -> io::Result<T> {
-    let mut waiting = interleave(addresses).into_iter();
-    let mut attempts: Vec<Pin<Box<F>>> = Vec::new();
-    let mut failure = None;
-    loop {
-        attempts.extend(waiting.next().map(|address| Box::pin(connect(address))));
-        if attempts.is_empty() {
-            return Err(failure.unwrap_or_else(|| ErrorKind::NotFound.into()));
+impl<T, E, F: Future<Output = Result<T, E>>, I: Iterator<Item = F>> Race<I> {
+    /// An attempt is taken from `attempts` only when its turn comes.
+    pub(crate) fn new(attempts: I) -> Self {
+        Self {
+            waiting: attempts.fuse(),
+            started: Vec::new(),
+            latest_start: Instant::now(),
         }
-        let mut head_start = pin!(tokio::time::sleep(HEAD_START));
-        let ended = poll_fn(|cx| {
-            for index in 0..attempts.len() {
-                if let Poll::Ready(result) = attempts[index].as_mut().poll(cx) {
-                    drop(attempts.remove(index));
-                    return Poll::Ready(Some(result));
+    }
+
+    /// The place and result of the next attempt to end, or `None` when all have. `head_start` is
+    /// asked about a place again when its time is up, and may then allow more.
+    pub(crate) async fn next(
+        &mut self,
+        head_start: impl Fn(usize) -> Duration,
+    ) -> Option<(usize, Result<T, E>)> {
+        loop {
+            let due_at = match self.started.last() {
+                Some(Some(_)) => self.latest_start + head_start(self.started.len() - 1),
+                _ => self.latest_start,
+            };
+            if Instant::now() < due_at {
+                if let Ok(ended) = timeout_at(due_at, poll_fn(|cx| self.poll_ended(cx))).await {
+                    return ended;
                 }
+            } else if let Some(attempt) = self.waiting.next() {
+                self.started.push(Some(Box::pin(attempt)));
+                self.latest_start = Instant::now();
+            } else {
+                return poll_fn(|cx| self.poll_ended(cx)).await;
             }
-            match waiting.len() {
-                0 => Poll::Pending,
-                _ => head_start.as_mut().poll(cx).map(|()| None),
-            }
-        });
-        match ended.await {
-            Some(Ok(conn)) => return Ok(conn),
-            Some(Err(error)) if failure.as_ref().is_none_or(lacks_family) => failure = Some(error),
-            _ => {}
         }
+    }
+
+    fn poll_ended(&mut self, cx: &mut Context<'_>) -> Poll<Option<(usize, Result<T, E>)>> {
+        for (place, slot) in self.started.iter_mut().enumerate() {
+            if let Some(attempt) = slot
+                && let Poll::Ready(result) = attempt.as_mut().poll(cx)
+            {
+                *slot = None;
+                return Poll::Ready(Some((place, result)));
+            }
+        }
+        if self.started.iter().any(Option::is_some) {
+            Poll::Pending
+        } else {
+            Poll::Ready(None)
+        }
+    }
+
+    /// The first success, with its place. Otherwise the first error that is not vague, or the last
+    /// of all, or `None` if there was no attempt.
+    pub(crate) async fn first_success(
+        mut self,
+        is_vague: impl Fn(&E) -> bool,
+    ) -> Result<(usize, T), Option<E>> {
+        let mut failure = None;
+        while let Some((place, result)) = self.next(|_| HEAD_START).await {
+            match result {
+                Ok(won) => return Ok((place, won)),
+                Err(error) if failure.as_ref().is_none_or(&is_vague) => failure = Some(error),
+                Err(_) => {}
+            }
+        }
+        Err(failure)
     }
 }
 
+/// The order in which to try `addresses`. The first stays first, and then the families take turns,
+/// as a whole family may be broken.
+pub(crate) fn alternate_families(addresses: &[SocketAddr], most: usize) -> Vec<SocketAddr> {
+    let first_is_v4 = addresses.first().is_some_and(SocketAddr::is_ipv4);
+    let mut first = addresses.iter().filter(|to| to.is_ipv4() == first_is_v4);
+    let mut second = addresses.iter().filter(|to| to.is_ipv4() != first_is_v4);
+    let turns = (0..most).flat_map(|_| [first.next(), second.next()]);
+    turns.flatten().copied().take(most).collect()
+}
+
 /// Whether the error may only mean that this machine has no IPv6, or no IPv4.
-fn lacks_family(error: &io::Error) -> bool {
-    super::DialStep::of(error) == Some(super::DialStep::Open)
+pub(crate) fn lacks_family(error: &io::Error) -> bool {
+    DialStep::of(error) == Some(DialStep::Open)
         || matches!(
             error.kind(),
             ErrorKind::AddrNotAvailable | ErrorKind::NetworkUnreachable
@@ -73,7 +114,7 @@ fn lacks_family(error: &io::Error) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use tokio::time::{Instant, sleep};
+    use tokio::time::sleep;
 
     use super::*;
 
@@ -82,15 +123,16 @@ mod tests {
     }
 
     /// Races attempts that each take so many milliseconds and then give their error, if any.
-    async fn run(plan: &[(u64, Option<ErrorKind>)]) -> (Result<u16, ErrorKind>, u128) {
-        let ports = (0..plan.len() as u16).map(|port| SocketAddr::from(([127, 0, 0, 1], port)));
+    async fn run(plan: &[(u64, Option<ErrorKind>)]) -> (Result<usize, ErrorKind>, u128) {
         let started = Instant::now();
-        let result = race(ports.collect(), |address| async move {
-            let (millis, error) = plan[usize::from(address.port())];
+        let attempts = plan.iter().map(|&(millis, error)| async move {
             sleep(Duration::from_millis(millis)).await;
-            error.map_or(Ok(address.port()), |kind| Err(kind.into()))
+            error.map_or(Ok(()), |kind| Err(io::Error::from(kind)))
         });
-        let result = result.await.map_err(|error| error.kind());
+        let result = match Race::new(attempts).first_success(lacks_family).await {
+            Ok((place, ())) => Ok(place),
+            Err(error) => Err(error.map_or(ErrorKind::NotFound, |error| error.kind())),
+        };
         (result, started.elapsed().as_millis())
     }
 
@@ -98,7 +140,11 @@ mod tests {
     fn families_take_turns_starting_with_the_resolvers_first() {
         let given = ["[::9]:1", "[::2]:1", "[::5]:1", "127.0.0.7:1"];
         let tried = ["[::9]:1", "127.0.0.7:1", "[::2]:1", "[::5]:1"];
-        assert_eq!(interleave(addresses(&given)), addresses(&tried));
+        assert_eq!(alternate_families(&addresses(&given), 9), addresses(&tried));
+        assert_eq!(
+            alternate_families(&addresses(&given), 3),
+            addresses(&tried[..3])
+        );
     }
 
     #[tokio::test(start_paused = true)]
@@ -115,6 +161,26 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_slow_attempt_stays_in_the_race() {
         assert_eq!(run(&[(300, None), (200, None)]).await, (Ok(0), 300));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_race_is_lost_only_when_every_attempt_has_failed() {
+        let refused = ErrorKind::ConnectionRefused;
+        let plan = [(900, Some(refused)), (10, Some(refused))];
+        assert_eq!(run(&plan).await, (Err(refused), 900));
+        assert_eq!(run(&[]).await, (Err(ErrorKind::NotFound), 0));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_head_start_can_be_lengthened_while_it_runs() {
+        let started = Instant::now();
+        let mut race = Race::new([9000, 10].into_iter().map(|millis| async move {
+            sleep(Duration::from_millis(millis)).await;
+            io::Result::Ok(())
+        }));
+        let head_start = |_| HEAD_START * if started.elapsed().is_zero() { 1 } else { 4 };
+        let (place, _) = race.next(head_start).await.unwrap();
+        assert_eq!((place, started.elapsed().as_millis()), (1, 1010));
     }
 
     #[tokio::test(start_paused = true)]

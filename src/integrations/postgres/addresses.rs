@@ -6,22 +6,20 @@
 use std::collections::HashSet;
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, ErrorKind};
-use std::pin::{Pin, pin};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
 use super::{PostgresConn, PostgresDriver, PostgresError, pooler};
+use crate::driver::net::dial::{MOST_ADDRESSES, look_up};
+use crate::driver::net::race::{HEAD_START, Race, lacks_family};
 use crate::driver::{DialStep, Driver};
 use crate::integrations::primary::Server;
 use crate::values::address::Address;
 
-const MOST_ADDRESSES: usize = 32;
-/// The head start of an address that has not accepted a socket, as in RFC 8305.
-const CONNECT_HEAD_START: Duration = Duration::from_millis(250);
-/// The further head start of one that has.
-const LOGIN_HEAD_START: Duration = Duration::from_millis(1750);
+/// The head start of an address that has accepted a socket.
+const LOGIN_HEAD_START: Duration = Duration::from_secs(2);
 /// How long `prefer-standby` looks for a standby once it has a primary.
 const STANDBY_SEARCH: Duration = Duration::from_secs(2);
 
@@ -48,89 +46,63 @@ pub(super) async fn dial(driver: &PostgresDriver, host: &Address) -> Dialled {
 
 /// The host's servers; never none.
 pub(super) async fn resolve(host: &Address) -> io::Result<Vec<Server>> {
-    let (None, Some(name)) = (
-        host.socket_addr(),
-        host.server_name().filter(|_| host.path().is_none()),
-    ) else {
+    let is_name = host.socket_addr().is_none() && host.path().is_none();
+    let Some(name) = host.server_name().filter(|_| is_name) else {
         return Ok(vec![host.clone().into()]);
     };
-    let unresolved = |error| DialStep::Resolve.failed(host, error);
-    let found = tokio::net::lookup_host(host.as_str())
-        .await
-        .map_err(unresolved)?;
     let mut seen = HashSet::new();
-    let distinct = found.filter(|peer| seen.insert(*peer)).take(MOST_ADDRESSES);
-    let server = |peer| Server {
+    let mut peers = look_up(host).await?;
+    peers.retain(|peer| seen.insert(*peer));
+    let servers = peers.into_iter().take(MOST_ADDRESSES).map(|peer| Server {
         host: host.clone(),
         peer: Address::from(peer).with_server_name(name),
+    });
+    Ok(servers.collect())
+}
+
+async fn dial_in_turn(driver: &PostgresDriver, servers: &[Server]) -> Dialled {
+    let is_reached: Vec<_> = servers.iter().map(|_| AtomicBool::new(false)).collect();
+    let head_start = |place: usize| {
+        if is_reached[place].load(Relaxed) {
+            LOGIN_HEAD_START
+        } else {
+            HEAD_START
+        }
     };
-    let servers: Vec<_> = distinct.map(server).collect();
-    match servers.is_empty() {
-        true => Err(unresolved(io::Error::new(
-            ErrorKind::NotFound,
-            "the name has no addresses",
-        ))),
-        false => Ok(servers),
-    }
-}
-
-fn dial_in_turn<'a>(
-    driver: &'a PostgresDriver,
-    servers: &'a [Server],
-) -> Pin<Box<dyn Future<Output = Dialled> + Send + 'a>> {
-    Box::pin(async move {
-        let is_reached = AtomicBool::new(false);
-        let mut first = pin!(pooler::dial(driver, &servers[0], &is_reached));
-        if servers.len() == 1 {
-            return first.await;
-        }
-        let mut rest = dial_in_turn(driver, &servers[1..]);
-        let rest_after_head_start = async {
-            sleep(CONNECT_HEAD_START).await;
-            if is_reached.load(Relaxed) {
-                sleep(LOGIN_HEAD_START).await;
+    let attempt = |place| pooler::dial(driver, &servers[place], &is_reached[place]);
+    let mut race = Race::new((0..servers.len()).map(attempt));
+    let mut failure = None;
+    let first = loop {
+        match race.next(head_start).await {
+            Some((_, Ok(conn))) => break conn,
+            Some((_, Err(error))) => {
+                if failure
+                    .as_ref()
+                    .is_none_or(|kept| weight(&error) > weight(kept))
+                {
+                    failure = Some(error);
+                }
             }
-            (&mut rest).await
-        };
-        let (result, is_first) = tokio::select! {
-            biased;
-            result = &mut first => (result, true),
-            result = rest_after_head_start => (result, false),
-        };
-        match is_first {
-            true => or_better(driver, result, rest).await,
-            false => or_better(driver, result, first).await,
+            None => return Err(failure.unwrap_or(PostgresError::Io(ErrorKind::NotFound.into()))),
         }
-    })
-}
-
-/// `result` if it is all that was asked for, and otherwise the better of it and `other`'s.
-async fn or_better(
-    driver: &PostgresDriver,
-    result: Dialled,
-    other: impl Future<Output = Dialled>,
-) -> Dialled {
-    match result {
-        Ok(conn) if !driver.is_backup(&conn) => Ok(conn),
-        Ok(primary) => match timeout(STANDBY_SEARCH, other).await {
-            Ok(Ok(conn)) => {
-                let (kept, spare) = if conn.standing.is_standby() {
-                    (conn, primary)
-                } else {
-                    (primary, conn)
-                };
-                driver.close(spare).await;
-                Ok(kept)
-            }
-            _ => Ok(primary),
-        },
-        Err(error) => other
-            .await
-            .map_err(|later| match weight(&later) > weight(&error) {
-                true => later,
-                false => error,
-            }),
+    };
+    if !driver.is_backup(&first) {
+        return Ok(first);
     }
+    let standby = async {
+        loop {
+            match race.next(head_start).await? {
+                (_, Ok(conn)) if !driver.is_backup(&conn) => return Some(conn),
+                (_, Ok(spare)) => driver.close(spare).await,
+                (_, Err(_)) => {}
+            }
+        }
+    };
+    let Ok(Some(standby)) = timeout(STANDBY_SEARCH, standby).await else {
+        return Ok(first);
+    };
+    driver.close(first).await;
+    Ok(standby)
 }
 
 /// How much an error tells of the host as a whole.
@@ -138,12 +110,8 @@ fn weight(error: &PostgresError) -> u8 {
     match error {
         _ if error.is_full() => 4,
         PostgresError::WrongRole { .. } => 2,
-        PostgresError::Io(error) if DialStep::of(error) == Some(DialStep::Open) => 0,
-        PostgresError::Io(error) if DialStep::of(error) == Some(DialStep::Connect) => {
-            // These may only mean that this machine has no IPv6, or no IPv4.
-            let lacks_family = [ErrorKind::AddrNotAvailable, ErrorKind::NetworkUnreachable];
-            u8::from(!lacks_family.contains(&error.kind()))
-        }
+        PostgresError::Io(error) if lacks_family(error) => 0,
+        PostgresError::Io(error) if DialStep::of(error) == Some(DialStep::Connect) => 1,
         _ => 3,
     }
 }
