@@ -162,14 +162,16 @@ async fn the_source_of_a_broken_exchange_is_hypers_error_for_it() {
     }
 }
 
-/// All that a caller can tell from one of hyper's errors, but for its text.
-fn traits_of(error: &hyper::Error) -> impl std::fmt::Debug + PartialEq + use<> {
-    let h2 = error.source().and_then(|cause| cause.downcast_ref());
-    let io = h2.and_then(h2::Error::get_io).map(io::Error::kind);
+/// The `h2::Error` or the `io::Error` that is, or is behind, an error.
+fn root_of(error: &(dyn Error + 'static)) -> impl std::fmt::Debug + PartialEq + use<> {
+    let chain = || std::iter::successors(Some(error), |&error| error.source());
+    let h2 = chain().find_map(|cause| cause.downcast_ref::<h2::Error>());
+    let io = chain().find_map(|cause| cause.downcast_ref::<io::Error>());
+    let is_timeout = error.downcast_ref().is_some_and(hyper::Error::is_timeout);
+    let kind = io.or(h2.and_then(h2::Error::get_io)).map(io::Error::kind);
     let h2 = h2.filter(|h2| !h2.is_io());
     (
-        (error.is_timeout(), error.is_user(), error.is_canceled()),
-        io.or(io_kind(error)),
+        kind.or(is_timeout.then_some(ErrorKind::TimedOut)),
         h2.map(|h2| (h2.reason(), h2.is_remote(), h2.is_reset(), h2.is_go_away())),
     )
 }
@@ -192,7 +194,7 @@ async fn hypers_http2_failure(server: &Server, ping: Duration) -> hyper::Error {
 }
 
 #[tokio::test]
-async fn the_source_of_a_broken_stream_is_what_hypers_http2_client_gives() {
+async fn a_broken_stream_has_the_same_root_cause_as_in_hypers_http2_client() {
     const NEVER: Duration = Duration::from_secs(60);
     for ending in [
         "reset",
@@ -224,8 +226,7 @@ async fn the_source_of_a_broken_stream_is_what_hypers_http2_client_gives() {
         let driver = (driver(Protocol::Http2).ping_interval(ping)).ping_timeout(ping);
         let service = builder(driver, &[&server]).ejection(Ejection::never());
         let error = failure(HttpClient::new(service.build().unwrap())).await;
-        let source = error.source().and_then(|source| source.downcast_ref());
         let expected = hypers_http2_failure(&server, ping).await;
-        assert_eq!(source.map(traits_of), Some(traits_of(&expected)), "{error}");
+        assert_eq!(root_of(&error), root_of(&expected), "{error}");
     }
 }

@@ -5,6 +5,7 @@
 mod bodies;
 mod deadlines;
 mod flow;
+mod framing;
 mod grpc;
 mod hedging;
 mod http2;

@@ -14,16 +14,18 @@ use super::builder::Settings;
 use super::deadline::Deadline;
 use super::error::Progress;
 use super::exchange::Exchange;
-use super::hedge::Hedged;
 use super::held_conn::HeldConn;
 use super::request_body::Upload;
 use super::{
     Answer, HttpClient, HttpDriver, HttpError, HttpErrorKind, RequestOptions, ResponseBody, grpc,
-    headers, hedge, retry_after,
+    headers, retry_after,
 };
+use crate::pooling::service::Merit;
 use crate::{Address, Conn, Fault, GetError, GetErrorKind, GetOptions};
 
 const MAX_MOVES: u32 = 8;
+/// How long a request that seldom has a body waits to learn whether its streamed one is empty.
+const EMPTY_BODY_TIMEOUT: Duration = Duration::from_secs(1);
 /// The longest `Retry-After` that a request with no deadline waits out.
 const MAX_PAUSE: Duration = Duration::from_secs(10);
 /// A response that is retried is kept, in case no later try gets one, if its body ends within
@@ -58,7 +60,7 @@ impl<'a> Call<'a> {
         let stated = is_grpc.then(|| grpc::timeout(&head.headers)).flatten();
         let timeout = stated.into_iter().chain(own.timeout).min();
         let hashed = || settings.hash_key.as_ref()?.options(&head);
-        let keyed = (own.keyed.or_else(hashed)).or_else(|| defaults.keyed.clone());
+        let keyed = own.keyed.or_else(hashed).or_else(|| defaults.keyed.clone());
         let marked = own.is_idempotent.or(defaults.is_idempotent);
         let is_idempotent = marked.unwrap_or_else(|| head.method.is_idempotent());
         let retries_unavailable = own.retries_unavailable.or(defaults.retries_unavailable);
@@ -85,7 +87,15 @@ impl<'a> Call<'a> {
         &self.client.settings
     }
 
-    pub(super) async fn run(&mut self, upload: Upload) -> Answer {
+    pub(super) async fn run(&mut self, mut upload: Upload) -> Answer {
+        if upload.length().is_none() && self.seldom_has_body() {
+            // A host that ignores such bodies would read an empty one's last chunk as a request.
+            let left = self.deadline.map_or(Duration::MAX, |end| end.left());
+            let proof = timeout(EMPTY_BODY_TIMEOUT.min(left), upload.proves_empty());
+            if Box::pin(proof).await.unwrap_or(Ok(false))? {
+                upload = Upload::default();
+            }
+        }
         if let Some(agent) = self.settings().user_agent(self.is_grpc) {
             headers::add_if_missing(&mut self.head.headers, &USER_AGENT, agent)?;
         }
@@ -106,13 +116,53 @@ impl<'a> Call<'a> {
         answer
     }
 
+    fn seldom_has_body(&self) -> bool {
+        !headers::expects_content(&self.head.method)
+            && !headers::expects_continue(&self.head.headers)
+    }
+
+    /// Makes the first try on `conn` and, if that is slow, a second on another host.
     async fn run_hedged(&mut self, conn: Conn<HttpDriver>, upload: Upload) -> Answer {
-        let (answer, hedged) = hedge::race(self, conn, &upload).await;
-        if let Some(Hedged { hosts, not_before }) = hedged {
-            (self.retries, self.not_before) = (1, not_before);
+        let (call, first_host) = (&*self, conn.address().clone());
+        let service = &call.client.service;
+        let mut hosts = None;
+        let prepare_second = || {
+            let (upload, hosts) = (upload.fork()?, &mut hosts);
+            Some(async move {
+                let elsewhere = call.get_options().avoid(first_host.clone());
+                let conn = service.get_conn_to_hedge(&elsewhere).await?;
+                *hosts = Some([first_host, conn.address().clone()]);
+                Some(async move { call.try_on(conn, &upload, 1).await })
+            })
+        };
+        let mut not_before = None;
+        let judge = |answer: &Answer| {
+            if let Ok(response) = answer {
+                let pause = retry_after::pause(response.headers());
+                not_before.get_or_insert_with(|| Deadline::after(pause));
+            }
+            call.merit_of(answer)
+        };
+        let first = call.try_on(conn, &upload, 0);
+        let answer = service.hedger().race(first, prepare_second, judge).await;
+        if let Some(hosts) = hosts {
+            self.retries = 1;
+            self.not_before = not_before;
             self.avoided.extend(hosts);
         }
         self.repeat(answer, upload).await
+    }
+
+    fn merit_of(&self, answer: &Answer) -> Merit {
+        let classifier = &self.settings().classifier;
+        match answer {
+            Ok(response) => match classifier.classify_head(response.status(), response.headers()) {
+                Some(fault) if fault.blames_host() => Merit::Refusal,
+                _ => Merit::Success,
+            },
+            Err(error) if error.fault() == Fault::Request => Merit::Final,
+            Err(_) => Merit::Failure,
+        }
     }
 
     /// Goes on from the first try's answer until one is final.
@@ -123,7 +173,10 @@ impl<'a> Call<'a> {
                 let (head, body) = response.into_parts();
                 let body = timeout(KEPT_BODY_TIMEOUT, body.into_memory(MAX_KEPT_BODY));
                 let (body, ()) = tokio::join!(body, sleep(pause));
-                kept = (body.ok().flatten()).map(|body| Response::from_parts(head, body));
+                kept = body
+                    .ok()
+                    .flatten()
+                    .map(|body| Response::from_parts(head, body));
             } else if !pause.is_zero() {
                 sleep(pause).await;
             }
@@ -151,20 +204,22 @@ impl<'a> Call<'a> {
             .as_ref()
             .is_err_and(|error| !error.may_have_arrived());
         let may_repeat = upload.can_replay()
-            && match is_unsent {
-                true => self.moves < MAX_MOVES,
-                false => {
-                    self.is_idempotent
-                        && self.retries + 1 < self.settings().max_attempts
-                        && self.client.service.retry_budget().try_withdraw()
-                }
+            && if is_unsent {
+                self.moves < MAX_MOVES
+            } else {
+                self.is_idempotent
+                    && self.retries + 1 < self.settings().max_attempts
+                    && self.client.service.retry_budget().try_withdraw()
             };
         if !may_repeat {
             upload.resume();
             return None;
         }
-        self.moves += u32::from(is_unsent);
-        self.retries += u32::from(!is_unsent);
+        if is_unsent {
+            self.moves += 1;
+        } else {
+            self.retries += 1;
+        }
         let avoided = match answer {
             Ok(response) => response.body().address(),
             Err(error) => {
@@ -186,18 +241,15 @@ impl<'a> Call<'a> {
             Err(error) if error.asks_for_http1() => Some(Duration::ZERO),
             Err(error) => (error.fault() != Fault::Request).then_some(Duration::ZERO),
         }?;
-        let pause = (self.not_before).map_or(pause, |end| pause.max(end.left()));
-        let has_time = (self.deadline).map_or(pause <= MAX_PAUSE, |end| pause < end.left());
+        let pause = self.not_before.map_or(pause, |end| pause.max(end.left()));
+        let has_time = self
+            .deadline
+            .map_or(pause <= MAX_PAUSE, |end| pause < end.left());
         has_time.then_some(pause)
     }
 
     /// One try. Its connection is back in the pool unless a response holds it.
-    pub(super) async fn try_on(
-        &self,
-        conn: Conn<HttpDriver>,
-        upload: &Upload,
-        earlier_tries: u32,
-    ) -> Answer {
+    async fn try_on(&self, conn: Conn<HttpDriver>, upload: &Upload, earlier_tries: u32) -> Answer {
         let mut held = HeldConn::new(conn, upload);
         let error = match Exchange::new(self, upload, earlier_tries)
             .run(&mut held.conn)
@@ -211,19 +263,21 @@ impl<'a> Call<'a> {
     }
 
     /// The key, and what is left of the deadline.
-    pub(super) fn get_options(&self) -> GetOptions {
+    fn get_options(&self) -> GetOptions {
         match self.deadline {
             Some(deadline) => {
-                (self.keyed.clone().timeout(deadline.left())).total_timeout(deadline.left())
+                let left = deadline.left();
+                self.keyed.clone().timeout(left).total_timeout(left)
             }
             None => self.keyed.clone(),
         }
     }
 
     fn no_conn(&self, error: GetError<HttpError>) -> HttpError {
-        match error.kind() == GetErrorKind::Timeout && self.deadline.is_some() {
-            true => HttpError::new(HttpErrorKind::Deadline, error),
-            false => HttpError::new(HttpErrorKind::NoConn, error),
+        if error.kind() == GetErrorKind::Timeout && self.deadline.is_some() {
+            HttpError::new(HttpErrorKind::Deadline, error)
+        } else {
+            HttpError::new(HttpErrorKind::NoConn, error)
         }
     }
 }

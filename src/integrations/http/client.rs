@@ -107,7 +107,7 @@ impl HttpClient {
             upload.stop_keeping();
             return passthrough(Request::from_parts(head, upload.reader())).await;
         }
-        headers::check_length(&head.headers, upload.length())?;
+        upload.set_length(headers::agreed_length(&head.headers, upload.length())?);
         if head.uri.authority().is_some() {
             let path = head.uri.path_and_query().cloned();
             head.uri = path.map(Uri::from).unwrap_or_default();

@@ -1,13 +1,11 @@
 //! What the pool lends: room for one exchange, in either version of HTTP.
 
-use std::borrow::Cow;
 use std::fmt;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use http::header::HOST;
-use http::request::Parts;
 use http::{Request, Response, Version};
 use http_body::{Body, SizeHint};
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -22,7 +20,7 @@ use crate::driver::multiplex::Share;
 
 /// A host that closes later than this after a request did so because of the request;
 /// it was not just closing an idle connection.
-const LONGEST_ROUND_TRIP: Duration = Duration::from_secs(1);
+pub(super) const LONGEST_ROUND_TRIP: Duration = Duration::from_secs(1);
 
 /// A failed write of no more than this has told the host nothing. Of a longer one, TLS may have
 /// delivered some records before it failed.
@@ -64,31 +62,34 @@ impl HttpConn {
     /// comes from [`poll_frame`](Self::poll_frame).
     pub(super) async fn send(
         &mut self,
-        head: Cow<'_, Parts>,
-        body: RequestBody,
+        mut request: Request<RequestBody>,
         began_at: Instant,
     ) -> Result<Response<()>, HttpError> {
         let is_prompt = || began_at.elapsed() < LONGEST_ROUND_TRIP;
+        if self.renames {
+            request.headers_mut().remove(HOST);
+        }
         if let Some(socket) = &mut self.http1 {
-            if head.version == Version::HTTP_2 && grpc::is_grpc(&head.headers) {
+            if request.version() == Version::HTTP_2 && grpc::is_grpc(request.headers()) {
                 let why = "gRPC needs HTTP/2; give the driver Protocol::Http2";
                 return Err(HttpError::invalid(why));
             }
-            let own = head.headers.get(HOST).filter(|_| !self.renames);
-            let host = own.unwrap_or(&self.name.header);
-            return socket.send((&head, host), body, is_prompt).await;
+            headers::fit_http1(&mut request, &self.name)?;
+            return socket.send(request, is_prompt).await;
         }
         let socket = self.http2.as_ref().ok_or_else(HttpError::ended)?;
-        let sent = {
-            let mut head = head.into_owned();
-            if self.renames {
-                head.headers.remove(HOST);
-            }
-            headers::fit_http2(&mut head, body.size_hint().exact(), &self.name)?;
-            // Boxed, so that an HTTP/1.1 request does not carry its bulk about.
-            Box::pin(socket.send(Request::from_parts(head, body), is_prompt))
-        };
-        Ok(sent.await?.map(|body| self.http2_body = Some(body)))
+        headers::fit_http2(&mut request, &self.name)?;
+        // Boxed, so that an HTTP/1.1 request does not carry its bulk about.
+        let response = Box::pin(socket.send(request, is_prompt)).await?;
+        Ok(response.map(|body| self.http2_body = Some(body)))
+    }
+
+    /// Ready unless an HTTP/1.1 upload goes on in the background.
+    pub(super) fn poll_uploaded(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        match &mut self.http1 {
+            Some(socket) => socket.poll_uploaded(cx),
+            None => Poll::Ready(()),
+        }
     }
 
     /// Reads a frame of the response's body.
@@ -96,7 +97,8 @@ impl HttpConn {
         match (&mut self.http1, &self.http2, &mut self.http2_body) {
             (Some(socket), ..) => socket.poll_frame(cx),
             (_, Some(socket), Some(body)) => {
-                (Pin::new(body).poll_frame(cx)).map_err(|error| socket.explain_body(error))
+                let polled = Pin::new(body).poll_frame(cx);
+                polled.map_err(|error| socket.explain_body(error))
             }
             _ => Poll::Ready(None),
         }
@@ -112,7 +114,9 @@ impl HttpConn {
 
     pub(super) fn size_hint(&self) -> SizeHint {
         match (&self.http1, &self.http2_body) {
-            (Some(socket), _) => socket.size_hint(),
+            (Some(socket), _) => socket
+                .body()
+                .map_or(SizeHint::with_exact(0), Body::size_hint),
             (_, Some(body)) => body.size_hint(),
             _ => SizeHint::with_exact(0),
         }
@@ -120,17 +124,21 @@ impl HttpConn {
 
     /// How far a request has got that is still waiting for its response.
     pub(super) fn progress(&self) -> Progress {
-        (self.http1.as_deref()).map_or(Progress::MayHaveArrived, Http1::progress)
+        match &self.http1 {
+            Some(socket) => socket.progress(),
+            None => Progress::MayHaveArrived,
+        }
     }
 
     /// Lets go of what the last exchange has left. An HTTP/2 stream is reset unless it has ended.
     pub(super) fn end_exchange(&mut self) {
         if self.http2.is_some() {
-            (self.http1, self.http2_body) = (None, None);
+            self.http1 = None;
+            self.http2_body = None;
         }
     }
 
-    /// Whether a new request can be sent, as far as is known without a look at the socket.
+    /// Whether a new request can be sent.
     pub(super) fn is_free(&mut self) -> bool {
         match &self.http2 {
             Some(share) => share.is_usable(),

@@ -67,8 +67,11 @@ impl Download {
             Poll::Ready(Some(Ok(frame))) => match frame.trailers_ref() {
                 Some(trailers) if grpc::is_expiry(trailers) && self.is_overdue() => None,
                 trailers => {
-                    (self.waiting_since, self.has_had_grace) = (None, false);
-                    trailers.inspect(|trailers| self.classify_trailers(trailers));
+                    self.waiting_since = None;
+                    self.has_had_grace = false;
+                    if let Some(trailers) = trailers {
+                        self.classify_trailers(trailers);
+                    }
                     return Poll::Ready(Some(Ok(frame)));
                 }
             },
@@ -143,9 +146,10 @@ impl Download {
             }
             outcome => outcome,
         };
-        match self.lets_upload_finish && matches!(outcome, Outcome::Success) {
-            true => self.held.release_after_upload(outcome),
-            false => self.held.release(outcome),
+        if self.lets_upload_finish && matches!(outcome, Outcome::Success) {
+            self.held.release_after_upload(outcome);
+        } else {
+            self.held.release(outcome);
         }
     }
 }

@@ -211,30 +211,27 @@ impl HttpDriver {
             Protocol::Http1 => false,
             Protocol::Http2 => true,
         };
-        if let Some(share) = may_be_http2
-            .then(|| self.sockets.spare_share(address))
-            .flatten()
-        {
+        if may_be_http2 && let Some(share) = self.sockets.spare_share(address) {
             return Ok(Opened::Http2(share));
         }
         // The error is the outcome of a dial that gives no socket to share.
         let connect = async {
             let (stream, is_http2) = self.connect(address, self.protocol).await.map_err(Err)?;
             self.expects_http2.store(is_http2, Relaxed);
-            match is_http2 {
-                true => (Http2::start(stream, &self.pings, &self.limits).await).map_err(Err),
-                false => Err(Ok(Opened::Http1(Box::new(Http1::new(
-                    stream,
-                    &self.limits,
-                ))))),
+            if is_http2 {
+                return Http2::start(stream, &self.pings, &self.limits)
+                    .await
+                    .map_err(Err);
             }
+            Err(Http1::start(stream, &self.limits).await.map(Opened::Http1))
         };
-        let shared = match may_be_http2 && self.expects_http2.load(Relaxed) {
-            true => self.sockets.share(address, connect).await,
-            false => match connect.await {
+        let shared = if may_be_http2 && self.expects_http2.load(Relaxed) {
+            self.sockets.share(address, connect).await
+        } else {
+            match connect.await {
                 Ok(socket) => self.sockets.share(address, async { Ok(socket) }).await,
                 Err(unshared) => Err(unshared),
-            },
+            }
         };
         shared.map(Opened::Http2).or_else(|unshared| unshared)
     }
@@ -245,7 +242,8 @@ impl HttpDriver {
             let why = "it needs HTTP/1.1, as every upgrade does; give the driver Protocol::Auto";
             return Err(HttpError::invalid(why));
         }
-        let (stream, _) = (self.connect(address, Protocol::Http1).await).map_err(|error| {
+        let connected = self.connect(address, Protocol::Http1).await;
+        let (stream, _) = connected.map_err(|error| {
             // The host's HTTP/2 socket is sound, and a host need not offer HTTP/1.1 at all.
             let fault = if error.is_permanent() {
                 Fault::Request
@@ -254,7 +252,7 @@ impl HttpDriver {
             };
             HttpError::transport(error, fault, Progress::Unsent)
         })?;
-        Ok(Box::new(Http1::new(stream, &self.limits)))
+        Http1::start(stream, &self.limits).await
     }
 }
 
@@ -310,8 +308,7 @@ impl Driver for HttpDriver {
     }
 
     async fn test_on_borrow(&self, conn: &mut HttpConn, _: Duration) -> Result<(), HttpError> {
-        let is_fit = conn.is_free() && conn.http1.as_deref_mut().is_none_or(Http1::is_quiet);
-        is_fit.then_some(()).ok_or_else(HttpError::ended)
+        conn.is_free().then_some(()).ok_or_else(HttpError::ended)
     }
 
     fn classify(&self, error: &HttpError) -> Fault {

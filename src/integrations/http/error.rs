@@ -57,8 +57,8 @@ struct Details {
     is_permanent: bool,
     address: Option<Address>,
     cause: BoxError,
-    /// The same failure as hyper tells it, for callers who look for that among the sources.
-    source: Option<hyper::Error>,
+    /// The error behind `cause`, where that only puts it into our words.
+    source: Option<BoxError>,
 }
 
 impl HttpError {
@@ -130,9 +130,10 @@ impl HttpError {
     /// A `body_timeout`, which is the caller's own doing if the upload `waits_for_source`.
     pub(super) fn stalled(limit: Duration, waits_for_source: bool) -> Self {
         let why = format!("nothing came within the body_timeout of {limit:?}");
-        match waits_for_source {
-            true => Self::new(HttpErrorKind::RequestBody, why),
-            false => Self::new(HttpErrorKind::Timeout, why).with_fault(Fault::Fatal),
+        if waits_for_source {
+            Self::new(HttpErrorKind::RequestBody, why)
+        } else {
+            Self::new(HttpErrorKind::Timeout, why).with_fault(Fault::Fatal)
         }
     }
 
@@ -163,8 +164,8 @@ impl HttpError {
         self
     }
 
-    pub(super) fn with_source(mut self, source: Option<hyper::Error>) -> Self {
-        self.0.source = source;
+    pub(super) fn with_source(mut self, source: impl Into<BoxError>) -> Self {
+        self.0.source = Some(source.into());
         self
     }
 
@@ -220,9 +221,6 @@ impl fmt::Debug for HttpError {
 
 impl Error for HttpError {
     fn source(&self) -> Option<&(dyn Error + 'static)> {
-        match &self.0.source {
-            Some(source) => Some(source),
-            None => Some(&*self.0.cause),
-        }
+        Some(&**self.0.source.as_ref().unwrap_or(&self.0.cause))
     }
 }

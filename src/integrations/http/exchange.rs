@@ -1,17 +1,15 @@
 //! One try of a request, up to the response's head, and the timeouts that can end it.
 
-use std::borrow::Cow;
 use std::pin::pin;
 use std::time::Duration;
 
-use http::request::Parts;
 use http::{Request, Response};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::call::Call;
 use super::error::Progress;
 use super::request_body::Upload;
-use super::{HttpDriver, HttpError, HttpErrorKind, LONGEST_TIMEOUT, grpc, headers};
+use super::{HttpDriver, HttpError, HttpErrorKind, LONGEST_TIMEOUT, RequestBody, grpc, headers};
 use crate::support::clock::grace_after_pause;
 use crate::{Conn, Fault};
 
@@ -54,12 +52,12 @@ impl<'a> Exchange<'a> {
         if let Some(deadline) = deadline.filter(|deadline| deadline.at <= self.began_at) {
             return Err(deadline.error());
         }
-        let head = self.head(conn.http1.is_some())?;
-        if !self.upload.is_empty() && headers::expects_continue(&head.headers) {
+        let request = self.request(conn.http1.is_some())?;
+        if !self.upload.is_empty() && headers::expects_continue(request.headers()) {
             self.upload.pause();
         }
         let watched = {
-            let response = pin!(conn.send(head, self.upload.reader(), self.began_at));
+            let response = pin!(conn.send(request, self.began_at));
             self.watch(response).await
         };
         let answer = watched.unwrap_or_else(|error| Err(error.with_progress(conn.progress())));
@@ -89,20 +87,25 @@ impl<'a> Exchange<'a> {
         }
     }
 
-    fn head(&self, is_http1: bool) -> Result<Cow<'a, Parts>, HttpError> {
-        let call = self.call;
-        let mut head = match is_http1 {
-            true => Cow::Borrowed(&call.head),
-            false => Cow::Owned(without_extensions(&call.head)),
-        };
-        if call.is_grpc {
+    fn request(&self, is_http1: bool) -> Result<Request<RequestBody>, HttpError> {
+        let head = &self.call.head;
+        let mut request = Request::new(self.upload.reader());
+        *request.method_mut() = head.method.clone();
+        *request.uri_mut() = head.uri.clone();
+        *request.version_mut() = head.version;
+        *request.headers_mut() = head.headers.clone();
+        // HTTP/2 reads no extensions, and copying them takes several allocations.
+        if is_http1 {
+            *request.extensions_mut() = head.extensions.clone();
+        }
+        if self.call.is_grpc {
             grpc::describe_try(
-                &mut head.to_mut().headers,
-                call.deadline,
+                request.headers_mut(),
+                self.call.deadline,
                 self.earlier_tries,
             )?;
         }
-        Ok(head)
+        Ok(request)
     }
 
     /// Opens a socket for this request alone, as the borrowed one speaks HTTP/2.
@@ -134,7 +137,6 @@ impl<'a> Exchange<'a> {
     }
 
     /// Fails if a limit has passed, and otherwise tells when to check again.
-    #[cold]
     fn check(&self, now: Instant) -> Result<Instant, HttpError> {
         if let Some(deadline) = self.call.deadline.filter(|deadline| deadline.at <= now) {
             return Err(deadline.error());
@@ -144,9 +146,10 @@ impl<'a> Exchange<'a> {
         }
         let (moved_at, waits_for_source) =
             self.upload.last_move().unwrap_or((self.began_at, false));
-        let limit = match waits_for_source {
-            true => self.body_timeout,
-            false => self.response_timeout,
+        let limit = if waits_for_source {
+            self.body_timeout
+        } else {
+            self.response_timeout
         };
         match moved_at.max(self.began_at) + limit {
             due_at if now < due_at => Ok(self.next_check(now, due_at)),
@@ -164,14 +167,8 @@ impl<'a> Exchange<'a> {
         if self.upload.is_paused() {
             at = at.min(self.began_at + CONTINUE_TIMEOUT);
         }
-        (self.call.deadline).map_or(at, |deadline| at.min(deadline.at))
+        self.call
+            .deadline
+            .map_or(at, |deadline| at.min(deadline.at))
     }
-}
-
-/// A copy of `head` for HTTP/2, which reads no extensions. Copying those takes several allocations.
-fn without_extensions(head: &Parts) -> Parts {
-    let (mut copy, ()) = Request::new(()).into_parts();
-    (copy.method, copy.uri) = (head.method.clone(), head.uri.clone());
-    copy.headers = head.headers.clone();
-    copy
 }

@@ -2,7 +2,7 @@
 
 use std::future::poll_fn;
 use std::pin::pin;
-use std::task::Poll;
+use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use tokio::runtime::Handle;
@@ -57,7 +57,9 @@ impl HeldConn {
             Outcome::Success => conn.release(None, Score::UP),
             Outcome::Rejected => conn.release_as(Some(Fault::Request), Score::UP),
             Outcome::Failed(error) => {
-                if let (Some(share), false) = (&conn.http2, error.fault().keeps_conn()) {
+                if let Some(share) = &conn.http2
+                    && !error.fault().keeps_conn()
+                {
                     share.retire();
                 }
                 conn.release(Some(&error), Score::DOWN);
@@ -69,20 +71,29 @@ impl HeldConn {
     /// Gives the connection back once the upload is over, since a host may accept a request
     /// first and read it after.
     pub(super) fn release_after_upload(mut self, outcome: Outcome) {
-        match self.upload().is_being_read().then(Handle::try_current) {
-            Some(Ok(runtime)) => drop(runtime.spawn(async move {
+        let cx = &mut Context::from_waker(Waker::noop());
+        if self.poll_uploaded(cx).is_pending()
+            && let Ok(runtime) = Handle::try_current()
+        {
+            runtime.spawn(async move {
                 self.finish_upload().await;
                 self.release(outcome);
-            })),
-            _ => self.release(outcome),
+            });
+        } else {
+            self.release(outcome);
         }
+    }
+
+    fn poll_uploaded(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        ready!(self.upload.0.poll_done(cx));
+        self.conn.poll_uploaded(cx)
     }
 
     /// Waits for the upload for as long as it keeps moving.
     async fn finish_upload(&mut self) {
         let mut stall = pin!(sleep(UPLOAD_STALL_TIMEOUT));
         poll_fn(|cx| {
-            if self.upload.0.poll_done(cx).is_ready() || stall.is_elapsed() {
+            if self.poll_uploaded(cx).is_ready() || stall.is_elapsed() {
                 return Poll::Ready(());
             }
             stall.set(sleep(UPLOAD_STALL_TIMEOUT));

@@ -32,7 +32,6 @@ mod error;
 mod exchange;
 mod grpc;
 mod headers;
-mod hedge;
 mod held_conn;
 mod http1;
 mod http2;

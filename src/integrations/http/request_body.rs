@@ -1,6 +1,7 @@
 //! A request's body, which streams out and is kept for a while in case it must go again.
 
 use std::collections::VecDeque;
+use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
@@ -114,6 +115,22 @@ impl Replay {
         Poll::Ready(next)
     }
 
+    /// Waits for the first frame that is not empty, and leaves it for the reader. Tells whether
+    /// there is one.
+    fn poll_has_frame(&mut self, cx: &mut Context<'_>) -> Poll<Result<bool, BoxError>> {
+        while let Some(frame) = ready!(self.poll_frame(cx)?) {
+            if frame.data_ref().is_some_and(Bytes::is_empty) {
+                continue;
+            }
+            match self.room {
+                Some(_) => self.position -= 1,
+                None => self.kept.push_front(frame),
+            }
+            return Poll::Ready(Ok(true));
+        }
+        Poll::Ready(Ok(false))
+    }
+
     /// The frame that crosses the limit is still kept, so a body of one piece always is.
     fn keep(&mut self, frame: &Frame<Bytes>) {
         let Some(room @ 1..) = self.room else {
@@ -128,6 +145,12 @@ impl Replay {
 /// The memory that keeping a frame takes.
 pub(super) fn cost_of(frame: &Frame<Bytes>) -> usize {
     FRAME_COST + frame.data_ref().map_or(0, Bytes::len)
+}
+
+fn wake(waker: Option<Waker>) {
+    if let Some(waker) = waker {
+        waker.wake();
+    }
 }
 
 fn copy(frame: &Frame<Bytes>) -> Frame<Bytes> {
@@ -172,10 +195,13 @@ impl Upload {
     /// Changes the state and wakes the reader, unless a later try has taken the body over.
     fn tell_reader(&self, change: impl FnOnce(&mut Replay)) {
         let waker = self.with(|replay| {
-            (replay.reader == self.reader).then(|| change(replay))?;
+            if replay.reader != self.reader {
+                return None;
+            }
+            change(replay);
             replay.reader_waker.take()
         });
-        waker.flatten().into_iter().for_each(Waker::wake);
+        wake(waker.flatten());
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -185,6 +211,23 @@ impl Upload {
     /// The whole body's length, if it is known.
     pub(super) fn length(&self) -> Option<u64> {
         self.with(|replay| replay.length).unwrap_or(Some(0))
+    }
+
+    /// Holds the body to a length, so that one which misses it fails.
+    pub(super) fn set_length(&self, length: Option<u64>) {
+        self.with(|replay| replay.length = length);
+    }
+
+    /// Waits until the body gives something or ends, and tells whether it was empty after all.
+    pub(super) async fn proves_empty(&self) -> Result<bool, HttpError> {
+        let has_frame = poll_fn(|cx| {
+            let polled = self.with(|replay| replay.poll_has_frame(cx));
+            polled.unwrap_or(Poll::Ready(Ok(false)))
+        });
+        match has_frame.await {
+            Ok(has_frame) => Ok(!has_frame),
+            Err(error) => Err(HttpError::new(HttpErrorKind::RequestBody, error)),
+        }
     }
 
     /// Whether a new reader would get the whole body.
@@ -208,7 +251,9 @@ impl Upload {
     pub(super) fn restart(self) -> Self {
         self.stop();
         let reader = self.with(|replay| {
-            (replay.position, replay.is_paused, replay.waits_for_source) = (0, false, false);
+            replay.position = 0;
+            replay.is_paused = false;
+            replay.waits_for_source = false;
             replay.rest.clear();
             replay.reader
         });
@@ -220,7 +265,8 @@ impl Upload {
     pub(super) fn fork(&self) -> Option<Self> {
         let forked = self.with(|replay| {
             let mut fork = Replay::new(None, replay.length, 0);
-            (fork.kept, fork.room) = (replay.kept.iter().map(copy).collect(), None);
+            fork.kept = replay.kept.iter().map(copy).collect();
+            fork.room = None;
             (replay.source.is_none() && replay.room.is_some()).then(|| Self::of(fork))
         });
         forked.unwrap_or(Some(Self::default()))
@@ -228,17 +274,20 @@ impl Upload {
 
     /// Fails this try's reader.
     pub(super) fn stop(&self) {
-        self.tell_reader(|replay| (replay.reader, replay.is_being_read) = (self.reader + 1, false));
+        self.tell_reader(|replay| {
+            replay.reader += 1;
+            replay.is_being_read = false;
+        });
     }
 
     /// Ready once this try is stopped.
     pub(super) fn poll_stopped(&self, cx: &mut Context<'_>) -> Poll<()> {
-        let poll = self.with(|replay| match replay.reader == self.reader {
-            true => {
-                replay.reader_waker = Some(cx.waker().clone());
-                Poll::Pending
+        let poll = self.with(|replay| {
+            if replay.reader != self.reader {
+                return Poll::Ready(());
             }
-            false => Poll::Ready(()),
+            replay.reader_waker = Some(cx.waker().clone());
+            Poll::Pending
         });
         poll.unwrap_or(Poll::Pending)
     }
@@ -324,9 +373,10 @@ impl Body for RequestBody {
         if replay.reader != this.upload.reader {
             return failed("its exchange has ended".to_owned());
         }
-        let poll = match replay.is_paused {
-            true => Poll::Pending,
-            false => replay.poll_piece(cx),
+        let poll = if replay.is_paused {
+            Poll::Pending
+        } else {
+            replay.poll_piece(cx)
         };
         replay.waits_for_source = poll.is_pending() && !replay.is_paused;
         let Poll::Ready(next) = poll else {
@@ -334,16 +384,21 @@ impl Body for RequestBody {
             return Poll::Pending;
         };
         replay.moved_at = Instant::now();
-        replay.watcher.take().into_iter().for_each(Waker::wake);
-        match next.transpose() {
-            Ok(frame) => {
-                let sent = frame
-                    .as_ref()
-                    .and_then(Frame::data_ref)
-                    .map_or(0, Bytes::len);
-                this.remaining = this.remaining.map(|left| left.saturating_sub(sent as u64));
-                Poll::Ready(frame.map(Ok))
+        wake(replay.watcher.take());
+        let is_last = replay.is_at_end();
+        let counted = next.transpose().and_then(|frame| {
+            if let Some(left) = &mut this.remaining {
+                let data = frame.as_ref().and_then(Frame::data_ref);
+                // hyper would cut a long body short, and the host would take it for whole.
+                *left = match left.checked_sub(data.map_or(0, Bytes::len) as u64) {
+                    Some(left) if left == 0 || !is_last => left,
+                    _ => return Err("its length is not the request's Content-Length".into()),
+                };
             }
+            Ok(frame)
+        });
+        match counted {
+            Ok(frame) => Poll::Ready(frame.map(Ok)),
             Err(error) => failed(replay.failure.insert(error).to_string()),
         }
     }
@@ -365,7 +420,7 @@ impl Drop for RequestBody {
             replay.is_being_read &= replay.reader != self.upload.reader;
             replay.watcher.take()
         });
-        watcher.flatten().into_iter().for_each(Waker::wake);
+        wake(watcher.flatten());
     }
 }
 

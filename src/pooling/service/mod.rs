@@ -11,6 +11,8 @@ use std::panic::Location;
 use std::sync::Arc;
 
 pub use builder::ServiceBuilder;
+#[cfg(feature = "http")]
+pub(crate) use call::Merit;
 pub use call::{CallError, CallOptions};
 pub use conn::Conn;
 pub use pool::{Pool, PoolBuilder};

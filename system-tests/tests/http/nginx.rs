@@ -13,6 +13,9 @@ use http::{Method, Request};
 use rcgen::{CertifiedKey, KeyPair};
 use system_tests::nginx::Nginx;
 use system_tests::process::free_port;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
+use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 
 use crate::until;
@@ -157,6 +160,49 @@ async fn an_idle_timeout_fails_no_post() {
         }
         assert_eq!((connections.len(), host(&client, 0).failures), (2, 0));
     }
+}
+
+/// Passes each connection on to `server`, and its bytes 25 ms late in each direction.
+async fn far_from(server: String) -> String {
+    async fn delay(mut from: OwnedReadHalf, mut to: OwnedWriteHalf) -> std::io::Result<()> {
+        let mut buffer = [0; 4096];
+        loop {
+            let count = from.read(&mut buffer).await.unwrap_or(0);
+            tokio::time::sleep(Duration::from_millis(25)).await;
+            if count == 0 {
+                return Ok(());
+            }
+            to.write_all(&buffer[..count]).await?;
+        }
+    }
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap().to_string();
+    tokio::spawn(async move {
+        while let Ok((near, _)) = listener.accept().await {
+            let (near_read, near_write) = near.into_split();
+            let (far_read, far_write) = TcpStream::connect(&server).await.unwrap().into_split();
+            tokio::spawn(delay(near_read, far_write));
+            tokio::spawn(delay(far_read, near_write));
+        }
+    });
+    address
+}
+
+#[tokio::test]
+async fn posts_around_a_stated_idle_timeout_do_not_cross_its_close() {
+    let nginx = sites()[0].start(free_port(), "keepalive_timeout 2 2;", "");
+    let address = far_from(nginx.address()).await;
+    let mut callers = JoinSet::new();
+    for pause in (1850..=2050).step_by(10) {
+        let service = sites()[0].service(&[]).hosts([&address]).max_conns(1);
+        let client = HttpClient::new(service.build().unwrap());
+        callers.spawn(async move {
+            fetch(&client, Method::POST, "/").await.unwrap();
+            tokio::time::sleep(Duration::from_millis(pause)).await;
+            fetch(&client, Method::POST, "/").await.unwrap();
+        });
+    }
+    callers.join_all().await;
 }
 
 #[tokio::test]

@@ -1,6 +1,5 @@
 //! A health check by gRPC's own health service, `grpc.health.v1`.
 
-use std::borrow::Cow;
 use std::future::poll_fn;
 
 use bytes::{BufMut, Bytes};
@@ -77,16 +76,14 @@ impl GrpcCheck {
 
     /// Makes the call, and gives its status and its bytes.
     async fn call(&self, address: &Address) -> Result<(u32, Vec<u8>), BoxError> {
-        let request = Request::post(PATH)
-            .header(CONTENT_TYPE, MEDIA_TYPE)
-            .header(USER_AGENT, "banditpool-health-check");
-        let (mut head, ()) = request.body(())?.into_parts();
-        describe_try(&mut head.headers, None, 0)?;
         let upload = Upload::new(Full::new(encode_request(&self.service)), 0);
+        let mut request = Request::post(PATH)
+            .header(CONTENT_TYPE, MEDIA_TYPE)
+            .header(USER_AGENT, "banditpool-health-check")
+            .body(upload.reader())?;
+        describe_try(request.headers_mut(), None, 0)?;
         let mut conn = self.driver.dial(address).await?;
-        let response = conn
-            .send(Cow::Owned(head), upload.reader(), Instant::now())
-            .await?;
+        let response = conn.send(request, Instant::now()).await?;
         if let Some(code) = status_of_head(response.status(), response.headers()) {
             return Ok((code, Vec::new()));
         }

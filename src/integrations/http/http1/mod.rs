@@ -1,320 +1,272 @@
-//! An HTTP/1.1 socket, which its borrower reads and writes with no task between them.
+//! An HTTP/1.1 socket, on hyper's client.
 //!
-//! hyper's client is not used here. It takes a task and three channels for a request, and it
-//! makes every response pay for the most headers that any may have.
-//!
-//! The socket is read while a request is written, since a host may answer early and even hang up.
-//! An upload that outlasts the response's head moves to a task, so that it does not depend on
-//! anyone reading the response. The socket is free again only once both messages are whole.
+//! Its borrower polls hyper's connection, with no task between them. That saves two hand-offs for
+//! each request, and tells at once whether the socket is free for the next. Only an upload that
+//! outlasts the response's head moves the connection to a task, so that it does not depend on
+//! anyone reading the response.
 
-mod hyper_types;
-mod reader;
-mod writer;
+mod head_scan;
+mod observed;
 
 use std::future::poll_fn;
+use std::mem;
 use std::pin::{Pin, pin};
+use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker, ready};
-use std::{io, mem};
+use std::time::Duration;
 
-use bytes::BytesMut;
-use http::request::Parts;
-use http::{HeaderValue, Method, Response, StatusCode};
-use http_body::SizeHint;
-use tokio::io::{AsyncReadExt, ReadHalf, WriteHalf};
+use http::{Request, Response, Version};
+use http_body::Body;
+use hyper::body::Incoming;
+use hyper::client::conn::http1::{Builder, SendRequest};
+use hyper_util::rt::TokioIo;
 use tokio::sync::oneshot;
+use tokio::task::coop::unconstrained;
+use tokio::time::Instant;
 
-pub(super) use self::hyper_types::socket_error;
-use self::reader::{ReadError, Reader, Rest};
-use self::writer::{WriteError, Writer};
-use super::conn::Stream;
+use self::observed::{Observed, Traffic};
+use super::conn::{LONGEST_ROUND_TRIP, Stream};
 use super::error::{Progress, is_hang_up};
 use super::limits::Limits;
-use super::{HttpError, NextFrame, RequestBody};
+use super::request_body::Upload;
+use super::{HttpError, NextFrame, RequestBody, headers, lock};
 use crate::Fault;
 
-/// Reads ask for this much room at first, and for twice as much each time that they fill it.
-const FIRST_READ_SIZE: usize = 8 * 1024;
-const MAX_READ_SIZE: usize = 256 * 1024;
-/// With less room than this, the buffer is made anew before a read.
-const MIN_READ_ROOM: usize = 2 * 1024;
 /// How many frames of an unread body are skipped, if they have come, to save its socket.
 const MAX_SKIPPED_FRAMES: usize = 16;
 
-const CLOSED_BEFORE_HEAD: &str = "the host closed the connection before it answered";
-const CLOSED_IN_BODY: &str = "the host closed the connection in mid-body";
+/// hyper's connection, which moves bytes both ways while it is polled. Its errors also reach the
+/// response or the response's body.
+type Connection = Pin<Box<dyn Future<Output = hyper::Result<()>> + Send + Sync>>;
 
-/// How an upload in a task ends: with its half of the socket, or with its body's failure.
-type UploadEnd = Result<WriteHalf<Box<dyn Stream>>, HttpError>;
-
-enum Socket {
-    Whole(Box<dyn Stream>),
-    /// The receiver is `None` if the upload was cut short.
-    Split(
-        ReadHalf<Box<dyn Stream>>,
-        Option<oneshot::Receiver<UploadEnd>>,
-    ),
+enum Place {
+    Here(Connection),
+    /// With a task, which sends it back when the upload is over.
+    Uploading(oneshot::Receiver<Connection>),
     Closed,
 }
 
 pub(super) struct Http1 {
-    socket: Socket,
-    reader: Reader,
-    writer: Writer,
-    read_size: usize,
-    /// Whether the present exchange, once its bodies are whole, leaves the socket fit for another.
-    is_reusable: bool,
-    /// Whether anything has come in the present exchange.
-    has_read: bool,
+    sender: SendRequest<RequestBody>,
+    place: Place,
+    traffic: Arc<Mutex<Traffic>>,
+    /// The response's body, until it has ended.
+    body: Option<Incoming>,
+    /// When the host may start to close the socket, if it has told us.
+    reuse_until: Option<Instant>,
     /// Whether the host has answered on this socket before.
     has_answered: bool,
 }
 
 impl Http1 {
-    pub(super) fn new(stream: Box<dyn Stream>, limits: &Limits) -> Self {
-        Self {
-            socket: Socket::Whole(stream),
-            reader: Reader::new(limits),
-            writer: Writer::default(),
-            read_size: FIRST_READ_SIZE,
-            is_reusable: true,
-            has_read: false,
+    pub(super) async fn start(
+        stream: Box<dyn Stream>,
+        limits: &Limits,
+    ) -> Result<Box<Self>, HttpError> {
+        let traffic = Arc::<Mutex<Traffic>>::default();
+        let (sender, connection) = Builder::new()
+            .allow_spaces_after_header_name_in_responses(true)
+            .allow_obsolete_multiline_headers_in_responses(true)
+            .ignore_invalid_headers_in_responses(true)
+            .max_headers(limits.max_headers)
+            .max_header_size(limits.max_header_bytes as usize)
+            .max_buf_size(limits.max_header_bytes as usize)
+            .handshake(TokioIo::new(Observed::new(stream, traffic.clone())))
+            .await
+            .map_err(|error| HttpError::dial(error, false))?;
+        Ok(Box::new(Self {
+            sender,
+            place: Place::Here(Box::pin(connection.with_upgrades())),
+            traffic,
+            body: None,
+            reuse_until: None,
             has_answered: false,
-        }
+        }))
     }
 
     /// Sends a request, and waits for the response's head. `is_prompt` tells whether a failure
     /// has come within a round trip or so.
     pub(super) async fn send(
         &mut self,
-        (head, host): (&Parts, &HeaderValue),
-        body: RequestBody,
+        request: Request<RequestBody>,
         is_prompt: impl Fn() -> bool,
     ) -> Result<Response<()>, HttpError> {
-        (self.is_reusable, self.has_read) = (false, false);
-        let keeps_alive = self.writer.start(head, host, body);
-        let mut can_write = true;
-        let answered = poll_fn(|cx| self.poll_head(head, &mut can_write, cx));
-        let mut response = (answered.await).map_err(|error| self.explain(error, is_prompt()))?;
+        let upload = request.body().upload().clone();
+        *lock(&self.traffic) = Traffic::default();
+        // Only `drive` can complete it, so it needs no waker, and must not yield by itself.
+        let mut response = pin!(unconstrained(self.sender.send_request(request)));
+        let answered = poll_fn(|cx| {
+            self.drive(cx);
+            if upload.is_paused() && lock(&self.traffic).head.has_continue {
+                upload.resume();
+            }
+            response
+                .as_mut()
+                .poll(&mut Context::from_waker(Waker::noop()))
+        });
+        let response = match answered.await {
+            Ok(response) => response,
+            Err(error) => return Err(self.explain(error, is_prompt())),
+        };
+        if lock(&self.traffic).head.hides_chunks(response.headers()) {
+            self.place = Place::Closed;
+            return Err(HttpError::unreadable("invalid Transfer-Encoding"));
+        }
         self.has_answered = true;
-        self.is_reusable = keeps_alive && self.reader.keeps_alive && can_write;
-        if response.status() == StatusCode::SWITCHING_PROTOCOLS {
-            Box::pin(self.hand_over(&mut response)).await?;
-        } else if !self.writer.is_done() && can_write {
-            self.upload_in_background();
+        if let Some(idle) = reusable_for(&response) {
+            self.reuse_until = Instant::now().checked_add(idle);
         }
-        self.writer.finish();
-        Ok(response)
+        if is_unfinished(&upload, &self.traffic) {
+            self.upload_in_background(upload);
+        }
+        Ok(response.map(|body| self.body = Some(body)))
     }
 
-    /// It reads before it writes, so that nothing is sent on a socket known to be closed.
-    fn poll_head(
-        &mut self,
-        request: &Parts,
-        can_write: &mut bool,
-        cx: &mut Context<'_>,
-    ) -> Poll<Result<Response<()>, Failure>> {
-        let is_bodiless = request.method == Method::HEAD;
-        while let Poll::Ready(count) = self.poll_read(cx).map_err(Failure::Socket)? {
-            if count == 0 || !self.writer.has_written {
-                return Poll::Ready(Err(Failure::Closed));
-            }
-            self.has_read = true;
-            while let Some(head) = self.reader.head(is_bodiless).map_err(Failure::Response)? {
-                match (head.status().as_u16(), self.writer.body()) {
-                    (100, Some(body)) => body.upload().resume(),
-                    (100 | 102..200, _) => {}
-                    _ => return Poll::Ready(Ok(head)),
-                }
-                if !request.extensions.is_empty() {
-                    hyper_types::report_interim(&head, &request.extensions);
-                }
-            }
+    /// Lets the connection work, or takes it back from its upload.
+    fn drive(&mut self, cx: &mut Context<'_>) {
+        if self.poll_uploaded(cx).is_ready()
+            && let Place::Here(connection) = &mut self.place
+            && connection.as_mut().poll(cx).is_ready()
+        {
+            self.place = Place::Closed;
         }
-        if let (Socket::Whole(socket), true) = (&mut self.socket, *can_write) {
-            match ready!(self.writer.poll_write(socket, cx)) {
-                Ok(()) => {}
-                // The host's answer may still be there to read. If not, reading ends too.
-                Err(WriteError::Socket(error)) if is_hang_up(&error) => *can_write = false,
-                Err(WriteError::Socket(error)) => return Poll::Ready(Err(Failure::Socket(error))),
-                Err(WriteError::Body(error)) => return Poll::Ready(Err(Failure::Body(error))),
-            }
-        }
-        Poll::Pending
     }
 
-    fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
-        let input = &mut self.reader.input;
-        if input.capacity() - input.len() < MIN_READ_ROOM {
-            input.reserve(self.read_size);
-        }
-        let count = ready!(match &mut self.socket {
-            Socket::Whole(socket) => pin!(socket.read_buf(input)).poll(cx),
-            Socket::Split(socket, _) => pin!(socket.read_buf(input)).poll(cx),
-            Socket::Closed => Poll::Ready(Ok(0)),
-        })?;
-        if input.len() == input.capacity() {
-            self.read_size = MAX_READ_SIZE.min(2 * self.read_size);
-        }
-        Poll::Ready(Ok(count))
-    }
-
-    #[cold]
-    async fn hand_over(&mut self, response: &mut Response<()>) -> Result<(), HttpError> {
-        if let Socket::Whole(socket) = mem::replace(&mut self.socket, Socket::Closed) {
-            let upgrade = hyper_types::upgrade(socket, &self.reader.input).await;
-            let failed =
-                |error| HttpError::transport(error, Fault::Stale, Progress::MayHaveArrived);
-            response.extensions_mut().insert(upgrade.map_err(failed)?);
-        }
-        Ok(())
-    }
-
-    #[cold]
-    fn upload_in_background(&mut self) {
-        let Some(upload) = self.writer.body().map(|body| body.upload().clone()) else {
-            self.is_reusable = false;
+    fn upload_in_background(&mut self, upload: Upload) {
+        let Place::Here(mut connection) = mem::replace(&mut self.place, Place::Closed) else {
             return;
         };
-        let Socket::Whole(socket) = mem::replace(&mut self.socket, Socket::Closed) else {
-            return;
-        };
-        let ((read_half, mut write_half), (ended, end)) =
-            (tokio::io::split(socket), oneshot::channel());
-        self.socket = Socket::Split(read_half, Some(end));
-        let mut writer = mem::take(&mut self.writer);
+        let (mut way_back, returned) = oneshot::channel();
+        self.place = Place::Uploading(returned);
+        let traffic = self.traffic.clone();
         tokio::spawn(async move {
-            let written = poll_fn(|cx| match upload.poll_stopped(cx) {
-                Poll::Ready(()) => Poll::Ready(None),
-                Poll::Pending => writer.poll_write(&mut write_half, cx).map(Some),
+            let is_wanted_back = poll_fn(|cx| {
+                if way_back.poll_closed(cx).is_ready() || connection.as_mut().poll(cx).is_ready() {
+                    Poll::Ready(false)
+                } else if is_unfinished(&upload, &traffic) {
+                    Poll::Pending
+                } else {
+                    Poll::Ready(true)
+                }
             });
-            match written.await {
-                Some(Ok(())) => drop(ended.send(Ok(write_half))),
-                Some(Err(WriteError::Body(error))) => drop(ended.send(Err(error))),
-                _ => {}
+            if is_wanted_back.await {
+                let _ = way_back.send(connection);
             }
         });
     }
 
-    /// Joins the socket again if its upload has ended well, and fails if the upload's body has.
-    fn check_upload(&mut self, cx: &mut Context<'_>) -> Result<(), HttpError> {
-        if let Socket::Split(_, receiver) = &mut self.socket
-            && let Some(Poll::Ready(end)) = receiver.as_mut().map(|end| Pin::new(end).poll(cx))
-        {
-            *receiver = None;
-            if let Some(write_half) = end.ok().transpose()?
-                && let Socket::Split(read_half, _) = mem::replace(&mut self.socket, Socket::Closed)
-            {
-                self.socket = Socket::Whole(read_half.unsplit(write_half));
-            }
+    /// Ready unless an upload goes on in the background.
+    pub(super) fn poll_uploaded(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if let Place::Uploading(returned) = &mut self.place {
+            let connection = ready!(Pin::new(returned).poll(cx));
+            self.place = connection.map_or(Place::Closed, Place::Here);
         }
-        Ok(())
+        Poll::Ready(())
     }
 
     /// Reads a frame of the response's body.
     pub(super) fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<NextFrame> {
-        let cause = loop {
-            match self.reader.frame() {
-                Ok(None) if self.reader.rest != Rest::Nothing => {}
-                Ok(frame) => return Poll::Ready(frame.map(Ok)),
-                Err(error) => break io::Error::new(io::ErrorKind::InvalidInput, error),
-            }
-            self.check_upload(cx)?;
-            match ready!(self.poll_read(cx)) {
-                Ok(0) if self.reader.rest == Rest::UntilClose => self.reader.rest = Rest::Nothing,
-                Ok(0) => break io::Error::new(io::ErrorKind::UnexpectedEof, CLOSED_IN_BODY),
-                Ok(_) => {}
-                Err(error) => break error,
-            }
-        };
-        self.is_reusable = false;
-        let error = HttpError::transport(cause.to_string(), Fault::Fatal, Progress::Answered);
-        Poll::Ready(Some(Err(error.with_source(hyper_types::body_error(cause)))))
-    }
-
-    /// What is left of the response's body.
-    pub(super) fn size_hint(&self) -> SizeHint {
-        match self.reader.rest {
-            Rest::Nothing => SizeHint::with_exact(0),
-            Rest::Bytes(left) => SizeHint::with_exact(left),
-            _ => SizeHint::default(),
+        let mut polled = self.poll_body(cx);
+        if polled.is_pending() {
+            self.drive(cx);
+            polled = self.poll_body(cx);
         }
+        polled
     }
 
-    /// Whether the last exchange is over in both directions, and the socket is fit for another.
-    /// It skips the rest of an unread body that has come already.
+    fn poll_body(&mut self, cx: &mut Context<'_>) -> Poll<NextFrame> {
+        let Some(body) = &mut self.body else {
+            return Poll::Ready(None);
+        };
+        let next = ready!(Pin::new(body).poll_frame(cx));
+        if !matches!(&next, Some(Ok(frame)) if frame.is_data()) {
+            self.body = None;
+        }
+        let explain = |error| {
+            HttpError::transport(root_cause(&error), Fault::Fatal, Progress::Answered)
+                .with_source(error)
+        };
+        Poll::Ready(next.map(|next| next.map_err(explain)))
+    }
+
+    /// The response's body, unless it has ended.
+    pub(super) fn body(&self) -> Option<&Incoming> {
+        self.body.as_ref()
+    }
+
+    /// Whether the last exchange is over in both directions, and the host has neither closed the
+    /// socket, sent on it since, nor said that it is about to close it. It skips the rest of an
+    /// unread body that has come already. It makes no system call while the socket is quiet.
     pub(super) fn is_free(&mut self) -> bool {
         let cx = &mut Context::from_waker(Waker::noop());
         for _ in 0..MAX_SKIPPED_FRAMES {
-            if !self.is_reusable
-                || self.reader.rest == Rest::Nothing
-                || self.poll_frame(cx).is_pending()
-            {
+            if !matches!(self.poll_frame(cx), Poll::Ready(Some(Ok(_)))) {
                 break;
             }
         }
-        let is_free = self.is_reusable
-            && self.reader.rest == Rest::Nothing
-            && self.reader.input.is_empty()
-            && self.check_upload(cx).is_ok()
-            && matches!(self.socket, Socket::Whole(_));
-        if self.read_size > FIRST_READ_SIZE && is_free {
-            (self.reader.input, self.read_size) = (BytesMut::new(), FIRST_READ_SIZE);
-        }
-        is_free
-    }
-
-    /// Whether the host has neither closed a free socket nor sent on it. It makes no system call
-    /// if so.
-    pub(super) fn is_quiet(&mut self) -> bool {
-        self.is_reusable &= (self.poll_read(&mut Context::from_waker(Waker::noop()))).is_pending();
-        self.is_reusable
+        self.drive(cx);
+        matches!(self.place, Place::Here(_))
+            && self.body.is_none()
+            && self.sender.is_ready()
+            && !lock(&self.traffic).is_unflushed
+            && self.reuse_until.is_none_or(|until| Instant::now() < until)
     }
 
     /// How far the present request has got, if it has no response.
     pub(super) fn progress(&self) -> Progress {
-        match self.writer.has_written {
-            true => Progress::MayHaveArrived,
-            false => Progress::Unsent,
+        if lock(&self.traffic).has_written {
+            Progress::MayHaveArrived
+        } else {
+            Progress::Unsent
         }
     }
 
-    #[cold]
-    fn explain(&self, failure: Failure, is_prompt: bool) -> HttpError {
+    /// Explains a request that got no response.
+    fn explain(&self, error: hyper::Error, is_prompt: bool) -> HttpError {
         let progress = self.progress();
-        let fault = |has_hung_up| {
-            let met_idle_close = has_hung_up && is_prompt && !self.has_read;
-            match self.has_answered && (progress == Progress::Unsent || met_idle_close) {
-                true => Fault::Stale,
-                false => Fault::Fatal,
-            }
+        let traffic = lock(&self.traffic);
+        let is_closed = error.is_incomplete_message() || error.is_canceled();
+        let io_error = std::error::Error::source(&error).and_then(|cause| cause.downcast_ref());
+        let has_hung_up = is_closed || io_error.is_some_and(is_hang_up);
+        let met_idle_close = has_hung_up && is_prompt && !traffic.has_read;
+        let fault = if self.has_answered && (progress == Progress::Unsent || met_idle_close) {
+            Fault::Stale
+        } else {
+            Fault::Fatal
         };
-        match failure {
-            Failure::Body(error) => error.with_progress(progress),
-            Failure::Response(cause) => {
-                let source = hyper_types::parse_error(&cause);
-                let error = match cause {
-                    ReadError::NotHttp => HttpError::transport(cause, Fault::Fatal, progress),
-                    _ => HttpError::unreadable(cause),
-                };
-                error.with_source(source)
-            }
-            Failure::Closed => HttpError::transport(CLOSED_BEFORE_HEAD, fault(true), progress)
-                .with_source(hyper_types::socket_error(None)),
-            Failure::Socket(cause) => {
-                HttpError::transport(cause.to_string(), fault(is_hang_up(&cause)), progress)
-                    .with_source(hyper_types::socket_error(Some(cause)))
-            }
-        }
+        let explained = if error.is_user() {
+            HttpError::invalid(root_cause(&error)).with_progress(progress)
+        } else if error.is_parse() && traffic.head.is_http {
+            HttpError::unreadable(&error)
+        } else if error.is_parse() {
+            HttpError::transport("the host did not answer in HTTP/1", fault, progress)
+        } else if is_closed {
+            let why = "the host closed the connection before it answered";
+            HttpError::transport(why, fault, progress)
+        } else {
+            HttpError::transport(root_cause(&error), fault, progress)
+        };
+        explained.with_source(error)
     }
 }
 
-/// Why a request got no response.
-enum Failure {
-    Closed,
-    Socket(io::Error),
-    Body(HttpError),
-    Response(ReadError),
+/// Whether some of a request's body has yet to leave. hyper drops a body before it flushes it.
+fn is_unfinished(upload: &Upload, traffic: &Mutex<Traffic>) -> bool {
+    !upload.is_empty() && (upload.is_being_read() || lock(traffic).is_unflushed)
 }
 
-#[cfg(test)]
-mod tests;
+/// For how long after this response's head its socket may be given another request.
+fn reusable_for<B>(response: &Response<B>) -> Option<Duration> {
+    // hyper would speak HTTP/1.0 from now on, and leave out any body of unknown length.
+    if response.version() == Version::HTTP_10 {
+        return Some(Duration::ZERO);
+    }
+    // A request that crosses the host's close may have been processed, for all that we can tell.
+    let timeout = headers::keep_alive_timeout(response.headers())?;
+    Some(timeout - LONGEST_ROUND_TRIP.min(timeout / 2))
+}
+
+/// hyper's own text only says which step failed.
+fn root_cause(error: &hyper::Error) -> String {
+    std::error::Error::source(error).map_or_else(|| error.to_string(), ToString::to_string)
+}

@@ -8,13 +8,13 @@
 //! therefore never use it up, and hold up no one else.
 
 mod frames;
-mod hyper_errors;
 mod keepalive;
 mod observed;
 mod stream;
 mod traffic;
 
 use std::future::poll_fn;
+use std::io;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -55,7 +55,6 @@ pub(super) struct Http2 {
 }
 
 impl Socket for Http2 {
-    #[inline]
     fn is_open(&self) -> bool {
         !self.state.is_closing.load(Relaxed)
     }
@@ -147,7 +146,6 @@ impl Http2 {
     }
 
     /// Explains a request that got no response. It has no `stream` if h2 would not queue it.
-    #[cold]
     fn explain(&self, error: h2::Error, stream: Option<u32>, is_prompt: bool) -> HttpError {
         let last_sent = lock(&self.state.traffic).last_sent;
         // Once the socket has failed, a request that is still queued will never be written.
@@ -155,9 +153,12 @@ impl Http2 {
             Some(stream) if stream <= last_sent || error.is_reset() => Progress::MayHaveArrived,
             _ => Progress::Unsent,
         };
-        let stale_if = |is_stale: bool| match is_stale && self.state.has_answered.load(Relaxed) {
-            true => Fault::Stale,
-            false => Fault::Fatal,
+        let stale_if = |is_stale: bool| {
+            if is_stale && self.state.has_answered.load(Relaxed) {
+                Fault::Stale
+            } else {
+                Fault::Fatal
+            }
         };
         let (fault, progress) = match error.reason() {
             None if !error.is_io() => return HttpError::invalid(error),
@@ -174,7 +175,7 @@ impl Http2 {
             }
             // h2 resets a stream in the same way for a head that is too large or malformed.
             Some(Reason::PROTOCOL_ERROR) if error.is_library() && error.is_reset() => {
-                return HttpError::unreadable(&error).with_source(hyper_errors::around(&error));
+                return HttpError::unreadable(&error).with_source(error);
             }
             _ if error.is_reset() => (Fault::Temporary, progress),
             _ if progress == Progress::Unsent => (stale_if(true), progress),
@@ -187,11 +188,11 @@ impl Http2 {
     }
 
     /// Explains a response whose body broke off.
-    #[cold]
     pub(super) fn explain_body(&self, error: h2::Error) -> HttpError {
-        let fault = match error.is_reset() {
-            true => Fault::Temporary,
-            false => Fault::Fatal,
+        let fault = if error.is_reset() {
+            Fault::Temporary
+        } else {
+            Fault::Fatal
         };
         self.failure(error, fault, Progress::Answered)
     }
@@ -199,27 +200,26 @@ impl Http2 {
     /// Makes the error, with another cause or fault where the socket was ended from our side.
     fn failure(&self, error: h2::Error, fault: Fault, progress: Progress) -> HttpError {
         let ending = lock(&self.state.traffic).ending;
-        let ending = ending.filter(|_| !error.is_reset());
-        let source = match ending {
-            Some(PingEnding::Unanswered) => hyper_errors::ping_timeout(),
-            _ => hyper_errors::around(&error),
-        };
-        let error = match ending {
+        match ending.filter(|_| !error.is_reset()) {
             Some(PingEnding::Unanswered) => {
                 let why = "the host did not answer a ping within the ping_timeout";
-                HttpError::transport(why, Fault::Fatal, progress)
+                let cause = io::Error::new(io::ErrorKind::TimedOut, why);
+                HttpError::transport(cause, Fault::Fatal, progress)
             }
             Some(PingEnding::TooMany) => {
                 let why = "the host closed the connection for too many pings";
-                HttpError::transport(why, Fault::Stale, progress)
+                HttpError::transport(why, Fault::Stale, progress).with_source(error)
             }
             // The host passed one of our limits, on headers or on unread frames.
             None if error.is_library() && error.reason() == Some(Reason::ENHANCE_YOUR_CALM) => {
                 HttpError::transport(error, Fault::Stale, progress)
             }
-            None => HttpError::transport(error, fault, progress),
-        };
-        error.with_source(source)
+            // h2 does not give a socket's error as its source.
+            None => match error.get_io().map(io::Error::kind) {
+                Some(kind) => HttpError::transport(io::Error::new(kind, error), fault, progress),
+                None => HttpError::transport(error, fault, progress),
+            },
+        }
     }
 }
 

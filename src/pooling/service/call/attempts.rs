@@ -11,6 +11,7 @@ use tracing::{Instrument, Span};
 
 use super::again::borrow_again;
 use super::failure::{Failure, find_driver_error};
+use super::hedge::Merit;
 use super::{CallError, CallOptions, Repeats};
 use crate::driver::Driver;
 use crate::error::GetErrorKind;
@@ -262,59 +263,22 @@ impl<'a, D: Driver> Call<'a, D> {
         operation: impl AsyncFnOnce(&mut D::Conn) -> Result<T, E> + Clone,
         tried: &mut Vec<Address>,
     ) -> Attempt<T, D, E> {
-        let (engine, hedger) = (self.engine, &self.repeats.hedger);
-        let (began_at, first_host) = (loan.lent_at(), loan.address().clone());
-        hedger.budget.deposit();
-        let mut first = pin!(self.run_on(loan, operation.clone()));
-        let second_loan = async {
-            let delay = hedger.delay().filter(|_| self.options.max_attempts > 1)?;
-            sleep_until(engine.roster.clock.instant(began_at + delay)).await;
-            hedger.budget.try_withdraw().then_some(())?;
+        let (engine, first_host) = (self.engine, loan.address().clone());
+        let first = self.run_on(loan, operation.clone());
+        let second = async {
             let elsewhere = self.options_at(engine.now()).avoid(first_host);
             let loan = borrow(engine, &elsewhere, self.site, &Purpose::Optional, identity).await;
-            Some((loan.ok()?, delay))
+            let loan = loan.ok()?;
+            engine.meter.count(Counter::Hedges);
+            tried.push(loan.address().clone());
+            Some(self.run_on(loan, operation))
         };
-        let observe = |result: Attempt<T, D, E>| {
-            if result.is_ok() {
-                hedger.observe(engine.now().saturating_sub(began_at));
-            }
-            result
+        let prepare = || (self.options.max_attempts > 1).then_some(second);
+        let judge = |result: &Attempt<T, D, E>| match result {
+            Ok(_) => Merit::Success,
+            Err(failure) if failure.is_retryable() => Merit::Failure,
+            Err(_) => Merit::Final,
         };
-        let (second_loan, delay) = tokio::select! {
-            biased;
-            result = &mut first => return observe(result),
-            Some(lent) = second_loan => lent,
-        };
-        engine.meter.count(Counter::Hedges);
-        tried.push(second_loan.address().clone());
-        let mut second = pin!(self.hedge_on(second_loan, delay, operation));
-        let is_settled =
-            |result: &Attempt<T, D, E>| !result.as_ref().is_err_and(Failure::is_retryable);
-        let first_failed = tokio::select! {
-            biased;
-            result = &mut first => if is_settled(&result) { return observe(result) } else { true },
-            result = &mut second => if is_settled(&result) { return observe(result) } else { false },
-        };
-        observe(match first_failed {
-            true => second.await,
-            false => first.await,
-        })
-    }
-
-    /// Runs a hedge. One that is as slow as the first run suggests overload, which a burst of
-    /// saved-up hedges would only deepen.
-    async fn hedge_on<T, E: 'static>(
-        &self,
-        loan: Loan<D>,
-        delay: Nanos,
-        operation: impl AsyncFnOnce(&mut D::Conn) -> Result<T, E>,
-    ) -> Attempt<T, D, E> {
-        let slow_at = self.engine.roster.clock.instant(loan.lent_at() + delay);
-        let mut run = pin!(self.run_on(loan, operation));
-        if let Ok(result) = timeout_at(slow_at, &mut run).await {
-            return result;
-        }
-        self.repeats.hedger.budget.forfeit();
-        run.await
+        self.repeats.hedger.race(first, prepare, judge).await
     }
 }

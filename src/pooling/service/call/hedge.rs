@@ -1,7 +1,12 @@
-//! When to send a second attempt: a running percentile of hedged calls' latencies, and a
-//! budget ("The Tail at Scale", Dean and Barroso).
+//! Racing a slow attempt against a second one. When to do so follows from a running percentile of
+//! hedged calls' latencies, and a budget ("The Tail at Scale", Dean and Barroso).
 
-use crate::support::clock::Nanos;
+use std::pin::pin;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::support::clock::{Nanos, nanos};
 use crate::support::sync::Mutex;
 use crate::values::budget::RetryBudget;
 
@@ -13,8 +18,21 @@ const REVIEW_EVERY: u32 = 32;
 /// Counts are halved at this total, so that old calls fade.
 const MEMORY: u32 = 2048;
 
+/// What an attempt's result is worth, from least to most.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Merit {
+    /// Another host may do better.
+    Failure,
+    /// The same, but with an answer that the caller can use if none does.
+    #[cfg(feature = "http")]
+    Refusal,
+    /// An error that any host would give.
+    Final,
+    Success,
+}
+
 pub(crate) struct Hedger {
-    pub(crate) budget: RetryBudget,
+    budget: RetryBudget,
     percentile: f64,
     latencies: Mutex<Histogram>,
 }
@@ -37,13 +55,83 @@ impl Hedger {
         }
     }
 
+    /// Runs `first` and, if it is slow, a second attempt beside it. Gives the first result that
+    /// the other could not better, or else the better of the two. The loser is cancelled.
+    ///
+    /// `prepare` is called when the hedge is due, and may decline. If the budget then allows, its
+    /// future borrows from another host, and gives the second attempt.
+    pub(crate) async fn race<T, Borrow, Second>(
+        &self,
+        first: impl Future<Output = T>,
+        prepare: impl FnOnce() -> Option<Borrow>,
+        mut judge: impl FnMut(&T) -> Merit,
+    ) -> T
+    where
+        Borrow: Future<Output = Option<Second>>,
+        Second: Future<Output = T>,
+    {
+        let began_at = Instant::now();
+        let mut judge = |result: &T| {
+            let merit = judge(result);
+            if merit == Merit::Success {
+                self.observe(nanos(began_at.elapsed()));
+            }
+            merit
+        };
+        self.budget.deposit();
+        let mut first = pin!(first);
+        let hedge = async {
+            let delay = Duration::from_nanos(self.delay()?);
+            sleep(delay).await;
+            let borrow = prepare()?;
+            if !self.budget.try_withdraw() {
+                return None;
+            }
+            Some(self.watch(borrow.await?, delay))
+        };
+        let mut second = pin!(tokio::select! {
+            biased;
+            result = &mut first => {
+                judge(&result);
+                return result;
+            }
+            Some(second) = hedge => second,
+        });
+        let (earlier, was_first) = tokio::select! {
+            biased;
+            result = &mut first => (result, true),
+            result = &mut second => (result, false),
+        };
+        let merit = judge(&earlier);
+        if merit >= Merit::Final {
+            return earlier;
+        }
+        let later = if was_first { second.await } else { first.await };
+        if judge(&later) < merit {
+            earlier
+        } else {
+            later
+        }
+    }
+
+    /// Runs a hedge. One that is as slow as the first attempt suggests overload, which a burst of
+    /// saved-up hedges would only deepen.
+    async fn watch<T>(&self, hedge: impl Future<Output = T>, delay: Duration) -> T {
+        let mut hedge = pin!(hedge);
+        if let Ok(result) = timeout(delay, &mut hedge).await {
+            return result;
+        }
+        self.budget.forfeit();
+        hedge.await
+    }
+
     /// How long a first attempt may take before it is hedged; `None` until that is known.
-    pub(crate) fn delay(&self) -> Option<Nanos> {
+    fn delay(&self) -> Option<Nanos> {
         self.latencies.lock().delay
     }
 
     /// Takes in a first attempt's latency, or the time that it had run when it lost.
-    pub(crate) fn observe(&self, latency: Nanos) {
+    fn observe(&self, latency: Nanos) {
         let histogram = &mut *self.latencies.lock();
         histogram.counts.resize(BUCKETS, 0);
         histogram.counts[bucket_of(latency)] += 1;

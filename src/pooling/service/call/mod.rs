@@ -14,6 +14,8 @@ mod repeats;
 use std::panic::Location;
 
 pub use error::CallError;
+#[cfg(feature = "http")]
+pub(crate) use hedge::Merit;
 pub use options::CallOptions;
 pub(super) use repeats::{RepeatSettings, Repeats};
 
