@@ -1,15 +1,16 @@
 //! The system's resolver settings, and its own answer for a name.
 //!
 //! The C library has the last word on which addresses a name has, since only it knows every
-//! source and option. It gives neither TTLs nor SRV records, so we query as well. Our reading of
-//! resolv.conf differs from hickory's in that it never fails: a missing file means the defaults,
-//! and a word that makes no sense is skipped.
+//! source and option. It gives neither TTLs nor SRV records, so we query as well. Unlike hickory,
+//! we never refuse a resolv.conf: a missing file means the defaults, and a word that makes no sense
+//! is skipped.
 
 use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
 
 use hickory_resolver::proto::rr::{Name, RecordType};
 use hickory_resolver::{Hosts, system_conf};
+use resolv_conf::{Config, ScopedIp};
 use tokio::task::JoinHandle;
 
 use crate::support::random::stable_hash;
@@ -49,12 +50,8 @@ impl Setup {
         let mut setup = Self::of_servers(&[]);
         if cfg!(target_os = "linux") {
             let own_name = read("/proc/sys/kernel/hostname");
-            setup.set_search(own_name.split_once('.').map_or("", |(_, domain)| domain));
-            setup.read_resolv_conf(&resolv_conf);
-            if let Ok(domains) = std::env::var("LOCALDOMAIN") {
-                setup.set_search(&domains);
-            }
-            setup.set_options(&std::env::var("RES_OPTIONS").unwrap_or_default());
+            let own_domain = own_name.split_once('.').map_or("", |(_, domain)| domain);
+            setup.read_resolv_conf(&resolv_conf, own_domain);
             // It fails only on bytes that are not UTF-8, which have been replaced.
             let _ = setup.hosts_file.read_hosts_conf(hosts.as_bytes());
         } else {
@@ -74,52 +71,45 @@ impl Setup {
             let (domain, search, servers) = config.into_parts();
             let domain = domain.filter(|_| search.is_empty());
             self.search_domains = search.into_iter().chain(domain).collect();
-            self.servers = (servers
+            self.servers = servers
                 .iter()
-                .map(|server| (server.ip, LOCAL_SERVER.port()).into()))
-            .collect();
+                .map(|server| name_server(server.ip))
+                .collect();
             self.ndots = options.ndots;
         }
     }
 
-    fn read_resolv_conf(&mut self, text: &str) {
-        let lines = text
-            .lines()
-            .filter_map(|line| line.split(['#', ';']).next());
-        for (keyword, rest) in lines.filter_map(|line| line.split_once([' ', '\t'])) {
-            let Some(first) = rest.split_whitespace().next() else {
-                continue;
-            };
-            match keyword {
-                "nameserver" => self.servers.extend(name_server(first)),
-                "domain" => self.set_search(first),
-                "search" => self.set_search(rest),
-                "options" => self.set_options(rest),
-                _ => {}
-            }
+    fn read_resolv_conf(&mut self, file: &str, own_domain: &str) {
+        // The C library skips a line that is indented, or that has a keyword and nothing more.
+        let counts =
+            |line: &&str| !line.starts_with([' ', '\t']) && line.split_whitespace().count() > 1;
+        let lines: Vec<_> = file.lines().filter(counts).collect();
+        let options = std::env::var("RES_OPTIONS").unwrap_or_default();
+        let mut text = format!(
+            "search {own_domain}\n{}\noptions {options}",
+            lines.join("\n")
+        );
+        if let Ok(domains) = std::env::var("LOCALDOMAIN") {
+            text = format!("{text}\nsearch {domains}");
         }
-    }
-
-    fn set_search(&mut self, domains: &str) {
-        let domains = domains.split_whitespace().map(Name::from_str_relaxed);
-        self.search_domains = domains.flatten().collect();
-    }
-
-    fn set_options(&mut self, options: &str) {
-        for option in options.split_whitespace() {
-            self.is_tcp_only |= option == "use-vc";
-            if let Some(Ok(dots)) = option.strip_prefix("ndots:").map(str::parse) {
-                self.ndots = MOST_DOTS.min(dots);
-            }
-        }
+        let (config, _skipped) = Config::parse_with_errors(text.as_bytes());
+        let domains = config.get_last_search_or_domain();
+        self.search_domains = domains.flat_map(Name::from_str_relaxed).collect();
+        let unscoped = config
+            .nameservers
+            .iter()
+            .filter(|ip| !matches!(ip, ScopedIp::V6(_, Some(_))));
+        self.servers = unscoped.map(|ip| name_server(ip.into())).collect();
+        self.ndots = MOST_DOTS.min(config.ndots as usize);
+        self.is_tcp_only = config.use_vc;
     }
 }
 
-fn name_server(text: &str) -> Option<SocketAddr> {
-    match text.parse::<IpAddr>().ok()? {
-        ip if ip.is_unspecified() => Some(LOCAL_SERVER),
-        ip => Some((ip.to_canonical(), LOCAL_SERVER.port()).into()),
+fn name_server(ip: IpAddr) -> SocketAddr {
+    if ip.is_unspecified() {
+        return LOCAL_SERVER;
     }
+    SocketAddr::new(ip.to_canonical(), LOCAL_SERVER.port())
 }
 
 /// Starts the C library's lookup of `name`. It tells no failure from a missing name, so both
