@@ -172,7 +172,7 @@ impl<DB: SqlxDatabase> Driver for SqlxDriver<DB> {
         if is_in_doubt || conn.checked_at.is_none_or(|at| is_older(at, ROLE_INTERVAL)) {
             Box::pin(roles::check(self, conn, false)).await?;
         } else if is_older(conn.answered_at, PING_AFTER) {
-            Box::pin(conn.raw().ping()).await?;
+            Box::pin(roles::ping(conn)).await?;
         }
         Ok(())
     }

@@ -116,6 +116,18 @@ pub(super) async fn check<DB: SqlxDatabase>(
     Ok(())
 }
 
+/// A ping is the first thing that a primary which has hung leaves unanswered, so its term is told.
+pub(super) async fn ping<DB: SqlxDatabase>(conn: &mut SqlxConn<DB>) -> sqlx::Result<()> {
+    if let Some(term) = conn.standing.term() {
+        term.note_question();
+    }
+    conn.raw().ping().await?;
+    if let Some(term) = conn.standing.term() {
+        term.note_answer();
+    }
+    Ok(())
+}
+
 fn error_of(unfit: Unfit<sqlx::Error>) -> sqlx::Error {
     match unfit {
         Unfit::Failed(error) => error,
