@@ -1,5 +1,5 @@
 //! A small web shop over a PostgreSQL primary and its standby. Stop the primary and promote the
-//! standby while it runs: reads go on, and orders are taken again a moment later.
+//! standby while it runs: reads go on, and orders wait for the new primary.
 //!
 //! It makes the tables `shop_stock` and `shop_orders` if they are missing.
 //!
@@ -104,7 +104,11 @@ async fn stock(State(shop): State<Shop>, Path(item): Path<String>) -> Result<Str
 fn open(servers: &str, target: &str) -> Result<Service<PostgresDriver>, ConfigError> {
     let driver = PostgresDriver::new(&format!("{servers} target_session_attrs={target}"))?;
     let builder = driver.into_builder(target);
-    builder.wait_timeout(Duration::from_secs(5)).build()
+    // A request waits through a failover, and fails only if that takes longer than this.
+    builder
+        .wait_for_hosts(true)
+        .wait_timeout(Duration::from_secs(10))
+        .build()
 }
 
 async fn serve() -> Result<(), Box<dyn Error>> {

@@ -3,6 +3,7 @@
 //! `cargo test --workspace --all-features` builds the examples. Before you run this file alone,
 //! run `cargo build --workspace --all-features --examples`.
 
+mod haproxy;
 mod recipes;
 mod shop;
 mod tutorial;

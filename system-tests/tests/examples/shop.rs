@@ -12,7 +12,7 @@ use system_tests::process::{Process, free_port};
 use tempfile::NamedTempFile;
 
 /// The status and the body of the answer to a request such as `GET /items/tea`.
-fn ask(port: u16, request: &str) -> (u16, String) {
+pub fn ask(port: u16, request: &str) -> (u16, String) {
     let mut stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
     stream
         .set_read_timeout(Some(Duration::from_secs(60)))
@@ -25,7 +25,7 @@ fn ask(port: u16, request: &str) -> (u16, String) {
 }
 
 /// Ends the test's threads, also when it panics.
-struct SetOnDrop<'a>(&'a AtomicBool);
+pub struct SetOnDrop<'a>(pub &'a AtomicBool);
 
 impl Drop for SetOnDrop<'_> {
     fn drop(&mut self) {

@@ -1,0 +1,10 @@
+//! Writes through the failovers of real PostgreSQL and MariaDB clusters.
+
+mod checker;
+mod drill;
+mod load;
+mod node;
+mod patroni;
+mod rules;
+mod schedule;
+mod writers;
