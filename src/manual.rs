@@ -23,6 +23,10 @@ struct Drivers;
 #[doc = include_str!("../docs/postgres.md")]
 struct Postgres;
 
+#[cfg(feature = "postgres")]
+#[doc = include_str!("../docs/failover.md")]
+struct Failover;
+
 #[cfg(feature = "sqlx-postgres")]
 #[doc = include_str!("../docs/sqlx.md")]
 struct Sqlx;
