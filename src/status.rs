@@ -49,6 +49,9 @@ pub struct HostStatus {
     pub latency: Option<Duration>,
     /// Uses under way.
     pub in_flight: usize,
+    /// The most uses that it may have under way: `max_conns`, or less while its replies come too
+    /// late because of what it has been sent. `None` in a `Chooser`.
+    pub in_flight_limit: Option<usize>,
     /// Uses that have ended, however they did.
     pub requests: u64,
     /// Uses that it was blamed for.

@@ -151,15 +151,20 @@ pub fn subsets(path: &Path, title: &str, spreads: &[Spread]) -> Drawn {
 }
 
 /// For each pool, its goodput by offered load and by the second of a spike.
-pub fn overload(path: &Path, runs: &[(&str, [Curve; 2])]) -> Drawn {
+pub fn overload(path: &Path, runs: &[(&str, [Curve; 3])]) -> Drawn {
     let area = canvas(
         path,
         "Requests done in time, as a share of capacity",
-        (960, 340),
+        (1140, 340),
     )?;
     let panels = [
         (
-            "under a steady load",
+            "when the pool is the bottleneck",
+            "offered load, as a multiple of capacity",
+            MiddleRight,
+        ),
+        (
+            "when the servers are",
             "offered load, as a multiple of capacity",
             MiddleRight,
         ),
@@ -170,7 +175,7 @@ pub fn overload(path: &Path, runs: &[(&str, [Curve; 2])]) -> Drawn {
         ),
     ];
     for (index, (panel, (title, x_label, legend))) in
-        area.split_evenly((1, 2)).iter().zip(panels).enumerate()
+        area.split_evenly((1, 3)).iter().zip(panels).enumerate()
     {
         let point = |&(x, mean): &(f64, f64)| (x, Point { mean, margin: 0.0 });
         let curves: Vec<_> = (runs.iter())

@@ -6,8 +6,8 @@ use tokio::time::timeout;
 use super::settings::Discovery;
 use crate::choice::record::LEAST_WEIGHT;
 use crate::health::{CheckResult, Health, Probe};
+use crate::support::clock::YEAR;
 use crate::support::random::{Rng, mix, seed_from_os};
-use crate::values::config::YEAR;
 use crate::values::discovery_error::{DiscoveryError, DiscoveryErrorKind};
 use crate::values::host::Host;
 

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout_at};
 
-use crate::values::config::YEAR;
+/// The longest that any duration may be, so that no deadline overflows.
+pub(crate) const YEAR: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 
 /// A span in nanoseconds, or a moment as the span since a [`Clock`] started.
 pub(crate) type Nanos = u64;

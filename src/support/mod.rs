@@ -5,3 +5,4 @@ pub(crate) mod contain;
 pub(crate) mod open_files;
 pub(crate) mod random;
 pub(crate) mod sync;
+pub(crate) mod task;

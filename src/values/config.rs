@@ -4,6 +4,8 @@ use std::fmt::Debug;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use crate::support::clock::YEAR;
+
 use tokio::runtime::Handle;
 
 use crate::support::contain::contain;
@@ -55,9 +57,6 @@ impl ConfigError {
         }
     }
 }
-
-/// The longest that any duration may be, so that no deadline overflows.
-pub(crate) const YEAR: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 
 /// Checks that `value` lies in `range`. NaN never does.
 pub(crate) fn within<T: PartialOrd + Debug>(

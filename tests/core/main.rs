@@ -18,6 +18,7 @@ mod expiry;
 mod fairness;
 mod full_servers;
 mod hung_hosts;
+mod in_flight_limit;
 mod membership;
 mod outages;
 mod overload;

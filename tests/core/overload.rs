@@ -166,7 +166,11 @@ async fn assert_goodput_holds(scale: u32, shape: fn(f64) -> (Duration, Duration)
             let case = format!("{style:?} at {load}: goodput {share:.3}, {dials} dials");
             println!("{case}");
             assert!(share >= 0.9 && dials < 100, "{case}");
-            let lent: Vec<_> = requests.iter().filter_map(|request| request.lent).collect();
+            // Once callers stop coming, those who were passed over have their turn.
+            let steady = requests
+                .iter()
+                .filter(|one| one.arrived + one.deadline < span);
+            let lent: Vec<_> = steady.filter_map(|request| request.lent).collect();
             // In the first moments, each caller waits for a dial of its own.
             assert!(lent[50..].is_sorted(), "{case}: not served in order");
             [A, B]
@@ -282,13 +286,19 @@ async fn a_burst_that_all_can_wait_out_sheds_no_one_even_soon_after_an_overload(
         let shape = |_| (ms(700), ms(40));
         offer(&service, style, &[(600.0, secs(3))], shape).await;
         sleep(secs(3)).await;
+        all_done(hold(&service, 8).await);
         // The last of 17 rounds ends at 680 ms.
         let burst = (0..17 * 8).map(|_| {
             let service = service.clone();
-            async move { request(&service, style, ms(700), ms(40)).await.1 }
+            tokio::spawn(async move { request(&service, style, ms(700), ms(40)).await })
         });
-        let fates = burst.collect::<JoinSet<_>>().join_all().await;
-        assert!(fates.iter().all(|&fate| fate == Fate::Done), "{style:?}");
+        let mut lent_at = Vec::new();
+        for caller in burst.collect::<Vec<_>>() {
+            let (lent, fate) = caller.await.unwrap();
+            assert_eq!(fate, Fate::Done, "{style:?}");
+            lent_at.push(lent);
+        }
+        assert!(lent_at.is_sorted(), "{style:?}");
     }
 }
 
@@ -306,6 +316,51 @@ async fn a_patient_caller_is_not_shed_because_hurried_ones_are() {
             "{style:?}"
         );
         assert!(goodput(&requests, 200.0, secs(10)) >= 0.9, "{style:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn patient_callers_outlast_bursts_that_fail_hurried_ones() {
+    for style in [Style::Borrow, Style::WrappedCall] {
+        let (_, service) = two_hosts(4, ms(30)).await;
+        assert_eq!(
+            request(&service, style, secs(10), secs(60)).await.1,
+            Fate::CutOff
+        );
+        let phases = [(60.0, secs(12)), (320.0, secs(1))].repeat(3);
+        let shape = |chance| (if chance < 0.1 { secs(10) } else { ms(200) }, ms(40));
+        let requests = offer(&service, style, &phases, shape).await;
+        assert!(count(&requests, Fate::Done) < requests.len());
+        for patient in requests.iter().filter(|one| one.deadline == secs(10)) {
+            assert!(
+                patient.fate == Fate::Done && patient.took < secs(1),
+                "{patient:?}"
+            );
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn shedding_ends_within_three_seconds_of_the_long_jobs_that_caused_it() {
+    for style in STYLES {
+        let (_, service) = two_hosts(4, ms(30)).await;
+        let jobs = async {
+            let began = Instant::now();
+            sleep(secs(2)).await;
+            let job = |service| async move { request(&service, style, secs(600), secs(12)).await };
+            let jobs: JoinSet<_> = vec![service.clone(); 20].into_iter().map(job).collect();
+            jobs.join_all().await;
+            began.elapsed()
+        };
+        let phases = [(140.0, secs(50))];
+        let calls = offer(&service, style, &phases, |_| (secs(1), ms(40)));
+        let (ended, requests) = tokio::join!(jobs, calls);
+        let failed = requests.iter().filter(|one| one.fate != Fate::Done);
+        let last = failed.map(|one| one.arrived + one.took).max().unwrap();
+        assert!(
+            last < ended + secs(3) && ended < secs(40),
+            "{style:?}: {last:?}, {ended:?}"
+        );
     }
 }
 

@@ -91,6 +91,52 @@ async fn closing_under_load_leaves_no_connection() {
     }
 }
 
+/// Overloads a service with callers who give up by themselves, among a few who do not. Returns
+/// those few.
+async fn rush(service: &Service<Mock>, seed: u64) -> JoinSet<Result<(), GetErrorKind>> {
+    let (mut hurried, mut patient) = (JoinSet::new(), JoinSet::new());
+    for number in 0..600 {
+        let (service, is_patient) = (service.clone(), number % 20 == seed % 20);
+        let request = async move {
+            let conn = service.get_conn().await.map_err(|error| error.kind())?;
+            sleep(ms(4)).await;
+            done(conn);
+            Ok(())
+        };
+        if is_patient {
+            patient.spawn(request);
+        } else {
+            hurried.spawn(timeout(ms(20 + seed % 3 * 10), request));
+        }
+        if number % 4 == 0 {
+            sleep(ms(1)).await;
+        }
+    }
+    hurried.join_all().await;
+    patient
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 12)]
+async fn after_an_overload_no_one_is_left_waiting_beside_a_connection_or_past_close() {
+    for seed in 0..12 {
+        let builder = setup(&[A, B, C]).1.seed(seed).wait_timeout(secs(3_600));
+        let builder = builder.max_conns(1 + seed as usize % 2);
+        let service = builder
+            .max_total_conns(2 + seed as usize % 5)
+            .build()
+            .unwrap();
+        let patient = rush(&service, seed).await;
+        let is_closed = seed % 2 == 0;
+        if is_closed {
+            service.close().await;
+        }
+        let ends = timeout(secs(30), patient.join_all()).await;
+        for end in ends.unwrap_or_else(|_| panic!("seed {seed}: {:?}", service.status())) {
+            assert!(end.is_ok() || is_closed && end == Err(GetErrorKind::Closed));
+        }
+    }
+}
+
 #[tokio::test]
 async fn a_thread_with_no_runtime_can_release_and_drop() {
     let (mock, builder) = setup(&[A]);

@@ -20,6 +20,28 @@ async fn the_cap_holds_under_load_and_is_fully_used() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn under_a_cap_that_is_not_reached_a_close_wakes_only_the_next_waiter() {
+    let service = start(setup(&[A, B]).1.max_conns(4).max_total_conns(100)).await;
+    let caller = |service: Service<Mock>| async move {
+        let (mut borrow, mut polls) = (std::pin::pin!(get(&service)), 0);
+        let conn = std::future::poll_fn(|cx| {
+            polls += 1;
+            borrow.as_mut().poll(cx)
+        });
+        let conn = conn.await;
+        sleep(ms(5)).await;
+        conn.release(Some(&MockError::HungUp), Score::UP);
+        polls
+    };
+    let callers = vec![service.clone(); 1_600].into_iter().map(caller);
+    let polls = callers
+        .collect::<tokio::task::JoinSet<u32>>()
+        .join_all()
+        .await;
+    assert!(polls.iter().sum::<u32>() < 3 * 1_600);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_cap_below_the_hosts_minimums_causes_no_churn() {
     let (mock, builder) = setup(&[A, B, C]);
     let _service = start(builder.prespawn_conns(2).max_total_conns(4)).await;

@@ -2,7 +2,6 @@
 
 use std::future::poll_fn;
 use std::pin::pin;
-use std::sync::mpsc::Sender;
 use std::task::Poll;
 use std::time::Duration;
 
@@ -20,11 +19,14 @@ struct Visit(Books, task::Id);
 
 impl Drop for Visit {
     fn drop(&mut self) {
-        self.0.open().waiting.remove(&self.1);
+        let mut ledger = self.0.open();
+        if ledger.waiting.remove(&self.1).is_some() {
+            ledger.note_vain_wait();
+        }
     }
 }
 
-pub async fn borrow(service: Service<Scripted>, ask: Ask, loans: Sender<Conn<Scripted>>) {
+pub async fn borrow(service: Service<Scripted>, ask: Ask) -> Option<Conn<Scripted>> {
     let books = service.driver().0.clone();
     let mut options = GetOptions::new().timeout(Duration::from_millis(ask.millis));
     if ask.is_total {
@@ -52,11 +54,13 @@ pub async fn borrow(service: Service<Scripted>, ask: Ask, loans: Sender<Conn<Scr
     let mut ledger = books.open();
     let caller = ledger.waiting.remove(&visit.1).unwrap();
     match answer {
-        Ok(conn) => {
+        Ok(mut conn) => {
             judge_loan(&mut ledger, &caller, conn.id);
             note_overtaking(&mut ledger, &caller, conn.id);
+            let deadline = caller.since + Duration::from_millis(ask.millis) - ROUNDING;
+            conn.finish_by = ask.is_total.then_some(deadline);
             drop(ledger);
-            drop(loans.send(conn));
+            Some(conn)
         }
         Err(error) => {
             let is_just = match error.is_shed() {
@@ -64,6 +68,8 @@ pub async fn borrow(service: Service<Scripted>, ask: Ask, loans: Sender<Conn<Scr
                 false => is_just(&ledger, &caller, &service, error.kind()),
             };
             ledger.require(is_just, |_| format!("{caller:?} was told: {error}"));
+            ledger.note_vain_wait();
+            None
         }
     }
 }
@@ -109,7 +115,7 @@ fn note_overtaking(ledger: &mut Ledger, caller: &Waiting, conn: usize) {
         return;
     }
     let served_at = caller.tested_at.first().copied().unwrap_or(Instant::now());
-    if ledger.entry(conn).is_doubtful {
+    if ledger.entry(conn).is_doubtful || ledger.may_be_overloaded() {
         return;
     }
     let host = ledger.entry(conn).host;

@@ -78,7 +78,7 @@ impl Checks {
         let deadline = caller.since + Duration::from_millis(caller.ask.millis) + ROUNDING;
         ledger.require(now <= deadline, |_| format!("{caller:?} is overdue"));
 
-        let hosts = self.usable_hosts(status, caller);
+        let hosts = self.usable_hosts(status, caller, ledger.max_conns);
         // A key may have been bound to another host a moment ago.
         let is_free = caller.ask.key.is_none() && caller.tested_at.is_empty();
         // At a change of hosts, waiters and newcomers all choose afresh.
@@ -115,7 +115,7 @@ impl Checks {
     }
 
     /// Hosts that the caller has no reason to pass over.
-    fn usable_hosts(&self, status: &Status, caller: &Waiting) -> Vec<usize> {
+    fn usable_hosts(&self, status: &Status, caller: &Waiting, max_conns: usize) -> Vec<usize> {
         if caller.tests_under_way > 0 {
             return Vec::new();
         }
@@ -130,7 +130,12 @@ impl Checks {
             tier.sort_by_key(|host| homes.iter().position(|&h| h == host_at(&host.address)));
             tier.truncate(1);
         }
-        let sound = tier.iter().filter(|host| host.state == HostState::Up);
+        let is_held_back = |host: &HostStatus| {
+            (host.in_flight_limit).is_some_and(|limit| limit < max_conns && host.lent >= limit)
+        };
+        let sound = tier
+            .iter()
+            .filter(|host| host.state == HostState::Up && !is_held_back(host));
         let sound = sound.map(|host| host_at(&host.address));
         sound.filter(|&host| !caller.let_down_by[host]).collect()
     }

@@ -32,6 +32,8 @@ pub struct Wire {
     pub host: usize,
     pub is_clean: bool,
     pub is_fit: bool,
+    /// The deadline that its borrower gave for its work.
+    pub finish_by: Option<tokio::time::Instant>,
     /// It checks a silent host, so it is outside the limits and the ledger.
     is_check: bool,
 }
@@ -112,6 +114,7 @@ impl Driver for Scripted {
             host,
             is_clean: false,
             is_fit: true,
+            finish_by: None,
             is_check: id.is_none(),
         };
         self.act(host, Call::Dial).await?;

@@ -50,7 +50,7 @@ pub struct HostNotes {
     pub conduct: [Conduct; 3],
     /// Its last dial to end did not succeed, so it may be backing off.
     pub is_shaky: bool,
-    dialled_at: Option<Instant>,
+    checked_at: Option<Instant>,
 }
 
 /// A caller who has no answer yet.
@@ -88,6 +88,8 @@ pub struct Ledger {
     pub standings: Vec<(usize, u16, HostState)>,
     pub standings_since: Instant,
     pub breach: Option<String>,
+    /// Callers who have left unserved or been cut off.
+    vain_waits: usize,
     started: Instant,
     next_conn: usize,
     activity: (Instant, usize),
@@ -117,6 +119,7 @@ impl Books {
             standings: Vec::new(),
             standings_since: now,
             breach: None,
+            vain_waits: 0,
             started: now,
             next_conn: 0,
             activity: (now, 0),
@@ -167,9 +170,8 @@ impl Ledger {
         let is_wanted = self.hosts[host].is_listed && !self.is_closed;
         self.require(is_wanted, |_| format!("host {host} is dialled, but gone"));
         let (own, all) = (self.of_host(host).count(), self.conns.len());
-        let is_silent = self.is_silent(host);
-        self.hosts[host].dialled_at = Some(Instant::now());
-        if is_silent && (own >= self.max_conns || all >= self.max_total_conns) {
+        if self.is_silent(host) && (own >= self.max_conns || all >= self.max_total_conns) {
+            self.hosts[host].checked_at = Some(Instant::now());
             self.hosts[host].is_shaky = true;
             return None;
         }
@@ -193,12 +195,21 @@ impl Ledger {
         Some(self.next_conn)
     }
 
-    /// Whether the host has connections, none of them idle, and has not been dialled for a second.
+    /// Whether the host has connections, none of them idle, and has not been checked for a second.
     fn is_silent(&self, host: usize) -> bool {
-        let dialled_at = self.hosts[host].dialled_at;
+        let checked_at = self.hosts[host].checked_at;
         self.count(host, Phase::Lent) + self.count(host, Phase::Testing) > 0
             && self.count(host, Phase::Pooled) + self.count(host, Phase::Dialling) == 0
-            && dialled_at.is_some_and(|at| at.elapsed() >= Duration::from_secs(1))
+            && checked_at.is_none_or(|at| at.elapsed() >= Duration::from_secs(1))
+    }
+
+    pub fn note_vain_wait(&mut self) {
+        self.vain_waits += 1;
+    }
+
+    /// Only an overload may change the order in which callers are served, and it takes three.
+    pub fn may_be_overloaded(&self) -> bool {
+        self.vain_waits >= 3
     }
 
     pub fn entry(&mut self, conn: usize) -> &mut Entry {

@@ -10,7 +10,7 @@ use banditpool::{Conn, Ejection, Fault, Host, HostState, Score, Selecter, Servic
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::Notify;
 use tokio::task::{JoinHandle, yield_now};
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::caller::borrow;
 use crate::checks::Checks;
@@ -38,10 +38,11 @@ pub fn run(script: &Script) -> Verdict {
     let play = runtime.spawn(async move {
         let mut stage = Stage::new(&script.setup, idle);
         for &(step, pause) in &script.steps {
-            if let Step::Flood(callers) = step {
-                stage.flood(callers).await?;
+            match step {
+                Step::Flood(callers) => stage.flood(callers).await?,
+                Step::Rush(callers) => stage.rush(callers).await?,
+                _ => stage.take(step),
             }
-            stage.take(step);
             stage.pause(pause).await?;
         }
         stage.pause(Pause::Millis(600)).await?;
@@ -134,10 +135,14 @@ impl Stage {
         let (service, books) = (&self.service, &self.books);
         match step {
             Step::Get(ask) => {
-                let caller = borrow(service.clone(), ask, self.new_loans.0.clone());
-                self.callers.push(tokio::spawn(caller));
+                let (conn, loans) = (borrow(service.clone(), ask), self.new_loans.0.clone());
+                self.callers.push(tokio::spawn(async move {
+                    if let Some(conn) = conn.await {
+                        drop(loans.send(conn));
+                    }
+                }));
             }
-            Step::Flood(_) => {}
+            Step::Flood(_) | Step::Rush(_) => unreachable!("these take time"),
             Step::Cancel(_) if self.callers.is_empty() => {}
             Step::Cancel(nth) => self.callers.remove(nth % self.callers.len()).abort(),
             Step::Part(..) if self.loans.is_empty() => {}
@@ -228,6 +233,34 @@ impl Stage {
         Ok(())
     }
 
+    /// Each caller holds its connection for 40 ms, or until its time is up.
+    async fn rush(&mut self, callers: usize) -> Verdict {
+        for caller in 1..=callers {
+            let (service, books) = (self.service.clone(), self.books.clone());
+            let end =
+                Instant::now() + Duration::from_millis(if caller % 8 == 0 { 9_000 } else { 200 });
+            let ask = Ask {
+                millis: 5_000,
+                is_total: false,
+                key: None,
+                avoid: None,
+            };
+            self.callers.push(tokio::spawn(async move {
+                if let Ok(Some(conn)) = timeout_at(end, borrow(service, ask)).await {
+                    let loan = Held(books, Some(conn));
+                    if timeout_at(end, sleep(Duration::from_millis(40)))
+                        .await
+                        .is_ok()
+                    {
+                        loan.release();
+                    }
+                }
+            }));
+            self.pause(Pause::Millis(8)).await?;
+        }
+        Ok(())
+    }
+
     /// Lets every caller finish, with each loan returned at once.
     async fn drain(&mut self) -> Verdict {
         loop {
@@ -303,6 +336,23 @@ impl Stage {
     }
 }
 
+/// A loan that is cut off unless it is released.
+struct Held(Books, Option<Conn<Scripted>>);
+
+impl Held {
+    fn release(mut self) {
+        part(&self.0, self.1.take().unwrap(), Parting::Release(None));
+    }
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        if let Some(conn) = self.1.take() {
+            part(&self.0, conn, Parting::DropDirty);
+        }
+    }
+}
+
 fn note_closed(books: &Books) {
     let mut ledger = books.open();
     ledger.is_closed = true;
@@ -317,6 +367,11 @@ fn part(books: &Books, mut conn: Conn<Scripted>, how: Parting) {
         Parting::DropClean | Parting::Release(None | Some(Fault::Request | Fault::Temporary))
     );
     ledger.entry(conn.id).is_doubtful = matches!(how, Parting::Release(Some(Fault::Temporary)));
+    if !matches!(how, Parting::Release(_))
+        || conn.finish_by.is_some_and(|end| Instant::now() >= end)
+    {
+        ledger.note_vain_wait();
+    }
     if matches!(how, Parting::Detach) {
         ledger.conns.remove(&conn.id);
     }

@@ -106,6 +106,8 @@ pub enum Step {
     /// So many callers, one soon after another, with a deadline for their work, while each loan
     /// lasts 40 ms.
     Flood(usize),
+    /// The same, but they keep their deadlines to themselves, and every eighth has none.
+    Rush(usize),
     Cancel(usize),
     Part(usize, Parting),
     Set(usize, Call, Conduct),
@@ -196,6 +198,7 @@ fn step(mix: Mix) -> impl Strategy<Value = Step> {
     prop_oneof![
         140 => ask.prop_map(|(millis, key, avoid, is_total)| Step::Get(Ask { millis, is_total, key, avoid })),
         3 => (10..60usize).prop_map(Step::Flood),
+        3 => (20..100usize).prop_map(Step::Rush),
         25 => (0..4usize).prop_map(Step::Cancel),
         100 => (0..6usize, parting).prop_map(|(loan, how)| Step::Part(loan, how)),
         50 => (0..HOSTS, call, conduct(mix)).prop_map(|(host, call, how)| Step::Set(host, call, how)),

@@ -7,7 +7,7 @@ use std::sync::atomic::{
 use std::time::Duration;
 
 use super::average::{Average, BUCKETS};
-use super::ending::Circumstances;
+use super::circumstances::Circumstances;
 use super::estimate::{Baseline, Estimate, Sample, Summary};
 use super::exclusions::Exclusions;
 use super::load::Load;
@@ -71,6 +71,10 @@ pub(crate) struct Ticket {
 }
 
 impl Ticket {
+    pub(crate) fn is_answered(&self) -> bool {
+        self.answered_at.is_some()
+    }
+
     #[inline]
     fn awaits_reply(&self) -> bool {
         self.answered_at.is_none() && !self.is_long

@@ -1,7 +1,7 @@
 //! What is known of one host. Nothing here does I/O or reads a clock: `now` is passed in.
 
 mod average;
-mod ending;
+mod circumstances;
 pub(crate) mod estimate;
 mod exclusions;
 mod host_record;
@@ -10,7 +10,7 @@ mod outcome;
 pub(crate) mod tuning;
 
 pub(crate) use average::{Average, BUCKETS};
-pub(crate) use ending::{Caveat, Circumstances, Ending};
+pub(crate) use circumstances::{Circumstances, Sign};
 pub(crate) use exclusions::Exclusions;
 pub use exclusions::HostState;
 pub use host_record::HostId;

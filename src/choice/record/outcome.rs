@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::Sign;
 use crate::support::clock::Nanos;
 use crate::values::fault::Fault;
 use crate::values::score::Score;
@@ -59,6 +60,17 @@ impl Outcome {
             now,
             queued: 0,
             is_long: false,
+        }
+    }
+
+    /// What the verdict shows by itself; `None` if the caller left without a word.
+    #[inline]
+    pub(crate) fn sign(&self) -> Option<Sign> {
+        match self.verdict {
+            Verdict::Success | Verdict::Rejected => Some(Sign::Answer),
+            Verdict::Failure => Some(Sign::Error),
+            Verdict::Void => Some(Sign::Nothing),
+            Verdict::Abandoned => None,
         }
     }
 

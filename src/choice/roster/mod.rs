@@ -256,6 +256,7 @@ impl<T: Clone> Roster<T> {
                     score,
                     latency: record.latency(),
                     in_flight: record.in_flight(),
+                    in_flight_limit: None,
                     requests: history.requests,
                     failures: history.failures,
                     dial_failures: 0,

@@ -15,7 +15,7 @@ use super::names;
 use super::server::{Reply, Server};
 use super::system::Setup;
 use crate::discovery::{DiscoveryError, DiscoveryErrorKind as Kind};
-use crate::values::config::YEAR;
+use crate::support::clock::YEAR;
 use crate::values::discovery_error::BoxError;
 
 /// The share of a lookup's time that queries may use. The rest lets it hand in what it has.

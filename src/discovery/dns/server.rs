@@ -22,7 +22,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
-use crate::values::config::YEAR;
+use crate::support::clock::YEAR;
 
 /// The most names in a chain of aliases, which may be a loop.
 const LONGEST_CHAIN: usize = 32;

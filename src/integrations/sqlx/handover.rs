@@ -21,10 +21,10 @@ use tokio::time::sleep;
 use super::dialect::{Dialect, Options};
 use super::sqlx::pool::{PoolConnection, PoolOptions};
 use super::sqlx::{self, ConnectOptions, Connection, Pool};
+use crate::support::clock::YEAR;
 use crate::support::clock::timeout_awake;
 use crate::support::contain::contain_async;
 use crate::support::sync::Mutex;
-use crate::values::config::YEAR;
 
 /// How a connection came back from its borrower.
 pub(super) enum Return {

@@ -15,13 +15,14 @@ use tokio::time::sleep_until;
 use super::driver_calls::cause_of;
 use super::lease::Lease;
 use super::{Engine, Loan, borrow};
-use crate::choice::record::{Ending, HostId, Outcome};
+use crate::choice::record::{HostId, Outcome};
 use crate::driver::{Driver, has_own_test};
 use crate::error::{Cause, Step};
 use crate::pooling::pool::Limits;
-use crate::pooling::queue::{Checkout, LoanEnd, Offer, Purpose};
+use crate::pooling::queue::{Checkout, Finish, LoanEnd, Offer, Purpose};
 use crate::support::clock::{MILLISECOND, Nanos, timeout_awake};
 use crate::support::contain::contain_async;
+use crate::support::task::TaskId;
 use crate::telemetry::Counter;
 use crate::values::fault::Fault;
 use crate::values::score::Score;
@@ -148,8 +149,9 @@ pub(super) async fn test<D: Driver>(
         order,
         if_cancelled: matches!(checkout.purpose, Purpose::Caller).then_some(LoanEnd {
             borrower: checkout.borrower,
+            task: TaskId::current(),
             lent_at: checkout.now,
-            ending: Ending::Dirty,
+            finish: Finish::OutOfTime,
         }),
     };
     Box::pin(slow.await_for(checkout)).await
@@ -249,6 +251,7 @@ fn second_borrow<'a, D: Driver>(
     checkout: &Checkout<'a, D::Error>,
 ) -> SecondBorrow<'a, D> {
     let (options, borrower, began_at) = (checkout.options, checkout.borrower, engine.now());
+    let site = checkout.site;
     let is_second = matches!(checkout.purpose, Purpose::BesideTest(_));
     Box::pin(async move {
         if is_second {
@@ -264,13 +267,7 @@ fn second_borrow<'a, D: Driver>(
         }
         let elsewhere = options.clone().avoid(host.record.address.clone());
         let purpose = &Purpose::BesideTest(&borrower);
-        let loan = borrow(
-            engine,
-            &elsewhere,
-            borrower.site,
-            purpose,
-            std::convert::identity,
-        );
+        let loan = borrow(engine, &elsewhere, site, purpose, std::convert::identity);
         loan.await.ok()
     })
 }
@@ -283,7 +280,7 @@ impl<D: Driver> Drop for SlowTest<'_, D> {
         if let Some(loan) = &self.if_cancelled {
             let now = engine.now();
             engine.meter.count(Counter::GetCancelled);
-            engine.waiting().queue.note_cut_test(loan, now);
+            engine.waiting().queue.note_loan(loan, now);
         }
         // It may have hung, as its siblings' would.
         if let Some(host) = engine.endpoint(self.host) {

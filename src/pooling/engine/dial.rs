@@ -13,7 +13,7 @@ use crate::driver::Driver;
 use crate::driver::dial_context::HostList;
 use crate::error::{Cause, Step};
 use crate::pooling::pool::{Attempt, DIAL_STALL, DialFailure, DialPlan};
-use crate::pooling::queue::{Offer, Outage};
+use crate::pooling::queue::{Borrower, Offer, Outage};
 use crate::status::describe;
 use crate::support::clock::{Nanos, nanos, timeout_awake};
 use crate::support::contain::contain;
@@ -111,7 +111,7 @@ impl<D: Driver> DialGuard<D> {
             conn,
             tester: borrow_test::tester(limits),
             ticket: Ticket::default(),
-            borrower: None,
+            borrower: Borrower::default(),
             is_fresh: true,
             is_reused: false,
             expects_report: false,

@@ -3,8 +3,8 @@
 use std::error::Error;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use tokio::sync::Notify;
 
@@ -35,6 +35,10 @@ pub(crate) struct Endpoint<D: Driver> {
     pool: Mutex<PoolOf<D>>,
     /// How many waiters have this host as their target.
     waiters: AtomicUsize,
+    /// From when the end of an ordinary loan is next worth learning from.
+    pub(super) next_sample: AtomicU64,
+    /// A copy of `HostPool::is_limited`, which every return reads.
+    is_limited: AtomicBool,
     retired: Notify,
     /// The serial of the last `renew`. Sockets from before it give no more shares.
     renewed_at: AtomicU64,
@@ -47,6 +51,8 @@ impl<D: Driver> Endpoint<D> {
             record: record.clone(),
             pool: Mutex::new(HostPool::new(engine.max_conns.load(SeqCst))),
             waiters: AtomicUsize::new(0),
+            next_sample: AtomicU64::new(0),
+            is_limited: AtomicBool::new(false),
             retired: Notify::new(),
             renewed_at: AtomicU64::new(next_serial()),
         })
@@ -55,13 +61,12 @@ impl<D: Driver> Endpoint<D> {
     #[inline]
     pub(super) fn pool(&self) -> PoolGuard<'_, D> {
         let pool = self.pool.lock();
-        let had_idle = pool.idle() > 0;
         // Ahead of any return, so that a new waiter sees either this or the connection offered.
-        if !had_idle {
+        if pool.idle() == 0 {
             self.engine.count_pool_with_idle(1);
         }
         PoolGuard {
-            had_idle,
+            could_lend: pool.can_lend(),
             host: self,
             pool,
         }
@@ -81,8 +86,14 @@ impl<D: Driver> Endpoint<D> {
         let pool = self.read_pool();
         let state = pool.state(0, now, &self.engine.limits);
         (status.idle, status.lent, status.dialling) = (state.idle, state.busy, state.dialling);
+        status.in_flight_limit = Some(pool.in_flight_limit());
         status.dial_failures = pool.dial_failures();
         status.last_error = pool.last_error().map(str::to_owned);
+    }
+
+    #[inline]
+    pub(super) fn is_limited(&self) -> bool {
+        self.is_limited.load(Relaxed)
     }
 
     pub(super) fn is_targeted(&self) -> bool {
@@ -116,7 +127,7 @@ impl<D: Driver> Endpoint<D> {
     #[inline]
     pub(super) fn take_idle(&self, accepts_out: bool, now: Nanos) -> Option<Pooled<D>> {
         let mut pool = self.pool();
-        if pool.idle() == 0 {
+        if !pool.can_lend() {
             return None;
         }
         let ticket = self.record.begin(now, accepts_out)?;
@@ -132,7 +143,7 @@ impl<D: Driver> Endpoint<D> {
         let mut grants = Vec::new();
         let mut waiting = engine.waiting();
         let mut pool = self.pool();
-        while pool.idle() > 0
+        while pool.can_lend()
             && let Some(taker) = waiting.queue.serve(&self.record, Offer::Spare, now)
             && let Some(pooled) = pool.take()
         {
@@ -358,7 +369,7 @@ impl<D: Driver> QueueHost for Arc<Endpoint<D>> {
 pub(super) struct PoolGuard<'a, D: Driver> {
     pool: MutexGuard<'a, PoolOf<D>>,
     host: &'a Endpoint<D>,
-    had_idle: bool,
+    could_lend: bool,
 }
 
 impl<D: Driver> Deref for PoolGuard<'_, D> {
@@ -380,10 +391,13 @@ impl<D: Driver> DerefMut for PoolGuard<'_, D> {
 impl<D: Driver> Drop for PoolGuard<'_, D> {
     #[inline]
     fn drop(&mut self) {
-        // While a connection is idle, nothing else affects the wait.
-        if !self.had_idle || self.pool.idle() == 0 {
+        // While a connection can be lent, nothing else affects the wait.
+        if !self.could_lend || !self.pool.can_lend() {
             let wait = (self.pool.dial_wait()).map_or(NO_DIAL, |wait| wait as i64 as f32);
             self.host.record.signals.dial_wait.set(wait);
+        }
+        if self.pool.is_limited() != self.host.is_limited() {
+            self.host.is_limited.store(self.pool.is_limited(), Relaxed);
         }
         if self.pool.idle() == 0 {
             self.host.engine.count_pool_with_idle(-1);

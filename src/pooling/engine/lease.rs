@@ -20,7 +20,7 @@ pub(crate) struct Slot<D: Driver> {
     pub(super) tester: Option<Box<dyn Tester<D>>>,
     /// The use under way, and for whom, while it is lent.
     pub(super) ticket: Ticket,
-    pub(super) borrower: Option<Borrower>,
+    pub(super) borrower: Borrower,
     /// It goes straight from its dial or its test to a caller, so it needs no other.
     pub(super) is_fresh: bool,
     pub(super) is_reused: bool,
@@ -102,7 +102,7 @@ impl<D: Driver> Lease<D> {
             && (self.pooled.is_fresh
                 || !engine.is_at_cap()
                 || !cap.must_make_way(queue, &host.record, offer));
-        let taker = is_kept
+        let taker = (is_kept && pool.may_pass_on())
             .then(|| queue.serve(&host.record, offer, now))
             .flatten();
         if is_kept && taker.is_none() {

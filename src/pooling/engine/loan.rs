@@ -1,41 +1,30 @@
 //! A connection that a caller holds, and what its return teaches.
-//!
-//! The outcome of a loan is the caller's, if it reports an error. Otherwise it is what the driver
-//! saw, and only failing that is it the caller's success, or nothing at all.
 
 use std::error::Error;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::background;
+use super::ending::{self, Ending, Report};
 use super::lease::Lease;
-use crate::choice::record::{Caveat, Circumstances, Ending, Outcome, Verdict};
+use crate::choice::record::{Circumstances, Outcome, Sign, Verdict};
 use crate::choice::roster::Fleet;
 use crate::driver::{Driver, Evidence};
-use crate::pooling::pool::WatchedLoan;
-use crate::pooling::queue::{Checkout, LoanEnd, Offer};
+use crate::pooling::pool::{UseEnd, WatchedLoan};
+use crate::pooling::queue::{Checkout, Finish, LoanEnd, Offer};
 use crate::support::clock::{Nanos, nanos};
 use crate::support::contain::contain;
+use crate::support::task::TaskId;
 use crate::telemetry::Counter;
 use crate::values::address::Address;
 use crate::values::fault::Fault;
-use crate::values::score::Score;
 
 const HELD: &str = "a Loan holds its lease until it is consumed";
 
-/// What the borrower says of its use.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Report {
-    Outcome(Option<Fault>, Score),
-    /// Nothing. It may have finished, met an error or been cancelled.
-    Dropped,
-    /// It ended with an error that is not known to be the driver's.
-    OwnError,
-    /// Its work was cancelled.
-    Cancelled,
-    /// Its work was cancelled at the caller's deadline.
-    TimedOut,
-    /// Its work outlasted the limit that the caller set for any one host.
-    TooSlow,
-}
+/// With nothing amiss, the queue learns from at most one of a host's loans in this time, so that
+/// returns seldom take its lock.
+const SAMPLE_INTERVAL: Nanos = 250_000;
+/// So does the host's limit, of uses that are so quick that a further lock would show.
+const SAMPLED_BELOW: Nanos = 1_000_000;
 
 /// Dropping it ends the loan.
 pub(crate) struct Loan<D: Driver> {
@@ -49,7 +38,8 @@ impl<D: Driver> Loan<D> {
         let Lease { host, pooled } = &mut lease;
         // The host's latency starts here, not with the caller's wait or our test. A waiter's
         // starts at its grant, which saves reading the clock, and so includes its waking.
-        (pooled.ticket.began_at, pooled.borrower) = (now, Some(borrower));
+        pooled.ticket.began_at = now;
+        pooled.borrower = borrower;
         pooled.expects_report = false;
         pooled.ticket.circumstances = Circumstances::of(checkout.options);
         if checkout.options.is_long {
@@ -60,7 +50,7 @@ impl<D: Driver> Loan<D> {
             host.pool().watch_loan(WatchedLoan {
                 order: pooled.order(),
                 since: now,
-                borrowed_at: borrower.site,
+                borrowed_at: checkout.site,
             });
         }
         Self { lease: Some(lease) }
@@ -182,7 +172,7 @@ fn end<D: Driver>(mut lease: Lease<D>, report: Report) -> Option<Fault> {
     let evidence = contain(|| lease.host.engine.driver.evidence(&mut lease.pooled.conn));
     let evidence = evidence.unwrap_or(Evidence::none());
     let seen = (evidence.result).map(|result| result.err().map(|e| classify(&lease, &e)));
-    let is_late = (lease.pooled.borrower).is_some_and(|borrower| borrower.is_out_of_time(now));
+    let is_late = lease.pooled.borrower.is_out_of_time(now);
     let report = match report {
         // The caller gave its deadline, and runs its own timer.
         Report::Dropped if is_late && seen.is_none() => {
@@ -192,55 +182,52 @@ fn end<D: Driver>(mut lease: Lease<D>, report: Report) -> Option<Fault> {
         }
         report => report,
     };
-    let result = match (report, seen) {
-        // A wrong request that the caller took in its stride leaves its score standing.
-        (Report::Outcome(None, _), Some(Some(fault))) if fault != Fault::Request => {
-            Some((Some(fault), Score::DOWN))
-        }
-        (Report::Outcome(fault, score), _) => Some((fault, score)),
-        (Report::TooSlow, _) => Some((Some(Fault::Fatal), Score::DOWN)),
-        (_, Some(None)) => Some((None, Score::UP)),
-        (_, Some(fault)) => Some((fault, Score::DOWN)),
-        (_, None) => None,
-    };
+    let result = ending::result(report, seen);
     let fault = result.and_then(|(fault, _)| fault);
     let is_broken = fault.is_some_and(|fault| !fault.keeps_conn());
     let is_clean = !is_broken && is_clean(&mut lease, report);
-    let ending = match report {
-        Report::Cancelled | Report::TimedOut | Report::TooSlow => Ending::Dirty,
-        Report::Dropped if result.is_none() && is_clean => Ending::Clean,
-        Report::Dropped if result.is_none() => Ending::Dirty,
-        Report::Dropped | Report::OwnError | Report::Outcome(..) => Ending::Reported,
-    };
+    let ending = Ending::of(report, result.is_some(), is_clean);
 
-    let Lease { host, pooled } = &mut lease;
-    let (engine, lent_at) = (&host.engine, pooled.ticket.began_at);
+    let Lease { host, pooled } = &lease;
+    let engine = &host.engine;
     // The borrower may have stopped the clock while the server still had more to send.
     let held = pooled.ticket.latency(now);
-    let mut latency = (evidence.server_time).map_or(held, |time| nanos(time).min(held));
-    let circumstances = &mut pooled.ticket.circumstances;
-    circumstances.ending = ending;
-    circumstances.caveat = match report {
-        Report::TimedOut | Report::TooSlow => Caveat::TimedOut,
-        Report::OwnError => Caveat::UnknownError,
-        Report::Outcome(..) | Report::Dropped | Report::Cancelled => Caveat::None,
-    };
-    if engine.heartbeat.was_paused(lent_at, now) {
-        circumstances.caveat = Caveat::Paused;
-        latency = host.record.latency().map_or(0, nanos);
-    } else if let Some(borrower) = pooled.borrower {
-        let loan = LoanEnd {
-            borrower,
-            lent_at,
-            ending,
-        };
-        engine.sample_loan(&loan, now);
-    }
-    let was_reused = std::mem::replace(&mut pooled.is_reused, true);
-    lease.finish_use(&match result {
+    let latency = (evidence.server_time).map_or(held, |time| nanos(time).min(held));
+    let mut outcome = match result {
         Some((fault, score)) => Outcome::new(fault, score, latency, now),
         None => Outcome::unscored(Verdict::Abandoned, latency, now),
+    };
+    let meaning = (engine.usual_ending).interpret(report, ending, outcome.sign(), latency);
+    let finish = if is_late {
+        Finish::OutOfTime
+    } else {
+        meaning.finish
+    };
+    let mut limited_host = None;
+    let mut is_our_doing = false;
+    if engine.heartbeat.was_paused(pooled.ticket.began_at, now) {
+        is_our_doing = true;
+        outcome.latency = host.record.latency().map_or(0, nanos);
+    } else {
+        let is_due = finish != Finish::InTime || now >= host.next_sample.load(Relaxed);
+        if is_due || engine.is_overloaded(now) {
+            teach_queue(&lease, finish, now);
+        }
+        if is_due || latency >= SAMPLED_BELOW || host.is_limited() {
+            let was_limited = host.is_limited();
+            is_our_doing = teach_limit(&lease, &outcome, meaning.sign, finish);
+            limited_host = was_limited.then(|| host.clone());
+        }
+    }
+    let circumstances = &mut lease.pooled.ticket.circumstances;
+    circumstances.is_cut_short = ending == Ending::Dirty;
+    circumstances.sign = Some(match meaning.sign {
+        Sign::Answer if result.is_some() => Sign::Answer,
+        _ if is_our_doing => Sign::Nothing,
+        sign => sign,
     });
+    let was_reused = std::mem::replace(&mut lease.pooled.is_reused, true);
+    lease.finish_use(&outcome);
 
     match fault {
         Some(fault) if is_broken => close_broken(lease, fault),
@@ -248,7 +235,54 @@ fn end<D: Driver>(mut lease: Lease<D>, report: Report) -> Option<Fault> {
         Some(Fault::Temporary) => keep(lease, Offer::Doubtful, now),
         _ => keep(lease, Offer::Returned, now),
     }
+    // The limit may have risen, or have room now though this connection is not lent again.
+    if let Some(host) = limited_host {
+        host.dispatch();
+    }
     fault
+}
+
+#[cold]
+fn teach_queue<D: Driver>(Lease { host, pooled }: &Lease<D>, finish: Finish, now: Nanos) {
+    let borrower = pooled.borrower;
+    let loan = LoanEnd {
+        borrower,
+        task: borrower.request.task.unwrap_or_else(TaskId::current),
+        lent_at: pooled.ticket.began_at,
+        finish,
+    };
+    host.next_sample.store(now + SAMPLE_INTERVAL, Relaxed);
+    host.engine.waiting().queue.note_loan(&loan, now);
+}
+
+/// Tells whether the use missed its deadline behind a backlog that we had sent.
+#[cold]
+fn teach_limit<D: Driver>(
+    Lease { host, pooled }: &Lease<D>,
+    outcome: &Outcome,
+    sign: Sign,
+    finish: Finish,
+) -> bool {
+    let (ticket, borrower, now) = (&pooled.ticket, &pooled.borrower, outcome.now);
+    // A caller who gives up after the reply has begun was not kept waiting by the host.
+    let is_missed = finish != Finish::InTime && !ticket.is_answered();
+    let missed_after = borrower.time_per_borrow(ticket.began_at, now);
+    let tells_speed = if is_missed {
+        missed_after.is_some()
+    } else {
+        sign == Sign::Answer
+    };
+    let used = UseEnd {
+        lent_at: ticket.began_at,
+        latency: (tells_speed && !ticket.is_long).then_some(outcome.latency),
+        in_flight: ticket.queued as usize + 1,
+        missed_after: missed_after.filter(|_| is_missed),
+        budget: borrower.budget(),
+    };
+    let is_overloaded = host.engine.is_overloaded(now);
+    let mut pool = host.pool();
+    pool.note_use(&used, is_overloaded, now);
+    is_missed && pool.has_backlog(now)
 }
 
 /// Whether the borrower has left no part of an exchange on the connection.

@@ -31,6 +31,7 @@ mod borrow_test;
 mod dial;
 mod driver_calls;
 mod driver_check;
+mod ending;
 mod endpoint;
 mod explain;
 mod heartbeat;
@@ -53,11 +54,13 @@ use tokio::sync::{Notify, watch};
 
 pub(crate) use borrow::borrow;
 pub(crate) use driver_check::DriverCheck;
+pub(crate) use ending::Report;
 pub(crate) use explain::count_failure;
 pub(crate) use lifecycle::{close, ready};
-pub(crate) use loan::{Loan, Report};
+pub(crate) use loan::Loan;
 pub(crate) use upkeep::start_upkeep;
 
+use self::ending::UsualEnding;
 use self::endpoint::Endpoint;
 use self::explain::Survey;
 use self::heartbeat::Heartbeat;
@@ -67,7 +70,7 @@ use crate::choice::roster::{Changes, Fleet, Roster};
 use crate::discovery::Background;
 use crate::driver::Driver;
 use crate::pooling::pool::Limits;
-use crate::pooling::queue::{Acceptable, LoanEnd, Outage};
+use crate::pooling::queue::{Acceptable, Outage};
 use crate::status::Status;
 use crate::support::clock::Nanos;
 use crate::support::open_files;
@@ -77,8 +80,6 @@ use crate::values::config::ConfigError;
 use crate::values::host::{Host, Origin};
 use crate::values::host_role::HostRole;
 
-/// The queue learns from at most one loan in this time, so that returns seldom take its lock.
-const LOAN_SAMPLE_INTERVAL: Nanos = 250_000;
 /// The warning about dropped connections takes at least this many of them.
 const DROPS_TO_WARN: u64 = 20;
 
@@ -112,7 +113,9 @@ pub(crate) struct Engine<D: Driver> {
     outage: Mutex<Outage>,
     redials: Mutex<Redials<D>>,
     survey: Mutex<Option<Survey<D::Error>>>,
-    next_loan_sample: AtomicU64,
+    /// A copy of `WaitQueue::overloaded_until`, which every return reads.
+    overloaded_until: AtomicU64,
+    usual_ending: UsualEnding,
     /// Connections that were ever opened, and those closed because their first loan was dropped.
     opened: AtomicU64,
     dropped_unused: AtomicU64,
@@ -161,7 +164,8 @@ impl<D: Driver> Engine<D> {
             outage: Mutex::default(),
             redials: Mutex::default(),
             survey: Mutex::default(),
-            next_loan_sample: AtomicU64::new(0),
+            overloaded_until: AtomicU64::new(0),
+            usual_ending: UsualEnding::default(),
             opened: AtomicU64::new(0),
             dropped_unused: AtomicU64::new(0),
             has_warned_of_drops: AtomicBool::new(false),
@@ -202,13 +206,15 @@ impl<D: Driver> Engine<D> {
         self.waiting().queue.replan(is_affected);
     }
 
-    /// Lets the queue learn from a loan, if it is time for a sample or the loan ran out of time.
-    #[inline]
-    fn sample_loan(&self, loan: &LoanEnd, now: Nanos) {
-        if now >= self.next_loan_sample.load(Relaxed) || loan.borrower.is_out_of_time(now) {
-            (self.next_loan_sample).store(now + LOAN_SAMPLE_INTERVAL, Relaxed);
-            self.waiting().queue.note_loan(loan, now);
-        }
+    /// Has the waiters whom `max_total_conns` holds up plan again, and any caller who is planning.
+    fn replan_capped(&self) {
+        self.replan_epoch.fetch_add(1, SeqCst);
+        self.waiting().queue.replan_capped();
+    }
+
+    /// Whether callers have lately missed their deadlines for lack of capacity.
+    fn is_overloaded(&self, now: Nanos) -> bool {
+        now < self.overloaded_until.load(Relaxed)
     }
 
     /// A connection is closed because its first borrower dropped it.
@@ -398,8 +404,8 @@ impl<D: Driver> Engine<D> {
         // The last chance to read the hosts.
         Reporter::flush(self);
         let hosts = self.roster.close();
-        self.replan_epoch.fetch_add(1, SeqCst);
-        self.waiting().queue.recall_all();
+        let now = self.now();
+        self.waiting().queue.close(now);
         hosts.iter().for_each(Endpoint::retire);
         self.progress.notify_waiters();
     }

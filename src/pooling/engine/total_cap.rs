@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{Engine, HostRef, background};
 use crate::driver::Driver;
 use crate::pooling::pool::DIAL_STALL;
-use crate::pooling::queue::{CapPressure, Offer};
+use crate::pooling::queue::{Acceptable, Offer};
 use crate::support::clock::{MILLISECOND, Nanos};
 
 /// How often a stalled dial asks whether it is in the way.
@@ -70,8 +70,7 @@ pub(super) fn use_freed_place<D: Driver>(host: &HostRef<D>) {
     }
     let mut waiting = engine.waiting();
     let heir = waiting.cap.next_heir();
-    let first = (waiting.queue.wants()).find(|wants| wants.cap_pressure != CapPressure::None);
-    let target = first.map(|wants| wants.target.clone());
+    let target = waiting.queue.first_capped().map(|w| w.target.clone());
     drop(waiting);
     if let Some(heir) = heir.and_then(|heir| engine.endpoint(heir)) {
         heir.dial_spare();
@@ -84,7 +83,7 @@ pub(super) fn use_freed_place<D: Driver>(host: &HostRef<D>) {
     }
     host.dispatch();
     if !engine.is_at_cap() {
-        engine.replan(|_| true);
+        engine.replan_capped();
     }
 }
 
@@ -92,8 +91,8 @@ pub(super) fn use_freed_place<D: Driver>(host: &HostRef<D>) {
 fn offer_place<D: Driver>(engine: &Engine<D>) {
     let hosts = engine.roster.handles();
     for host in hosts.iter().take_while(|_| !engine.is_at_cap()) {
-        let is_wanted =
-            (engine.waiting().queue.wants()).any(|wants| wants.accepts(&host.record, Offer::Spare));
+        let accepts = |wants: &Acceptable<_>| wants.accepts(&host.record, Offer::Spare);
+        let is_wanted = engine.waiting().queue.spanning().any(accepts);
         if is_wanted {
             host.dispatch();
         }
@@ -122,8 +121,7 @@ pub(super) async fn until_dial_must_yield<D: Driver>(host: &HostRef<D>) {
 /// A first dial may be merely slow, so it is in the way only while nothing else is open.
 fn is_in_the_way<D: Driver>(host: &HostRef<D>) -> bool {
     let (engine, now) = (&host.engine, host.engine.now());
-    let is_needed =
-        (engine.waiting().queue.wants()).any(|wants| wants.cap_pressure != CapPressure::None);
+    let is_needed = engine.waiting().queue.first_capped().is_some();
     if !is_needed || !engine.is_at_cap() {
         return false;
     }

@@ -81,6 +81,8 @@ fn sweep<D: Driver>(host: &HostRef<D>, has_callers: bool, now: Nanos) {
     let (minimum, spared) = (host.minimum(), host.prespawn());
     let mut pool = host.pool();
     let wants_check = pool.begin_check(has_callers, host.engine.is_at_cap(), now);
+    let was_limited = pool.is_limited();
+    pool.review_limit(host.engine.is_overloaded(now), now);
     let sweep = pool.sweep(minimum, spared, now, &host.engine.limits);
     drop(pool);
     if wants_check {
@@ -93,7 +95,7 @@ fn sweep<D: Driver>(host: &HostRef<D>, has_callers: bool, now: Nanos) {
     }
     if sweep.wants_probe {
         host.probe();
-    } else if sweep.wants_dial {
+    } else if sweep.wants_dial || was_limited {
         host.dispatch();
     }
     for loan in sweep.overdue {

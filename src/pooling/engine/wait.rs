@@ -17,11 +17,12 @@ use crate::driver::Driver;
 use crate::error::{GetErrorKind, Refusal};
 use crate::pooling::pool::Availability;
 use crate::pooling::queue::{
-    Acceptable, CapPressure, Checkout, Notice, Offer, Plan, Planner, Position, Purpose, QueueHost,
-    WaitQueue,
+    Acceptable, CapPressure, Checkout, Notice, Offer, Place, Plan, Planner, Position, Purpose,
+    QueueHost, WaitQueue,
 };
 use crate::support::clock::{MILLISECOND, Nanos};
 use crate::support::contain::contain;
+use crate::support::task::TaskId;
 use crate::telemetry::Counter;
 
 /// How often a caller who can reach no host, and waits all the same, tries them again.
@@ -39,6 +40,7 @@ pub(super) async fn wait<D: Driver>(
     mut first: Option<Picked<HostRef<D>>>,
 ) -> Waited<D> {
     let mut guard = WaiterGuard::new(engine, checkout);
+    checkout.borrower.request.task = Some(TaskId::current());
     let has_picked = first.is_some();
     // Only a pick tells whether the selecter places requests by their keys.
     let picks_first = checkout.may_be_pinned && !has_picked;
@@ -51,7 +53,7 @@ pub(super) async fn wait<D: Driver>(
             first = None;
             match guard.news().await {
                 Ok(lease) => return accept(engine, lease, checkout, true),
-                Err(Notice::Shed) => return Err(Refusal::Shed),
+                Err(Notice::Refused(refusal)) => return Err(refusal),
                 Err(Notice::Replan) => checkout.now = engine.now(),
             }
         } else if !picks_first && let Some(lease) = take_first_choice(engine, checkout, &mut first)
@@ -97,7 +99,10 @@ async fn plan_and_wait<D: Driver>(
         }
         match guard.news_by(replan_at).await {
             Ok(lease) => break lease,
-            Err(Notice::Shed) => return Err(Refusal::Shed),
+            Err(Notice::Refused(Refusal::Of(GetErrorKind::Timeout))) => {
+                return Err(Refusal::Of(planner.late_kind()));
+            }
+            Err(Notice::Refused(refusal)) => return Err(refusal),
             Err(Notice::Replan) => checkout.now = engine.now(),
         }
     };
@@ -260,7 +265,7 @@ impl<D: Driver> Demand<D> {
 /// A caller's place in the queue. Dropping it passes on whatever was granted meanwhile.
 struct WaiterGuard<'a, D: Driver> {
     engine: &'a Engine<D>,
-    queued: Option<(Position, WaiterRef<D>)>,
+    queued: Option<(Place, WaiterRef<D>)>,
     /// If it is dropped, a caller has given up; a hedge, say, has only been outrun.
     is_callers_own: bool,
 }
@@ -315,9 +320,9 @@ impl<'a, D: Driver> WaiterGuard<'a, D> {
     ) -> Result<(), Refusal> {
         let (engine, mailbox) = (self.engine, self.mailbox(waker));
         let queue = &mut engine.waiting().queue;
-        self.enter(queue, checkout, wants, mailbox)?;
+        let place = self.enter(queue, checkout, wants, mailbox)?;
         if engine.replan_epoch() != epoch {
-            queue.replan_one(checkout.position);
+            queue.replan_one(place);
         }
         Ok(())
     }
@@ -329,15 +334,17 @@ impl<'a, D: Driver> WaiterGuard<'a, D> {
         checkout: &mut CheckoutOf<'_, D>,
         wants: Acceptable<HostRef<D>>,
         mailbox: WaiterRef<D>,
-    ) -> Result<(), Refusal> {
-        if self.is_queued() {
-            queue.revise(checkout.position, wants);
-            return Ok(());
-        }
-        let waiter = (wants, checkout.borrower);
-        checkout.position = queue.join(checkout.position, waiter, mailbox.clone(), checkout.now)?;
-        self.queued = Some((checkout.position, mailbox));
-        Ok(())
+    ) -> Result<Place, Refusal> {
+        let place = match self.queued {
+            Some((place, _)) => queue.revise(place, wants),
+            None => {
+                let (position, borrower) = (checkout.position, &mut checkout.borrower);
+                queue.join(position, wants, borrower, mailbox.clone(), checkout.now)?
+            }
+        };
+        checkout.position = Position::At(place);
+        self.queued = Some((place, mailbox));
+        Ok(place)
     }
 
     /// Waits for a connection, or a notice. It must be first polled by the poll that queued,
@@ -352,7 +359,7 @@ impl<'a, D: Driver> WaiterGuard<'a, D> {
                 return Poll::Pending;
             };
             let news = mailbox.poll(cx.waker());
-            if let Poll::Ready(Ok(_) | Err(Notice::Shed)) = news {
+            if let Poll::Ready(Ok(_) | Err(Notice::Refused(_))) = news {
                 self.queued = None;
             }
             news
@@ -378,10 +385,10 @@ impl<'a, D: Driver> WaiterGuard<'a, D> {
     }
 
     /// Leaves the queue, with the connection if one was granted meanwhile.
-    fn leave(&mut self, is_cancelled: bool) -> Option<Lease<D>> {
-        let (position, mailbox) = self.queued.take()?;
+    fn leave(&mut self, has_given_up: bool) -> Option<Lease<D>> {
+        let (place, mailbox) = self.queued.take()?;
         let now = self.engine.now();
-        (self.engine.waiting().queue).leave(position, is_cancelled, now);
+        self.engine.waiting().queue.leave(place, has_given_up, now);
         mailbox.close()
     }
 

@@ -67,6 +67,10 @@ impl<D: Driver> Drop for WaitingGuard<'_, D> {
         if published.load(Relaxed) != spans_hosts {
             published.store(spans_hosts, SeqCst);
         }
+        let (until, published) = (self.queue.overloaded_until(), &self.engine.overloaded_until);
+        if published.load(Relaxed) != until {
+            published.store(until, Relaxed);
+        }
         let effects = self.queue.take_effects();
         self.state = None;
         if let Some((notices, is_alarm_earlier)) = effects {

@@ -21,6 +21,7 @@ use std::panic::Location;
 
 use super::dial_limiter::{Attempt, DIAL_STALL, DialFailure, DialLimiter};
 use super::idle::IdleStore;
+use super::in_flight_limit::{InFlightLimit, UseEnd};
 use super::silence::Silence;
 use super::{Availability, Limits, PoolState, PooledConn};
 use crate::error::Cause;
@@ -92,6 +93,7 @@ pub(crate) struct HostPool<C, E> {
     is_retired: bool,
     dials: DialLimiter,
     silence: Silence,
+    limit: InFlightLimit,
     /// An ejection has run out, and a good dial or test is to start the trial.
     wants_probe: bool,
     /// One dial is wanted with no caller waiting for it.
@@ -118,6 +120,7 @@ impl<C, E> HostPool<C, E> {
             is_retired: false,
             dials: DialLimiter::default(),
             silence: Silence::default(),
+            limit: InFlightLimit::default(),
             wants_probe: false,
             wants_spare: false,
             redial_at: None,
@@ -142,12 +145,39 @@ impl<C, E> HostPool<C, E> {
         (self.max_conns).saturating_sub(self.open() + self.closing + self.dials.pending())
     }
 
+    pub(crate) fn is_limited(&self) -> bool {
+        self.limit.get().is_some()
+    }
+
+    /// The most connections that may be lent at once.
+    pub(crate) fn in_flight_limit(&self) -> usize {
+        self.limit.get().unwrap_or(usize::MAX).min(self.max_conns)
+    }
+
+    /// How many more connections the in-flight limit lets be lent.
+    #[inline]
+    fn headroom(&self) -> usize {
+        let limit = self.limit.get().unwrap_or(usize::MAX);
+        limit.saturating_sub(self.busy)
+    }
+
+    #[inline]
+    pub(crate) fn can_lend(&self) -> bool {
+        self.idle() > 0 && self.headroom() > 0
+    }
+
+    /// Whether a busy connection may go straight to another caller.
+    pub(crate) fn may_pass_on(&self) -> bool {
+        self.limit.get().is_none_or(|limit| self.busy <= limit)
+    }
+
     /// `promised` callers already wait for this host.
     pub(crate) fn state(&self, promised: usize, now: Nanos, limits: &Limits) -> PoolState {
-        let has_room = self.busy + self.closing + promised < self.max_conns;
+        let has_room =
+            self.busy + self.closing + promised < self.max_conns && promised < self.headroom();
         let availability = match self.dials.is_troubled() {
             _ if self.is_retired => Availability::Broken,
-            _ if self.idle() > 0 => Availability::Idle,
+            _ if self.can_lend() => Availability::Idle,
             true if self.seems_alive(now) => Availability::Degraded,
             true => Availability::Broken,
             false if has_room && !self.dials.is_server_full(now) => Availability::CanDial,
@@ -158,7 +188,7 @@ impl<C, E> HostPool<C, E> {
             idle: self.idle(),
             busy: self.busy,
             dialling: self.dials.pending(),
-            room: self.room(),
+            room: self.room().min(self.headroom()),
             is_failing: self.dials.is_failing(),
             is_troubled: self.dials.is_troubled(),
             is_exhausted: self.dials.is_exhausted(limits),
@@ -181,10 +211,10 @@ impl<C, E> HostPool<C, E> {
     /// How long a caller would wait for a connection; `None` if no dial can help.
     #[inline]
     pub(crate) fn dial_wait(&self) -> Option<Nanos> {
-        if self.idle() > 0 {
+        if self.can_lend() {
             return Some(0);
         }
-        let can_dial = self.busy < self.max_conns && !self.dials.is_troubled();
+        let can_dial = self.busy < self.in_flight_limit() && !self.dials.is_troubled();
         let usual = self.usual_dial_time().filter(|_| !self.dials.was_refused());
         can_dial.then(|| usual.unwrap_or(DIAL_STALL))
     }
@@ -248,6 +278,22 @@ impl<C, E> HostPool<C, E> {
         self.worked_at = now;
         self.last_use_broke = false;
         self.silence.note_answer();
+    }
+
+    /// Lets the in-flight limit learn from a loan, whose connection is still busy.
+    pub(crate) fn note_use(&mut self, used: &UseEnd, is_overloaded: bool, now: Nanos) {
+        let others = self.busy.saturating_sub(1);
+        self.limit.note_use(used, others, self.max_conns, now);
+        self.limit.review(others, is_overloaded, now);
+    }
+
+    /// Whether the host is working through a backlog that we sent.
+    pub(crate) fn has_backlog(&self, now: Nanos) -> bool {
+        self.limit.has_backlog(now)
+    }
+
+    pub(crate) fn review_limit(&mut self, is_overloaded: bool, now: Nanos) {
+        self.limit.review(self.busy, is_overloaded, now);
     }
 
     /// Notes that a use broke its connection, and tells whether the one before did too.
@@ -405,7 +451,8 @@ impl<C, E> HostPool<C, E> {
         let wants_one = wants_spare || self.wants_probe || self.dials.is_failing();
         let missing = minimum.min(self.max_conns).saturating_sub(self.open());
         let background = missing.max(usize::from(wants_one));
-        match self.dials.plan(background, demand.callers, now, limits) {
+        let callers = demand.callers.min(self.headroom());
+        match self.dials.plan(background, callers, now, limits) {
             Ok(count) => {
                 let allowed = (0..count.min(self.room())).take_while(|_| take_place());
                 let attempts = allowed.map(|_| self.dials.begin(self.generation, now));

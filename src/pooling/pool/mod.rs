@@ -6,6 +6,7 @@
 mod dial_limiter;
 mod host_pool;
 mod idle;
+mod in_flight_limit;
 mod limits;
 mod pooled_conn;
 mod silence;
@@ -15,6 +16,7 @@ mod tests;
 
 pub(crate) use dial_limiter::{Attempt, DIAL_STALL, DialFailure};
 pub(crate) use host_pool::{Demand, DialPlan, HostPool, WatchedLoan};
+pub(crate) use in_flight_limit::UseEnd;
 pub(crate) use limits::{Limits, pool_setters};
 pub(crate) use pooled_conn::PooledConn;
 pub(crate) use state::{Availability, PoolState};

@@ -5,7 +5,7 @@ use crate::support::clock::Nanos;
 /// What a caller can expect of a host.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Availability {
-    /// A connection is idle.
+    /// A connection is idle, and may be lent.
     Idle,
     /// One can be dialled.
     CanDial,
@@ -24,7 +24,7 @@ pub(crate) struct PoolState {
     pub(crate) idle: usize,
     pub(crate) busy: usize,
     pub(crate) dialling: usize,
-    /// How many more dials `max_conns` leaves room for.
+    /// How many more dials the limits leave room for.
     pub(crate) room: usize,
     /// The last dial failed.
     pub(crate) is_failing: bool,

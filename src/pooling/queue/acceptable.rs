@@ -1,7 +1,7 @@
 //! Which connections a waiter would take.
 
 use super::{CapPressure, QueueHost};
-use crate::choice::record::{Exclusions, HostRecord};
+use crate::choice::record::{Exclusions, HostId, HostRecord};
 use crate::support::clock::Nanos;
 use crate::values::address::Address;
 
@@ -94,10 +94,11 @@ impl<H: QueueHost> Acceptable<H> {
         Some(shared)
     }
 
-    /// Whether it cares about more hosts than its target.
-    #[inline]
-    pub(super) fn spans_hosts(&self) -> bool {
-        !self.is_pinned() || self.cap_pressure != CapPressure::None
+    /// Its target, if it cares about no other host.
+    pub(super) fn only_host(&self) -> Option<HostId> {
+        let is_alone = self.is_pinned() && self.cap_pressure == CapPressure::None;
+        let target = self.target.as_ref().filter(|_| is_alone)?;
+        Some(target.record().id)
     }
 
     #[inline]

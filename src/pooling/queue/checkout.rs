@@ -3,6 +3,7 @@
 use std::panic::Location;
 
 use super::Position;
+use super::requests::Request;
 use crate::error::HostFailure;
 use crate::pooling::pool::Limits;
 use crate::support::clock::{MILLISECOND, Nanos, nanos};
@@ -10,29 +11,23 @@ use crate::values::address::Address;
 use crate::values::options::GetOptions;
 
 /// Who asks for a connection, and how much time it has.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Borrower {
-    /// The place in the user's source that asked.
-    pub(crate) site: &'static Location<'static>,
     pub(crate) arrived_at: Nanos,
     /// When its wait ends.
     pub(crate) deadline: Nanos,
     /// When its work must be done too; `Nanos::MAX` if it has not said.
     pub(crate) finish_by: Nanos,
+    pub(crate) request: Request,
 }
 
 impl Borrower {
     #[inline]
-    pub(crate) fn new(
-        options: &GetOptions,
-        site: &'static Location<'static>,
-        now: Nanos,
-        limits: &Limits,
-    ) -> Self {
+    pub(crate) fn new(options: &GetOptions, now: Nanos, limits: &Limits) -> Self {
         let wait = nanos(options.timeout.unwrap_or(limits.wait_timeout));
         let finish_by = (options.total_timeout).map_or(Nanos::MAX, |total| now + nanos(total));
         Self {
-            site,
+            request: Request::default(),
             arrived_at: now,
             deadline: finish_by.min(now + wait),
             finish_by,
@@ -52,8 +47,38 @@ impl Borrower {
 
     /// The time that it had for its wait and its work together, if it said.
     #[inline]
-    pub(super) fn budget(&self) -> Option<Nanos> {
+    pub(crate) fn budget(&self) -> Option<Nanos> {
         (self.finish_by != Nanos::MAX).then(|| self.finish_by - self.arrived_at)
+    }
+
+    pub(super) fn request_began_at(&self) -> Nanos {
+        if self.request.has_begun() {
+            return self.request.began_at;
+        }
+        self.arrived_at
+    }
+
+    /// How long its request waited for its first connection, if this borrow's wait ends at `end`.
+    pub(super) fn first_wait(&self, end: Nanos) -> Nanos {
+        if self.request.has_begun() {
+            return self.request.first_wait;
+        }
+        self.age(end)
+    }
+
+    /// The age of its request, as far as that can be trusted. What passes for one request may be
+    /// several in a row, so no more is believed than its first wait makes likely.
+    pub(super) fn request_age(&self, now: Nanos) -> Nanos {
+        let age = now.saturating_sub(self.request_began_at());
+        age.min(2 * self.request.first_wait + self.age(now))
+    }
+
+    /// The time that its request has had for each of its borrows; `None` if most of that went on
+    /// the wait for its first connection. This borrow's wait ended at `lent_at`.
+    pub(crate) fn time_per_borrow(&self, lent_at: Nanos, now: Nanos) -> Option<Nanos> {
+        let age = now.saturating_sub(self.request_began_at());
+        let borrows = Nanos::from(self.request.loans) + 1;
+        (self.first_wait(lent_at) <= age / 2).then_some(age / borrows)
     }
 }
 
@@ -79,6 +104,8 @@ pub(crate) struct Checkout<'a, E> {
     pub(crate) options: &'a GetOptions,
     pub(crate) purpose: Purpose<'a>,
     pub(crate) borrower: Borrower,
+    /// The place in the user's source that asked, for `hold_warning`.
+    pub(crate) site: &'static Location<'static>,
     /// The time as last read.
     pub(crate) now: Nanos,
     /// Its place in the queue, which it keeps if the connection that it gets proves unfit.
@@ -99,12 +126,13 @@ impl<'a, E> Checkout<'a, E> {
     ) -> Self {
         let borrower = match purpose {
             Purpose::BesideTest(borrower) => *borrower,
-            Purpose::Caller | Purpose::Optional => Borrower::new(options, site, now, limits),
+            Purpose::Caller | Purpose::Optional => Borrower::new(options, now, limits),
         };
         Self {
             options,
             purpose,
             borrower,
+            site,
             now,
             position: Position::Back,
             failed_tests: Vec::new(),

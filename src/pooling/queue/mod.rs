@@ -1,7 +1,8 @@
 //! Who waits, for what, and who is served or shed next.
 //!
-//! Nothing here takes a lock, reads a clock or runs a driver. Each type is handed `now` and what
-//! it must know of the hosts, and returns what to do; the engine does it.
+//! Nothing here reads a clock or runs a driver. Each type is handed `now`, and returns what to do;
+//! the engine does it. Only the [`Planner`] takes locks: it reads the roster and the pools, and
+//! runs the user's selecter, so it must be called with none held.
 //!
 //! | Type | Decides |
 //! |---|---|
@@ -12,23 +13,26 @@
 
 mod acceptable;
 mod checkout;
-mod learned_deadlines;
+mod line;
 mod outage;
 mod overload;
 mod planner;
+mod requests;
 #[cfg(test)]
 mod tests;
 mod total_cap;
 mod use_times;
 mod wait_queue;
+mod waiters;
 
 pub(crate) use acceptable::{Acceptable, Offer};
 pub(crate) use checkout::{Borrower, Checkout, Purpose};
 pub(crate) use outage::{LARGE_FLEET, Outage};
-pub(crate) use overload::LoanEnd;
+pub(crate) use overload::{Finish, LoanEnd};
 pub(crate) use planner::{Plan, Planner};
 pub(crate) use total_cap::{CAP_REVIEW_INTERVAL, CapPressure, TotalCap};
 pub(crate) use wait_queue::{Notice, Position, WaitQueue};
+pub(crate) use waiters::Place;
 
 use crate::choice::record::HostRecord;
 use crate::pooling::pool::PoolState;

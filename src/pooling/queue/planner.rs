@@ -71,7 +71,6 @@ pub(crate) struct Planner<'a, H> {
     /// From when a host that failed the caller's test is better than hosts that are full.
     lenient_at: Option<Nanos>,
     is_lenient: bool,
-    /// Why the caller fails if its time runs out.
     late_kind: GetErrorKind,
     found_full: bool,
     to_warm: Vec<H>,
@@ -96,6 +95,11 @@ impl<'a, H: QueueHost> Planner<'a, H> {
     /// Whether the caller has had to wait because hosts were full.
     pub(crate) fn found_full(&self) -> bool {
         self.found_full
+    }
+
+    /// Why the caller fails if its time runs out.
+    pub(crate) fn late_kind(&self) -> GetErrorKind {
+        self.late_kind
     }
 
     pub(crate) fn has_target(&self) -> bool {
@@ -397,7 +401,7 @@ impl<'a, H: QueueHost> Planner<'a, H> {
         let state = self.state(&picked.handle, now);
         let is_barred = !picked.anyway && !picked.handle.record().exclusions().admits();
         // One who is queued is served through the queue, in its turn.
-        if !is_queued && (state.idle > 0 || is_barred) {
+        if !is_queued && (state.availability == Availability::Idle || is_barred) {
             return Plan::Take(picked);
         }
         if checkout.is_late() {

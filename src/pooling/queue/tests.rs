@@ -1,7 +1,6 @@
 //! The queue by itself, with no runtime. A waiter's mailbox is its number.
 
 use std::cell::Cell;
-use std::panic::Location;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -10,10 +9,11 @@ use proptest::test_runner::RngSeed;
 
 use super::acceptable::{Affinity, AllFull};
 use super::*;
-use crate::choice::record::{Ending, HostId, ScoreRules};
+use crate::choice::record::{HostId, ScoreRules};
 use crate::error::{GetErrorKind, Refusal};
 use crate::pooling::pool::{HostPool, Limits};
 use crate::support::clock::{MILLISECOND as MS, SECOND};
+use crate::support::task::TaskId;
 use crate::values::host::Host;
 
 #[derive(Clone)]
@@ -48,15 +48,15 @@ type Queue = WaitQueue<TestHost, usize>;
 
 fn borrower(arrived_at: Nanos, budget: Option<Nanos>) -> Borrower {
     Borrower {
-        site: Location::caller(),
+        request: Default::default(),
         arrived_at,
         deadline: arrived_at + budget.unwrap_or(30 * SECOND),
         finish_by: budget.map_or(Nanos::MAX, |budget| arrived_at + budget),
     }
 }
 
-fn wanting(target: Option<&TestHost>, borrower: Borrower) -> (Acceptable<TestHost>, Borrower) {
-    let wants = Acceptable {
+fn wanting(target: Option<&TestHost>, borrower: Borrower) -> Acceptable<TestHost> {
+    Acceptable {
         target: target.cloned(),
         affinity: target.map_or(Affinity::Loose, |_| Affinity::Pinned),
         all_full: target.is_none().then_some(AllFull {
@@ -64,42 +64,61 @@ fn wanting(target: Option<&TestHost>, borrower: Borrower) -> (Acceptable<TestHos
             recheck_at: Nanos::MAX,
         }),
         ..Acceptable::any_host(u32::MAX, false, borrower.deadline)
-    };
-    (wants, borrower)
+    }
 }
 
-fn join(queue: &mut Queue, number: usize, borrower: Borrower) -> Result<Position, Refusal> {
-    queue.join(
-        Position::Back,
-        wanting(None, borrower),
-        number,
-        borrower.arrived_at,
-    )
+fn join(queue: &mut Queue, number: usize, mut borrower: Borrower) -> Result<Place, Refusal> {
+    let (wants, now) = (wanting(None, borrower), borrower.arrived_at);
+    queue.join(Position::Back, wants, &mut borrower, number, now)
+}
+
+/// Joins callers who keep their deadlines to themselves, at these times in milliseconds.
+fn join_at<const N: usize>(queue: &mut Queue, times: [usize; N]) -> [Place; N] {
+    times.map(|time| join(queue, time, borrower(time as Nanos * MS, None)).unwrap())
 }
 
 fn serve(queue: &mut Queue, host: &TestHost, now: Nanos) -> Option<usize> {
     Some(queue.serve(host.record(), Offer::Returned, now)?.0)
 }
 
+fn serve_all(queue: &mut Queue, now: Nanos) -> Vec<usize> {
+    let host = TestHost::new(0);
+    std::iter::from_fn(|| serve(queue, &host, now)).collect()
+}
+
 fn notices(queue: &mut Queue) -> Vec<(usize, Notice)> {
     queue.take_effects().unwrap_or_default().0
 }
 
-/// Tells of a loan that began at `lent_at` and lasted `held`, to one who arrived at 0.
-fn note_loan(queue: &mut Queue, lent_at: Nanos, held: Nanos, ending: Ending) {
-    let borrower = borrower(0, None);
+const SHED: Notice = Notice::Refused(Refusal::Shed);
+const TIMED_OUT: Notice = Notice::Refused(Refusal::Of(GetErrorKind::Timeout));
+
+/// Tells of a loan from `lent_at` to `now`, to one who arrived at `arrived_at`.
+fn note_loan(queue: &mut Queue, [arrived_at, lent_at, now]: [Nanos; 3], finish: Finish) {
     let loan = LoanEnd {
-        borrower,
-        lent_at,
-        ending,
+        borrower: borrower(arrived_at * MS, None),
+        task: TaskId::default(),
+        lent_at: lent_at * MS,
+        finish,
     };
-    queue.note_loan(&loan, lent_at + held);
+    queue.note_loan(&loan, now * MS);
 }
 
 /// A queue that has seen uses of 40 ms.
 fn experienced() -> Queue {
-    let mut queue = Queue::new(100);
-    (0..8).for_each(|_| note_loan(&mut queue, 0, 40 * MS, Ending::Reported));
+    let mut queue = Queue::new(1_000);
+    for _ in 0..4 {
+        note_loan(&mut queue, [0, 0, 40], Finish::InTime);
+    }
+    queue
+}
+
+/// One in which, at 700 ms, so many callers have been cut off after waiting for 600 ms.
+fn after_misses(count: usize) -> Queue {
+    let mut queue = experienced();
+    for _ in 0..count {
+        note_loan(&mut queue, [0, 600, 700], Finish::OutOfTime);
+    }
     queue
 }
 
@@ -109,47 +128,126 @@ fn a_waiter_with_less_time_than_any_use_takes_is_shed_and_the_next_is_served() {
     join(&mut queue, 0, borrower(0, Some(100 * MS))).unwrap();
     join(&mut queue, 1, borrower(0, Some(110 * MS))).unwrap();
     assert_eq!(serve(&mut queue, &host, 70 * MS), Some(1));
-    assert_eq!(notices(&mut queue), [(0, Notice::Shed)]);
+    assert_eq!(notices(&mut queue), [(0, SHED)]);
 }
 
 #[test]
-fn under_overload_a_risky_waiter_is_shed_only_for_one_with_better_prospects() {
-    for (is_followed, served) in [(false, 1), (true, 2)] {
-        let (mut queue, host) = (experienced(), TestHost::new(0));
-        join(&mut queue, 0, borrower(0, Some(700 * MS))).unwrap();
-        join(&mut queue, 1, borrower(30 * MS, Some(700 * MS))).unwrap();
-        if is_followed {
-            join(&mut queue, 2, borrower(400 * MS, Some(700 * MS))).unwrap();
+fn use_times_are_forgotten_within_two_seconds() {
+    for (now, is_shed) in [(1_900, true), (2_000, false)] {
+        let mut queue = experienced();
+        join(&mut queue, 0, borrower((now - 70) * MS, Some(100 * MS))).unwrap();
+        assert_eq!(serve_all(&mut queue, now * MS).is_empty(), is_shed);
+    }
+}
+
+#[test]
+fn three_vain_waits_pass_over_those_who_have_waited_half_as_long() {
+    for (misses, order) in [(2, [800, 810, 820, 830]), (3, [820, 830, 810, 800])] {
+        let mut queue = after_misses(misses);
+        join_at(&mut queue, [800, 810, 820, 830]);
+        assert_eq!(serve_all(&mut queue, 1_120 * MS), order);
+    }
+}
+
+#[test]
+fn work_that_was_too_long_by_itself_shows_no_overload() {
+    let mut queue = experienced();
+    for _ in 0..10 {
+        note_loan(&mut queue, [0, 70, 700], Finish::OutOfTime);
+    }
+    assert_eq!(queue.overloaded_until(), 0);
+}
+
+#[test]
+fn clean_drops_show_an_overload_only_if_callers_who_came_apart_leave_at_one_age() {
+    for (arrival_gap, end_gap, is_overload) in [(10, 10, true), (10, 13, false), (0, 0, false)] {
+        let mut queue = experienced();
+        for nth in 1..=4 {
+            let times = [nth * arrival_gap, 600, 700 + nth * end_gap];
+            note_loan(&mut queue, times, Finish::Unclear);
         }
-        assert_eq!(serve(&mut queue, &host, 670 * MS), Some(served));
+        assert_eq!(queue.overloaded_until() > 0, is_overload);
     }
 }
 
 #[test]
-fn a_waiter_set_aside_for_a_deadline_that_it_does_not_have_gets_its_place_back() {
-    let (mut queue, host) = (experienced(), TestHost::new(0));
-    (0..4).for_each(|_| note_loan(&mut queue, 690 * MS, 10 * MS, Ending::Dirty));
-    for (number, arrived_at) in [100, 400, 500].into_iter().enumerate() {
-        join(&mut queue, number, borrower(arrived_at * MS, None)).unwrap();
+fn a_waiter_who_has_clearly_outlasted_those_who_gave_up_goes_first() {
+    for (now, order) in [(1_675, [1_600, 800]), (1_676, [800, 1_600])] {
+        let mut queue = after_misses(3);
+        join_at(&mut queue, [800, 1_600]);
+        assert_eq!(serve_all(&mut queue, now * MS), order);
     }
-    assert_eq!(
-        (serve(&mut queue, &host, 780 * MS), queue.len()),
-        (Some(1), 2)
-    );
-    let back_at = queue.tick(780 * MS);
-    assert!((800 * MS..850 * MS).contains(&back_at), "{back_at}");
-    queue.tick(back_at);
-    assert_eq!(notices(&mut queue), [(0, Notice::Replan)]);
-    assert_eq!(serve(&mut queue, &host, back_at), Some(0));
 }
 
 #[test]
-fn drops_teach_no_deadline_where_every_use_ends_so() {
-    let (mut queue, host) = (Queue::new(100), TestHost::new(0));
-    (0..50).for_each(|_| note_loan(&mut queue, 660 * MS, 40 * MS, Ending::Clean));
-    join(&mut queue, 0, borrower(100 * MS, None)).unwrap();
-    join(&mut queue, 1, borrower(700 * MS, None)).unwrap();
-    assert_eq!(serve(&mut queue, &host, 780 * MS), Some(0));
+fn a_task_that_has_just_had_a_connection_goes_first_once_and_only_under_overload() {
+    for (misses, order) in [(0, [800, 810, 820]), (3, [810, 800, 820])] {
+        let mut queue = after_misses(misses);
+        join_at(&mut queue, [800]);
+        note_loan(&mut queue, [750, 760, 810], Finish::InTime);
+        for time in [810, 820] {
+            let mut again = borrower(time as Nanos * MS, None);
+            again.request.task = Some(TaskId::default());
+            join(&mut queue, time, again).unwrap();
+        }
+        assert_eq!(serve_all(&mut queue, 830 * MS), order);
+    }
+}
+
+#[test]
+fn a_task_that_has_borrowed_for_longer_than_a_request_lasts_takes_its_turn() {
+    let mut queue = after_misses(3);
+    join_at(&mut queue, [1_400]);
+    note_loan(&mut queue, [0, 1_360, 1_401], Finish::InTime);
+    let mut again = borrower(1_401 * MS, None);
+    again.request.task = Some(TaskId::default());
+    join(&mut queue, 1_401, again).unwrap();
+    assert_eq!(serve_all(&mut queue, 1_402 * MS), [1_400, 1_401]);
+}
+
+#[test]
+fn an_overload_ends_with_an_empty_line_after_a_second_or_with_many_served() {
+    for (arrival, is_over) in [(1_699, false), (1_700, true)] {
+        let mut queue = after_misses(3);
+        assert_eq!(queue.overloaded_until(), 2_100 * MS);
+        join_at(&mut queue, [arrival]);
+        assert_eq!(queue.overloaded_until() == 0, is_over);
+    }
+    for (misses, served, is_over) in [(3, 95, false), (3, 96, true), (50, 256, true)] {
+        let mut queue = after_misses(misses);
+        for _ in 0..served {
+            join_at(&mut queue, [800]);
+        }
+        serve_all(&mut queue, 800 * MS);
+        assert_eq!(queue.overloaded_until() == 0, is_over);
+    }
+}
+
+#[test]
+fn under_overload_a_newcomer_is_refused_by_a_forecast_of_the_last_second() {
+    for (now, admitted) in [(900, 4), (1_899, 4), (1_900, 10)] {
+        let (mut queue, host) = (after_misses(3), TestHost::new(0));
+        join_at(&mut queue, [800, 800]);
+        // One waiter in 100 ms, where half of what a caller can spare is 330 ms.
+        serve(&mut queue, &host, 900 * MS);
+        let newcomer = borrower(now * MS, Some(700 * MS));
+        let joined = (0..9).filter(|_| join(&mut queue, 0, newcomer).is_ok());
+        assert_eq!(joined.count() + 1, admitted);
+    }
+}
+
+#[test]
+fn a_waiter_who_never_plans_again_is_still_taken_out_at_its_deadline_and_at_close() {
+    let mut queue = Queue::new(100);
+    join_at(&mut queue, [0, 5]);
+    queue.replan(|_| true);
+    assert_eq!(notices(&mut queue).len(), 2);
+    assert_eq!(queue.tick(30 * SECOND), 30 * SECOND + 5 * MS);
+    queue.close(30 * SECOND);
+    let closed = Refusal::Of(GetErrorKind::Closed);
+    let expected = [(0, TIMED_OUT), (5, Notice::Refused(closed))];
+    assert_eq!(notices(&mut queue), expected);
+    assert_eq!(join(&mut queue, 0, borrower(0, None)), Err(closed));
 }
 
 #[test]
@@ -172,27 +270,31 @@ enum Event {
     /// The last who was served comes back.
     Requeue,
     Cancel(usize),
+    /// Every waiter is told to plan again, and none does.
+    Replan,
+    /// A waiter's new plan pins it to another host, or to none.
+    Revise(usize, Option<usize>),
     Tick(Nanos),
 }
 
 fn event() -> impl Strategy<Value = Event> {
-    let (budget, pin) = (
-        proptest::option::of(MS..300 * MS),
-        proptest::option::of(0..2usize),
-    );
+    let budget = proptest::option::of(MS..300 * MS);
+    let pin = || proptest::option::of(0..2usize);
     prop_oneof![
-        5 => (budget, pin).prop_map(|(budget, pin)| Event::Join(budget, pin)),
-        3 => (0..2usize).prop_map(Event::Offer),
-        1 => Just(Event::Requeue),
-        1 => (0..8usize).prop_map(Event::Cancel),
-        2 => (0..80 * MS).prop_map(Event::Tick),
+        10 => (budget, pin()).prop_map(|(budget, pin)| Event::Join(budget, pin)),
+        6 => (0..2usize).prop_map(Event::Offer),
+        2 => Just(Event::Requeue),
+        2 => (0..8usize).prop_map(Event::Cancel),
+        1 => Just(Event::Replan),
+        2 => (0..8usize, pin()).prop_map(|(nth, pin)| Event::Revise(nth, pin)),
+        4 => (0..80 * MS).prop_map(Event::Tick),
     ]
 }
 
 #[derive(Clone, Copy)]
 struct Expected {
     number: usize,
-    position: Position,
+    place: Place,
     borrower: Borrower,
     pin: Option<usize>,
 }
@@ -205,49 +307,64 @@ proptest! {
     })]
 
     #[test]
-    fn the_first_in_line_who_is_not_shed_is_served_and_only_the_hurried_are_shed(
+    fn no_connection_is_refused_that_a_waiter_would_take_and_no_wait_outlasts_its_deadline(
         events in proptest::collection::vec(event(), 0..200),
     ) {
         let (mut queue, hosts) = (experienced(), [0, 1].map(TestHost::new));
         let (mut line, mut last, mut now) = (Vec::<Expected>::new(), None::<Expected>, 0);
+        let mut has_been_overloaded = false;
         let wants = |pin: Option<usize>, borrower| wanting(pin.map(|pin| &hosts[pin]), borrower);
         for (number, event) in events.into_iter().enumerate() {
             let mut served = None;
             match event {
                 Event::Join(budget, pin) => {
-                    let borrower = borrower(now, budget);
-                    match queue.join(Position::Back, wants(pin, borrower), number, now) {
-                        Ok(position) => line.push(Expected { number, position, borrower, pin }),
-                        Err(Refusal::Shed) => prop_assert!(budget.is_some()),
-                        Err(full) => prop_assert_eq!(
-                            (full, line.len() >= 100),
-                            (Refusal::Of(GetErrorKind::QueueFull), true)
-                        ),
+                    let mut borrower = borrower(now, budget);
+                    let wants = wants(pin, borrower);
+                    match queue.join(Position::Back, wants, &mut borrower, number, now) {
+                        Ok(place) => line.push(Expected { number, place, borrower, pin }),
+                        Err(refusal) => {
+                            prop_assert_eq!(refusal, Refusal::Shed);
+                            prop_assert!(budget.is_some() && has_been_overloaded);
+                        }
                     }
                 }
                 Event::Offer(host) => served = Some((host, serve(&mut queue, &hosts[host], now))),
-                Event::Requeue => if let Some(one) = last.take() {
-                    let position = queue.join(one.position, wants(one.pin, one.borrower), one.number, now);
-                    prop_assert_eq!(position, Ok(one.position));
+                Event::Requeue => if let Some(mut one) = last.take().filter(|one| now < one.borrower.deadline) {
+                    let (position, wants) = (Position::At(one.place), wants(one.pin, one.borrower));
+                    let place = queue.join(position, wants, &mut one.borrower, one.number, now);
+                    prop_assert_eq!(place, Ok(one.place));
                     line.insert(line.partition_point(|other| other.number < one.number), one);
                 },
-                Event::Cancel(_) if line.is_empty() => {}
-                Event::Cancel(nth) => queue.leave(line.remove(nth % line.len()).position, true, now),
+                Event::Cancel(_) | Event::Revise(..) if line.is_empty() => {}
+                Event::Cancel(nth) => queue.leave(line.remove(nth % line.len()).place, true, now),
+                Event::Replan => queue.replan(|_| true),
+                Event::Revise(nth, pin) => {
+                    let index = nth % line.len();
+                    let one = &mut line[index];
+                    one.place = queue.revise(one.place, wants(pin, one.borrower));
+                    one.pin = pin;
+                }
                 Event::Tick(span) => {
                     now += span;
                     prop_assert!(queue.tick(now) > now);
                 }
             }
-            for (shed, _) in notices(&mut queue).into_iter().filter(|n| n.1 == Notice::Shed) {
-                let one = line.remove(line.iter().position(|one| one.number == shed).unwrap());
-                prop_assert!(one.borrower.finish_by < now + 80 * MS);
+            for (gone, notice) in notices(&mut queue).into_iter().filter(|n| n.1 != Notice::Replan) {
+                let one = line.remove(line.iter().position(|one| one.number == gone).unwrap());
+                let early = if notice == SHED { 40 * MS } else { 0 };
+                prop_assert!(one.borrower.deadline <= now + early);
             }
+            has_been_overloaded |= queue.overloaded_until() > 0;
             if let Some((host, number)) = served {
-                let first = line.iter().position(|one| one.pin.is_none_or(|pin| pin == host));
-                last = first.map(|first| line.remove(first));
-                prop_assert_eq!(number, last.map(|one| one.number));
+                let takes = |one: &Expected| one.pin.is_none_or(|pin| pin == host);
+                let first = line.iter().position(takes);
+                let taker = line.iter().position(|one| Some(one.number) == number && takes(one));
+                prop_assert_eq!(taker.is_some(), first.is_some());
+                prop_assert!(taker == first || has_been_overloaded);
+                last = taker.map(|taker| line.remove(taker));
             }
             queue.check();
+            prop_assert!(line.iter().all(|one| now < one.borrower.deadline));
             prop_assert_eq!(queue.len(), line.len());
             let pinned = line.iter().filter(|one| one.pin == Some(0)).count();
             prop_assert_eq!(hosts[0].0.1.get(), pinned as isize);
@@ -260,9 +377,12 @@ fn callers_follow_a_leader_only_while_it_is_in_line_and_up_to_date() {
     let (mut queue, hosts) = (Queue::new(100), [TestHost::new(0), TestHost::new(1)]);
     let both = hosts.each_ref().map(|host| host.record().address.clone());
     let can_follow = |queue: &Queue, avoid| queue.follow(&both[..avoid], SECOND).is_some();
-    let leader = join(&mut queue, 0, borrower(0, None)).unwrap();
-    let pinned = wanting(Some(&hosts[0]), borrower(0, None));
-    queue.join(Position::Back, pinned, 1, 0).unwrap();
+    let [leader] = join_at(&mut queue, [0]);
+    let mut borrower = borrower(0, None);
+    let pinned = wanting(Some(&hosts[0]), borrower);
+    queue
+        .join(Position::Back, pinned, &mut borrower, 1, 0)
+        .unwrap();
     assert_eq!(
         [0, 1, 2].map(|avoid| can_follow(&queue, avoid)),
         [true, true, false]
@@ -270,7 +390,7 @@ fn callers_follow_a_leader_only_while_it_is_in_line_and_up_to_date() {
 
     queue.replan_one(leader);
     assert!(!can_follow(&queue, 0));
-    queue.revise(leader, wanting(None, borrower(0, None)).0);
+    queue.revise(leader, wanting(None, borrower));
     assert!(can_follow(&queue, 0));
     queue.leave(leader, true, 0);
     assert!(!can_follow(&queue, 0));

@@ -88,19 +88,7 @@ impl TotalCap {
             self.add_heir(heir);
             return true;
         }
-        let mut neediest = None;
-        for wants in queue.wants() {
-            match wants.cap_pressure {
-                _ if wants.accepts(host, offer) => return false,
-                CapPressure::None => {}
-                CapPressure::NeedsRoom => neediest = neediest.or(Some(wants)),
-                CapPressure::NeedsFirstConn => {
-                    neediest = Some(wants);
-                    break;
-                }
-            }
-        }
-        let Some(wants) = neediest else {
+        let Some(wants) = queue.neediest(host, offer) else {
             return false;
         };
         if let Some(heir) = wants.target.clone() {

@@ -1,35 +1,34 @@
-//! Who gets the next free connection, and who is shed.
+//! Who gets the next free connection, and when a wait ends without one.
 //!
-//! A free connection goes to the first waiter in line who [accepts](Acceptable::accepts) it and
-//! has the time to use it. What happens to one who has not depends on its [`Prospect`]:
+//! A free connection goes to the waiter who came first, of those who [accept](Acceptable::accepts)
+//! it. Only an [`Overload`] changes that order, to this:
 //!
-//! | Prospect | At its turn | Sooner |
-//! |---|---|---|
-//! | `Hopeless` | shed | shed by `tick`, as soon as it is so |
-//! | `Risky` | shed, if the last in line has a good one | refused by `join`, if that is foreseen |
-//! | `MayGiveUp` | set aside, on the same condition | |
+//! 1. A waiter whose request has begun, as with its second query.
+//! 2. One who has outlasted the age at which callers give up, and so has more time than they.
+//! 3. The first who has not waited too long to make use of it.
+//! 4. The last of those who have.
 //!
 //! Invariants:
-//! - The line is in the order of arrival. A caller whose connection proves unfit, or who was
-//!   set aside, comes back to its own place, even past `max_waiters`.
+//! - A connection is refused only if no waiter accepts it, so no one waits beside an idle one.
+//! - The queue itself takes a waiter out at its deadline, and at [`close`](WaitQueue::close),
+//!   whatever the waiter has been told or has yet to do.
 //! - Connections are handed to waiters directly, so a newcomer cannot overtake one.
+//! - A caller whose connection proves unfit comes back to its own place, even past `max_waiters`.
 //! - A waiter whose plan may be out of date keeps its place and is told to plan again, which it
 //!   does in its own task. It is told once, until it has done so.
 //! - The *leader* is the waiter who last looked at every host and found them all full. While its
 //!   plan is up to date, others wait for the same and look at no host.
-//! - No waiter needs attention before the alarm, so none needs a timer of its own.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeSet;
 
-use super::overload::{LoanEnd, Overload, Prospect};
+use super::line::Number;
+use super::overload::{LoanEnd, Overload};
+use super::waiters::{Place, Standing, Waiter, Waiters};
 use super::{Acceptable, Borrower, CapPressure, Offer, QueueHost};
 use crate::choice::record::{HostRecord, Ticket};
 use crate::error::{GetErrorKind, Refusal};
 use crate::support::clock::Nanos;
 use crate::values::address::Address;
-
-/// Names a waiter. Numbers rise along the line, and none is used twice.
-type Number = u64;
 
 /// Added to the numbers of those who join at the back, which leaves room ahead of them all.
 const BACK: Number = 1 << 62;
@@ -40,66 +39,59 @@ pub(crate) enum Position {
     Back,
     /// It found an idle connection before the present waiters came, and that proved unfit.
     Front,
-    At(Number),
+    /// It has been in line before.
+    At(Place),
 }
 
 /// News for a waiter, other than a connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Notice {
     Replan,
-    /// It has left the line, as it could not finish in time.
-    Shed,
-}
-
-struct Waiter<H, M> {
-    number: Number,
-    wants: Acceptable<H>,
-    borrower: Borrower,
-    mailbox: M,
-    served_before: u64,
-    must_replan: bool,
+    /// It has been taken out of the line.
+    Refused(Refusal),
 }
 
 /// `H` is a handle to a host, and `M` is whatever reaches a waiter.
 pub(crate) struct WaitQueue<H, M> {
-    line: VecDeque<Waiter<H, M>>,
-    /// Waiters who are passed over until the time given.
-    set_aside: BTreeMap<Number, (Nanos, Waiter<H, M>)>,
+    waiters: Waiters<H, M>,
     max_waiters: usize,
     last_number: Number,
     last_joined_at: Option<Nanos>,
-    /// The waiter who has last found all hosts full.
-    leader: Number,
-    /// How many in line have no target, and how many care about more hosts than their target.
-    untargeted: usize,
-    spanning: usize,
+    leader: Option<Place>,
+    /// When each waiter next needs attention. Most waits end long before that, so one who joins
+    /// at the very back only lowers the alarm, and is entered here if it is still there then.
+    timers: BTreeSet<(Nanos, Place)>,
+    /// Every waiter up to this number has a timer.
+    timed_up_to: Number,
+    /// No waiter needs attention before this.
     alarm: Nanos,
     is_alarm_earlier: bool,
     notices: Vec<(M, Notice)>,
     overload: Overload,
+    is_closed: bool,
 }
 
+// What can be read.
 impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
     pub(crate) fn new(max_waiters: usize) -> Self {
         Self {
-            line: VecDeque::new(),
-            set_aside: BTreeMap::new(),
+            waiters: Waiters::new(),
             max_waiters,
             last_number: 0,
             last_joined_at: None,
-            leader: 0,
-            untargeted: 0,
-            spanning: 0,
+            leader: None,
+            timers: BTreeSet::new(),
+            timed_up_to: BACK,
             alarm: Nanos::MAX,
             is_alarm_earlier: false,
             notices: Vec::new(),
             overload: Overload::default(),
+            is_closed: false,
         }
     }
 
-    #[inline]
     pub(crate) fn len(&self) -> usize {
-        self.line.len() + self.set_aside.len()
+        self.waiters.len()
     }
 
     pub(crate) fn has_had_waiters_since(&self, since: Nanos) -> bool {
@@ -107,216 +99,296 @@ impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
     }
 
     /// Whether any waiter cares about more hosts than its target.
-    #[inline]
     pub(crate) fn spans_hosts(&self) -> bool {
-        self.spanning > 0
+        self.waiters.has_shared()
     }
 
-    /// What each waiter in line wants, in order.
-    pub(crate) fn wants(&self) -> impl Iterator<Item = &Acceptable<H>> {
-        self.line.iter().map(|waiter| &waiter.wants)
+    /// What those waiters want.
+    pub(crate) fn spanning(&self) -> impl Iterator<Item = &Acceptable<H>> {
+        self.waiters.shared().map(|waiter| &waiter.wants)
+    }
+
+    /// What the first waiter wants whom `max_total_conns` holds up.
+    pub(crate) fn first_capped(&self) -> Option<&Acceptable<H>> {
+        if self.waiters.capped() == 0 {
+            return None;
+        }
+        self.spanning()
+            .find(|wants| wants.cap_pressure != CapPressure::None)
+    }
+
+    /// The waiter who needs the place of a connection of `host` more than anyone needs the
+    /// connection: one ahead of its taker whose own host has none, or any if it has no taker.
+    pub(super) fn neediest(&self, host: &HostRecord, offer: Offer) -> Option<&Acceptable<H>> {
+        let first_capped = self.first_capped()?;
+        let taker = self.next_for(host, offer, None);
+        let mut ahead = self.waiters.shared().take_while(|waiter| {
+            taker.is_none_or(|taker| waiter.place.number < taker.place.number)
+        });
+        match ahead.find(|waiter| waiter.wants.cap_pressure == CapPressure::NeedsFirstConn) {
+            Some(starving) => Some(&starving.wants),
+            None => taker.is_none().then_some(first_capped),
+        }
     }
 
     /// How many waiters with no target a dial to `host` would serve, counted up to `most`.
     pub(crate) fn untargeted_demand(&self, host: &HostRecord, most: usize) -> usize {
-        let untargeted = self.wants().filter(|wants| wants.target.is_none());
-        let takers = (untargeted.take(self.untargeted)).filter(|w| w.accepts(host, Offer::Spare));
+        let untargeted = self.spanning().filter(|wants| wants.target.is_none());
+        let untargeted = untargeted.take(self.waiters.untargeted());
+        let takers = untargeted.filter(|wants| wants.accepts(host, Offer::Spare));
         takers.take(most).count()
     }
 
     /// What a caller can wait for without a look at the hosts: the same as the leader, if that
     /// one is still in line and up to date. This keeps the cost of a wait, and of a refusal,
     /// apart from the size of the fleet.
-    #[inline]
     pub(crate) fn follow(&self, avoid: &[Address], deadline: Nanos) -> Option<Acceptable<H>> {
-        let leader = match self.line.back()? {
-            last if last.number == self.leader => last,
-            _ => &self.line[self.index(self.leader).ok()?],
-        };
-        let is_current = !leader.must_replan;
-        is_current.then(|| leader.wants.share(avoid, deadline))?
+        let leader = self.waiters.get(self.leader?)?;
+        if leader.must_replan {
+            return None;
+        }
+        leader.wants.share(avoid, deadline)
     }
 
-    /// Puts a caller in line, and returns its place.
-    #[inline]
+    /// Until when callers count as having lately missed their deadlines for lack of capacity.
+    pub(crate) fn overloaded_until(&self) -> Nanos {
+        self.overload.recent_until()
+    }
+
+    /// The waiter whose turn it is, in the order that the module's comment gives. `now` is needed
+    /// only to tell who has outlasted the others.
+    fn next_for(
+        &self,
+        host: &HostRecord,
+        offer: Offer,
+        now: Option<Nanos>,
+    ) -> Option<&Waiter<H, M>> {
+        let admits = host.exclusions().admits();
+        let takes = |waiter: &&Waiter<H, M>| {
+            waiter.wants.accepts(host, offer) && (admits || waiter.wants.accepts_out)
+        };
+        let first = |standing| {
+            let lines = self.waiters.lines(host.id, standing);
+            let firsts = lines.filter_map(|line| line.iter().find(takes));
+            firsts.min_by_key(|waiter| waiter.place.number)
+        };
+        let last = |standing| {
+            let lines = self.waiters.lines(host.id, standing);
+            let lasts = lines.filter_map(|line| line.iter().rfind(takes));
+            lasts.max_by_key(|waiter| waiter.place.number)
+        };
+        let has_outlasted = |waiter: &&Waiter<H, M>| {
+            now.is_none_or(|now| self.overload.has_outlasted(&waiter.borrower, now))
+        };
+        first(Standing::Begun)
+            .or_else(|| first(Standing::PassedOver).filter(has_outlasted))
+            .or_else(|| first(Standing::Current))
+            .or_else(|| last(Standing::PassedOver))
+    }
+}
+
+// Joining and leaving.
+impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
+    /// Puts a caller in line. `borrower` learns whether its request has begun already.
     pub(crate) fn join(
         &mut self,
         position: Position,
-        (wants, borrower): (Acceptable<H>, Borrower),
+        wants: Acceptable<H>,
+        borrower: &mut Borrower,
         mailbox: M,
         now: Nanos,
-    ) -> Result<Position, Refusal> {
+    ) -> Result<Place, Refusal> {
+        if self.is_closed {
+            return Err(Refusal::Of(GetErrorKind::Closed));
+        }
         if position == Position::Back {
-            if self.len() >= self.max_waiters {
-                return Err(Refusal::Of(GetErrorKind::QueueFull));
-            }
-            // Only then do all who are ahead compete for the same connections.
-            if wants.all_full.is_some() && self.overload.refuses(&borrower, self.line.len(), now) {
-                return Err(Refusal::Shed);
-            }
+            self.admit(&wants, borrower, now)?;
         }
         self.last_number += 1;
         self.last_joined_at = Some(now);
         let number = match position {
             Position::Back => BACK + self.last_number,
             Position::Front => self.last_number,
-            Position::At(number) => number,
+            Position::At(place) => place.number,
         };
+        let place = Place {
+            number,
+            lane: wants.only_host(),
+        };
+        let mut standing = Standing::Current;
+        if borrower.request.has_begun() {
+            standing = Standing::Begun;
+        }
         if wants.all_full.is_some() {
-            self.leader = number;
+            self.leader = Some(place);
         }
         self.insert(Waiter {
-            number,
+            place,
+            standing,
             wants,
-            borrower,
+            borrower: *borrower,
             mailbox,
             served_before: self.overload.served(),
             must_replan: false,
+            timer: None,
         });
-        Ok(Position::At(number))
+        Ok(place)
     }
 
-    /// Gives a waiter a new plan, unless it has left the line meanwhile.
-    pub(crate) fn revise(&mut self, position: Position, wants: Acceptable<H>) {
-        let Some(index) = self.find(position) else {
-            return;
-        };
-        self.set_alarm(wants.replan_at);
-        self.count(&wants, 1);
-        if wants.all_full.is_some() {
-            self.leader = self.line[index].number;
+    fn admit(
+        &mut self,
+        wants: &Acceptable<H>,
+        borrower: &mut Borrower,
+        now: Nanos,
+    ) -> Result<(), Refusal> {
+        if self.len() >= self.max_waiters {
+            return Err(Refusal::Of(GetErrorKind::QueueFull));
         }
-        self.line[index].must_replan = false;
-        let former = std::mem::replace(&mut self.line[index].wants, wants);
-        self.count(&former, -1);
+        self.overload.note_arrival(borrower, self.len() == 0, now);
+        // Only when all hosts are full do all who are ahead compete for the same connections.
+        let ahead = self.waiters.shared_line(Standing::Current).len();
+        if wants.all_full.is_some() && self.overload.refuses(borrower, ahead, now) {
+            return Err(Refusal::Shed);
+        }
+        Ok(())
+    }
+
+    /// Gives a waiter a new plan, unless it has left the line meanwhile. Returns its place.
+    pub(crate) fn revise(&mut self, place: Place, wants: Acceptable<H>) -> Place {
+        let Some(waiter) = self.remove(place) else {
+            return place;
+        };
+        let place = Place {
+            lane: wants.only_host(),
+            ..place
+        };
+        if wants.all_full.is_some() {
+            self.leader = Some(place);
+        }
+        self.insert(Waiter {
+            place,
+            wants,
+            must_replan: false,
+            ..waiter
+        });
+        place
     }
 
     /// Takes out a waiter who has given up, or whose own plan has failed.
-    pub(crate) fn leave(&mut self, position: Position, is_cancelled: bool, now: Nanos) {
-        let Position::At(number) = position else {
-            return;
-        };
-        let set_aside = self.set_aside.remove(&number).map(|(_, waiter)| waiter);
-        let was_set_aside = set_aside.is_some();
-        let waiter = set_aside.or_else(|| self.remove(self.index(number).ok()?));
-        let Some(Waiter { borrower, .. }) = &waiter else {
-            return;
-        };
-        if is_cancelled {
-            (self.overload.learned()).note_cancelled(borrower, was_set_aside, now);
-        } else if now >= borrower.deadline {
-            (self.overload).note_out_of_time(borrower, borrower.age(now), now);
+    pub(crate) fn leave(&mut self, place: Place, has_given_up: bool, now: Nanos) {
+        if let Some(waiter) = self.remove(place)
+            && has_given_up
+        {
+            self.overload.note_unserved(&waiter.borrower, now);
         }
     }
 
     /// Takes out the waiter who gets a connection of `host`, with its use of the host begun.
-    #[inline]
     pub(crate) fn serve(
         &mut self,
         host: &HostRecord,
         offer: Offer,
         now: Nanos,
     ) -> Option<(M, Ticket)> {
-        let mut index = 0;
-        while let Some(waiter) = self.line.get(index) {
-            if !waiter.wants.accepts(host, offer) {
-                index += 1;
+        self.overload.expire(now);
+        if let Some(longest_wait) = self.overload.longest_useful_wait() {
+            self.pass_over(host, now.saturating_sub(longest_wait));
+        }
+        loop {
+            let waiter = self.next_for(host, offer, Some(now))?;
+            let place = waiter.place;
+            if now >= self.overload.hopeless_at(&waiter.borrower) {
+                let waiter = self.remove(place)?;
+                self.turn_away(waiter, Refusal::Shed, now);
                 continue;
             }
-            let prospect = self.overload.prospect(&waiter.borrower, now);
-            if prospect != Prospect::Good && self.pass_over(index, prospect, now) {
-                continue;
+            let ticket = host.begin(now, waiter.wants.accepts_out)?;
+            let waiter = self.remove(place)?;
+            if waiter.standing == Standing::Current {
+                let wait = waiter.borrower.age(now);
+                self.overload.note_served(wait, waiter.served_before, now);
             }
-            let Some(ticket) = host.begin(now, self.line[index].wants.accepts_out) else {
-                index += 1;
-                continue;
+            return Some((waiter.mailbox, ticket));
+        }
+    }
+
+    /// Passes over those who came before `arrived_by`, in the lanes that `host` serves.
+    fn pass_over(&mut self, host: &HostRecord, arrived_by: Nanos) {
+        loop {
+            let lines = self.waiters.lines(host.id, Standing::Current);
+            let late = lines
+                .filter_map(|line| line.iter().next())
+                .find(|first| first.borrower.arrived_at < arrived_by)
+                .map(|first| first.place);
+            let Some(waiter) = late.and_then(|place| self.remove(place)) else {
+                return;
             };
-            let waiter = &self.line[index];
-            (self.overload).note_served(&waiter.borrower, waiter.served_before, now);
-            return Some((self.remove(index)?.mailbox, ticket));
+            self.insert(Waiter {
+                standing: Standing::PassedOver,
+                ..waiter
+            });
         }
-        None
     }
 
-    /// Takes a waiter with a poor prospect out of the line, unless its chance is the best use
-    /// of the connection. Tells whether it did.
-    #[cold]
-    fn pass_over(&mut self, index: usize, prospect: Prospect, now: Nanos) -> bool {
-        let last = self.line.back().map(|last| &last.borrower);
-        let has_better =
-            last.is_some_and(|last| self.overload.prospect(last, now) == Prospect::Good);
-        if prospect != Prospect::Hopeless && !has_better {
-            return false;
-        }
-        let Some(waiter) = self.remove(index) else {
-            return false;
-        };
-        if let Prospect::MayGiveUp { known_at } = prospect {
-            let until = known_at.min(waiter.borrower.deadline);
-            (self.overload.learned()).note_set_aside(&waiter.borrower, now);
-            self.set_alarm(until);
-            self.set_aside.insert(waiter.number, (until, waiter));
-        } else {
-            self.shed(waiter, now);
-        }
-        true
+    /// `waiter` has been removed.
+    fn turn_away(&mut self, waiter: Waiter<H, M>, refusal: Refusal, now: Nanos) {
+        self.overload.note_unserved(&waiter.borrower, now);
+        let notice = Notice::Refused(refusal);
+        self.notices.push((waiter.mailbox, notice));
     }
 
-    fn shed(&mut self, waiter: Waiter<H, M>, now: Nanos) {
-        let borrower = &waiter.borrower;
-        (self.overload).note_out_of_time(borrower, borrower.age(now), now);
-        self.notices.push((waiter.mailbox, Notice::Shed));
+    /// Turns every waiter away, now and from now on.
+    pub(crate) fn close(&mut self, now: Nanos) {
+        self.is_closed = true;
+        let places: Vec<_> = self.waiters.iter().map(|waiter| waiter.place).collect();
+        for place in places {
+            if let Some(waiter) = self.remove(place) {
+                self.turn_away(waiter, Refusal::Of(GetErrorKind::Closed), now);
+            }
+        }
     }
 
-    /// Learns from a loan how long uses take, and when callers give up.
+    /// Learns from a loan how long uses take, and whether its borrower had time enough.
     pub(crate) fn note_loan(&mut self, loan: &LoanEnd, now: Nanos) {
         self.overload.note_loan(loan, now);
     }
 
-    /// A caller has given up during the test of the connection that it waited for.
-    pub(crate) fn note_cut_test(&mut self, loan: &LoanEnd, now: Nanos) {
-        let learned = self.overload.learned();
-        learned.note_cancelled(&loan.borrower, false, now);
-        learned.note_loan(loan, now);
-    }
-
-    /// Tells the waiters that `is_affected` picks to plan again.
-    pub(crate) fn replan(&mut self, is_affected: impl Fn(&Acceptable<H>) -> bool) {
-        (0..self.line.len()).for_each(|index| {
-            if is_affected(&self.line[index].wants) {
-                self.replan_index(index);
-            }
-        });
-    }
-
-    pub(crate) fn replan_one(&mut self, position: Position) {
-        if let Some(index) = self.find(position) {
-            self.replan_index(index);
+    /// Every waiter goes in through this, so none is without a time at which it is attended to.
+    fn insert(&mut self, mut waiter: Waiter<H, M>) {
+        let due_at = self.due_at(&waiter);
+        if due_at < self.alarm {
+            self.alarm = due_at;
+            self.is_alarm_earlier = true;
         }
+        let is_at_back = waiter.place.number > self.timed_up_to
+            && waiter.place.lane.is_none()
+            && waiter.standing == Standing::Current;
+        if !is_at_back {
+            self.timers.insert((due_at, waiter.place));
+            waiter.timer = Some(due_at);
+        }
+        self.waiters.insert(waiter);
     }
 
-    fn replan_index(&mut self, index: usize) {
-        let waiter = &mut self.line[index];
-        if !std::mem::replace(&mut waiter.must_replan, true) {
-            self.notices.push((waiter.mailbox.clone(), Notice::Replan));
+    fn remove(&mut self, place: Place) -> Option<Waiter<H, M>> {
+        let mut waiter = self.waiters.remove(place)?;
+        if let Some(due_at) = waiter.timer.take() {
+            self.timers.remove(&(due_at, place));
         }
+        Some(waiter)
     }
+}
 
-    /// Has every waiter plan again, those set aside too, as when the service closes.
-    pub(crate) fn recall_all(&mut self) {
-        while let Some((_, (_, waiter))) = self.set_aside.pop_first() {
-            self.insert(waiter);
+// Time, and changes of plan.
+impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
+    /// When a waiter next needs attention. It is never after its deadline.
+    fn due_at(&self, waiter: &Waiter<H, M>) -> Nanos {
+        let borrower = &waiter.borrower;
+        let ends_at = borrower.deadline.min(self.overload.hopeless_at(borrower));
+        if waiter.must_replan {
+            return ends_at;
         }
-        self.replan(|_| true);
-    }
-
-    /// `host` is owed a connection under the total cap, so its waiters need no other to make way.
-    pub(super) fn relieve(&mut self, host: &HostRecord) {
-        for Waiter { wants, .. } in &mut self.line {
-            if wants.cap_pressure == CapPressure::NeedsFirstConn && wants.targets(host) {
-                wants.cap_pressure = CapPressure::NeedsRoom;
-            }
-        }
+        ends_at.min(waiter.wants.replan_at)
     }
 
     /// Attends to the waiters whose time has come, and returns when the next one's does.
@@ -324,110 +396,109 @@ impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
         if now < self.alarm {
             return self.alarm;
         }
-        let is_due = |(&number, (until, _)): (_, &(Nanos, _))| (*until <= now).then_some(number);
-        for number in self.set_aside.iter().filter_map(is_due).collect::<Vec<_>>() {
-            if let Some((_, waiter)) = self.set_aside.remove(&number) {
-                (self.overload.learned()).note_outlasted(&waiter.borrower, now);
-                self.insert(waiter);
-                self.replan_one(Position::At(number));
+        self.overload.expire(now);
+        self.time_newcomers();
+        while let Some(&(_, place)) = self.timers.first().filter(|(due_at, _)| *due_at <= now) {
+            self.timers.pop_first();
+            if let Some(waiter) = self.remove(place) {
+                self.attend_to(waiter, now);
             }
         }
-        let untils = self.set_aside.values().map(|&(until, _)| until);
-        let mut alarm = untils.min().unwrap_or(Nanos::MAX);
-        for _ in 0..self.line.len() {
-            let Some(waiter) = self.line.pop_front() else {
-                break;
-            };
-            let (borrower, replan_at) = (&waiter.borrower, waiter.wants.replan_at);
-            let hopeless_at = self.overload.hopeless_at(borrower);
-            // At its deadline it plans once more, to learn what to blame.
-            if (hopeless_at..borrower.deadline).contains(&now) {
-                self.count(&waiter.wants, -1);
-                self.shed(waiter, now);
-                continue;
-            }
-            let times = [hopeless_at, replan_at].into_iter();
-            alarm = times.filter(|&time| time > now).fold(alarm, Nanos::min);
-            self.line.push_back(waiter);
-            if replan_at <= now {
-                self.replan_index(self.line.len() - 1);
+        self.alarm = self.timers.first().map_or(Nanos::MAX, |(at, _)| *at);
+        self.is_alarm_earlier = false;
+        self.alarm
+    }
+
+    fn time_newcomers(&mut self) {
+        let timed_up_to = std::mem::replace(&mut self.timed_up_to, BACK + self.last_number);
+        let newest_first = self.waiters.shared_line(Standing::Current).iter().rev();
+        let newcomers: Vec<_> = newest_first
+            .take_while(|waiter| waiter.place.number > timed_up_to)
+            .map(|waiter| (self.due_at(waiter), waiter.place))
+            .collect();
+        for (due_at, place) in newcomers {
+            if let Some(waiter) = self.waiters.get_mut(place) {
+                waiter.timer = Some(due_at);
+                self.timers.insert((due_at, place));
             }
         }
-        (self.alarm, self.is_alarm_earlier) = (alarm, false);
-        self.check();
-        alarm
+    }
+
+    /// Afterwards the waiter has gone, or is due later than `now`.
+    fn attend_to(&mut self, mut waiter: Waiter<H, M>, now: Nanos) {
+        if now >= waiter.borrower.deadline {
+            self.turn_away(waiter, Refusal::Of(GetErrorKind::Timeout), now);
+        } else if now >= self.overload.hopeless_at(&waiter.borrower) {
+            self.turn_away(waiter, Refusal::Shed, now);
+        } else {
+            if now >= waiter.wants.replan_at {
+                ask_to_replan(&mut waiter, &mut self.notices);
+            }
+            self.insert(waiter);
+        }
+    }
+
+    /// Tells the waiters that `is_affected` picks to plan again.
+    pub(crate) fn replan(&mut self, is_affected: impl Fn(&Acceptable<H>) -> bool) {
+        for waiter in self.waiters.iter_mut() {
+            if is_affected(&waiter.wants) {
+                ask_to_replan(waiter, &mut self.notices);
+            }
+        }
+    }
+
+    pub(crate) fn replan_one(&mut self, place: Place) {
+        if let Some(waiter) = self.waiters.get_mut(place) {
+            ask_to_replan(waiter, &mut self.notices);
+        }
+    }
+
+    /// Tells those whom `max_total_conns` holds up to plan again.
+    pub(crate) fn replan_capped(&mut self) {
+        if self.waiters.capped() > 0 {
+            self.replan(|wants| wants.cap_pressure != CapPressure::None);
+        }
+    }
+
+    /// `host` is owed a connection under the total cap, so its waiters need no other to make way.
+    pub(super) fn relieve(&mut self, host: &HostRecord) {
+        for Waiter { wants, .. } in self.waiters.iter_mut() {
+            // Both pressures are counted alike.
+            if wants.cap_pressure == CapPressure::NeedsFirstConn && wants.targets(host) {
+                wants.cap_pressure = CapPressure::NeedsRoom;
+            }
+        }
     }
 
     /// The notices to deliver, and whether the alarm is earlier than `tick` last said.
-    #[inline]
     pub(crate) fn take_effects(&mut self) -> Option<(Vec<(M, Notice)>, bool)> {
-        (self.is_alarm_earlier || !self.notices.is_empty()).then(|| {
-            let is_alarm_earlier = std::mem::take(&mut self.is_alarm_earlier);
-            (std::mem::take(&mut self.notices), is_alarm_earlier)
-        })
-    }
-
-    #[inline]
-    fn set_alarm(&mut self, time: Nanos) {
-        if time < self.alarm {
-            (self.alarm, self.is_alarm_earlier) = (time, true);
+        if !self.is_alarm_earlier && self.notices.is_empty() {
+            return None;
         }
+        let is_alarm_earlier = std::mem::take(&mut self.is_alarm_earlier);
+        Some((std::mem::take(&mut self.notices), is_alarm_earlier))
     }
 
-    fn index(&self, number: Number) -> Result<usize, usize> {
-        self.line.binary_search_by_key(&number, |w| w.number)
-    }
-
-    fn find(&self, position: Position) -> Option<usize> {
-        match position {
-            Position::At(number) => self.index(number).ok(),
-            Position::Back | Position::Front => None,
-        }
-    }
-
-    #[inline]
-    fn insert(&mut self, waiter: Waiter<H, M>) {
-        let hopeless_at = self.overload.hopeless_at(&waiter.borrower);
-        self.set_alarm(waiter.wants.replan_at.min(hopeless_at));
-        self.count(&waiter.wants, 1);
-        if (self.line.back()).is_none_or(|last| last.number < waiter.number) {
-            return self.line.push_back(waiter);
-        }
-        let index = self.index(waiter.number);
-        debug_assert!(index.is_err(), "a waiter is in line twice");
-        (self.line).insert(index.unwrap_or_else(|index| index), waiter);
-    }
-
-    /// It moves the waiters on the shorter side, who are few: most leave from near the front.
-    #[inline]
-    fn remove(&mut self, index: usize) -> Option<Waiter<H, M>> {
-        let waiter = match index {
-            0 => self.line.pop_front(),
-            _ => self.line.remove(index),
-        }?;
-        self.count(&waiter.wants, -1);
-        Some(waiter)
-    }
-
-    /// Counts a waiter in or out of the figures that are read without a walk down the line.
-    #[inline]
-    fn count(&mut self, wants: &Acceptable<H>, step: isize) {
-        match &wants.target {
-            Some(host) => host.count_waiter(step),
-            None => self.untargeted = self.untargeted.wrapping_add_signed(step),
-        }
-        if wants.spans_hosts() {
-            self.spanning = self.spanning.wrapping_add_signed(step);
-        }
-    }
-
-    /// Asserts the invariants, in a debug build.
+    /// Asserts the invariants.
+    #[cfg(test)]
     pub(super) fn check(&self) {
-        debug_assert!(self.line.iter().is_sorted_by(|a, b| a.number < b.number));
-        let count = |has: fn(&&Acceptable<H>) -> bool| self.wants().filter(has).count();
-        debug_assert_eq!(self.untargeted, count(|wants| wants.target.is_none()));
-        debug_assert_eq!(self.spanning, count(|wants| wants.spans_hosts()));
-        let is_covered = |w: &Waiter<H, M>| w.must_replan || self.alarm <= w.wants.replan_at;
-        debug_assert!(self.line.iter().all(is_covered));
+        self.waiters.check();
+        let timed = self
+            .waiters
+            .iter()
+            .filter_map(|w| Some((w.timer?, w.place)));
+        assert_eq!(self.timers, timed.collect());
+        for waiter in self.waiters.iter() {
+            assert!(self.alarm <= waiter.borrower.deadline);
+            assert!(waiter.must_replan || self.alarm <= waiter.wants.replan_at);
+            assert!(waiter.timer.is_some() || waiter.place.number > self.timed_up_to);
+        }
+    }
+}
+
+fn ask_to_replan<H, M: Clone>(waiter: &mut Waiter<H, M>, notices: &mut Vec<(M, Notice)>) {
+    if !waiter.must_replan {
+        waiter.must_replan = true;
+        notices.push((waiter.mailbox.clone(), Notice::Replan));
     }
 }

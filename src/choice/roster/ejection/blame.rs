@@ -17,14 +17,15 @@
 //! A host whose rate of failure stands out is ejected too, by `outliers`. The same rule says what
 //! goes into that rate: not one key's repeated failures, nor those of a time when no host answered.
 //!
-//! A pause of our own process is no trouble, and neither is a connection that went stale. Failed
-//! dials and health checks are probes, which need no witness and are not judged here.
+//! A pause of our own process is no trouble, and neither is a connection that went stale, or a
+//! timeout behind a backlog that we sent. Failed dials and health checks are probes, which need no
+//! witness and are not judged here.
 
 use std::collections::HashMap;
 
 use super::{Ejection, Reason};
-use crate::choice::record::{Caveat, Circumstances, Ending, HostId, Outcome, Verdict};
-use crate::support::clock::{MILLISECOND, Nanos};
+use crate::choice::record::{Circumstances, HostId, Outcome, Sign, Verdict};
+use crate::support::clock::Nanos;
 
 /// A run that the other hosts' rate of trouble would give more often than this is chance.
 const CHANCE: f32 = 1e-6;
@@ -37,8 +38,6 @@ const USUAL_USES: f32 = 64.0;
 pub(super) const LONG_RUN: u32 = 20;
 /// A witness to a run of silence must have answered in this part of the time.
 const QUICKER_BY: u64 = 4;
-/// A connection dropped in mid-exchange after this long is taken for a timeout.
-const LONG_SILENCE: Nanos = 250 * MILLISECOND;
 /// A run over fewer keys than this may be the keys' doing, as with a tenant over its quota.
 const KEYS_KEPT: usize = 4;
 /// A comparison is given up after this many answers that had no bearing on it.
@@ -49,23 +48,9 @@ pub(super) struct Use<'a> {
     pub(super) host: HostId,
     pub(super) rank: u32,
     pub(super) requests: u64,
+    pub(super) sign: Sign,
     pub(super) outcome: &'a Outcome,
     pub(super) circumstances: &'a Circumstances,
-}
-
-/// What a use shows.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Sign {
-    Nothing,
-    Answer,
-    /// An error that the host is blamed for.
-    Error,
-    /// An error that may be the caller's own.
-    Doubt,
-    /// Its time ran out.
-    Timeout,
-    /// It was dropped, where uses usually end otherwise.
-    Dropped,
 }
 
 /// The other hosts, as far as they bear on a run.
@@ -149,68 +134,34 @@ fn faded(rate: f32, uses: f32, answers: u64) -> f32 {
     rate * (1.0 - 1.0 / uses).powf(answers as f32)
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(in crate::choice::roster) struct Blame {
     suspects: HashMap<HostId, Suspect>,
     /// Counts troubles and witnesses, to tell their order on a stopped clock too.
     serial: u64,
-    /// The most telling way in which uses have ended.
-    usual_ending: Ending,
     /// The first answer after the latest trouble.
     witness: Option<Witness>,
-    awaits_witness: bool,
+    /// Whether there has been an answer since that trouble.
+    is_witnessed: bool,
     comparison: Option<Comparison>,
 }
 
-impl Default for Blame {
-    fn default() -> Self {
-        Self {
-            suspects: HashMap::new(),
-            serial: 0,
-            usual_ending: Ending::Dirty,
-            witness: None,
-            awaits_witness: false,
-            comparison: None,
-        }
-    }
-}
-
 impl Blame {
-    /// An answer with this ending need not be shown to `note`; with `None`, all must be.
-    pub(super) fn routine_ending(&self) -> Option<Ending> {
-        (!self.awaits_witness && self.comparison.is_none()).then_some(self.usual_ending)
-    }
-
-    /// What a use shows, in a program whose uses end as `usual` at best.
-    #[inline]
-    pub(super) fn sign(outcome: &Outcome, circumstances: &Circumstances, usual: Ending) -> Sign {
-        let Circumstances { ending, caveat, .. } = *circumstances;
-        match (outcome.verdict, caveat) {
-            (Verdict::Success | Verdict::Rejected, _) => Sign::Answer,
-            (Verdict::Void, _) | (_, Caveat::Paused) => Sign::Nothing,
-            (_, Caveat::TimedOut) => Sign::Timeout,
-            (Verdict::Failure, _) => Sign::Error,
-            (Verdict::Abandoned, Caveat::UnknownError) => Sign::Doubt,
-            (Verdict::Abandoned, Caveat::None) => match ending {
-                // A `Chooser` cannot know why its pick was dropped.
-                Ending::Reported => Sign::Nothing,
-                _ if ending >= usual => Sign::Answer,
-                Ending::Dirty if outcome.latency >= LONG_SILENCE => Sign::Timeout,
-                Ending::Dirty | Ending::Clean => Sign::Dropped,
-            },
-        }
+    /// Whether an answer would change nothing, and so need not be shown to `note`.
+    pub(super) fn is_at_rest(&self) -> bool {
+        self.is_witnessed && self.comparison.is_none()
     }
 
     /// Takes in a use. Returns what it shows, and the length of its host's run.
     pub(super) fn note(&mut self, used: &Use<'_>) -> (Sign, u32) {
-        let sign = match Self::sign(used.outcome, used.circumstances, self.usual_ending) {
+        let sign = match used.sign {
             // No host would have answered much sooner.
             Sign::Dropped if !self.is_witness_quicker(used.outcome) => Sign::Nothing,
             sign => sign,
         };
         if sign == Sign::Answer {
-            self.usual_ending = self.usual_ending.max(used.circumstances.ending);
-            (self.serial, self.awaits_witness) = (self.serial + 1, false);
+            self.serial += 1;
+            self.is_witnessed = true;
             self.witness = Some(Witness {
                 serial: self.serial,
                 rank: used.rank,
@@ -224,7 +175,8 @@ impl Blame {
         if sign == Sign::Nothing {
             return (sign, 0);
         }
-        (self.serial, self.awaits_witness) = (self.serial + 1, true);
+        self.serial += 1;
+        self.is_witnessed = false;
         suspect.answers += answers;
         let recent = faded(suspect.recent_rate, RECENT_USES, answers);
         let usual = faded(suspect.usual_rate, USUAL_USES, answers);

@@ -17,11 +17,11 @@ use std::sync::atomic::Ordering::Relaxed;
 pub use rules::Ejection;
 pub(super) use shared_blame::SharedBlame;
 
-use self::blame::{LONG_RUN, Peers, Sign, Use};
+use self::blame::{LONG_RUN, Peers, Use};
 use self::outliers::Tally;
 use super::table::Table;
 use super::{Picked, Roster};
-use crate::choice::record::{Ending, Exclusions, HostId, HostRecord, Outcome, Ticket, Verdict};
+use crate::choice::record::{Exclusions, HostId, HostRecord, Outcome, Sign, Ticket, Verdict};
 use crate::choice::select::Candidate;
 use crate::support::clock::{Nanos, nanos};
 use crate::support::contain::contain;
@@ -101,8 +101,11 @@ impl<T: Clone> Roster<T> {
             is_long: ticket.is_long,
             ..*outcome
         };
-        let is_routine = !ticket.is_trial && self.blame.is_routine(&outcome, &ticket.circumstances);
-        let changed = !is_routine && self.judge(record, ticket, &mut outcome);
+        // A `Chooser` cannot know why its pick was dropped.
+        let sign = ticket.circumstances.sign.or(outcome.sign());
+        let sign = sign.unwrap_or(Sign::Nothing);
+        let is_routine = sign == Sign::Answer && !ticket.is_trial && self.blame.is_at_rest();
+        let changed = !is_routine && self.judge(record, ticket, sign, &mut outcome);
         let outcome = &outcome;
         record.finish(ticket, outcome);
         record.cancel(ticket);
@@ -129,12 +132,19 @@ impl<T: Clone> Roster<T> {
 
     /// Acts on what a use shows. One with no reply becomes a failure if it ejects its host.
     #[cold]
-    fn judge(&self, record: &HostRecord, ticket: &Ticket, outcome: &mut Outcome) -> bool {
+    fn judge(
+        &self,
+        record: &HostRecord,
+        ticket: &Ticket,
+        sign: Sign,
+        outcome: &mut Outcome,
+    ) -> bool {
         let (rules, now) = (&self.policy.ejection, outcome.now);
         let used = Use {
             host: record.id,
             rank: record.rank(),
             requests: record.history().requests,
+            sign,
             outcome,
             circumstances: &ticket.circumstances,
         };
@@ -172,7 +182,7 @@ impl<T: Clone> Roster<T> {
                 let is_apart = self.blame.with(|blame| blame.is_witness_quicker(outcome));
                 (is_apart || outcome.verdict == Verdict::Failure).then_some(Reason::Trial)
             }
-            Sign::Answer if used.circumstances.ending != Ending::Dirty => {
+            Sign::Answer if !used.circumstances.is_cut_short => {
                 self.restore(record, outcome.now);
                 None
             }

@@ -26,7 +26,7 @@ pub(super) async fn borrow_again<D: Driver>(
     tried: &[Address],
     site: &'static Location<'static>,
 ) -> Result<Loan<D>, GetError<D::Error>> {
-    let borrower = Borrower::new(options, site, engine.now(), &engine.limits);
+    let borrower = Borrower::new(options, engine.now(), &engine.limits);
     let elsewhere = (tried.iter().cloned()).fold(options.clone(), GetOptions::avoid);
     let loan = match borrow(engine, &elsewhere, site, &Purpose::Optional, identity).await {
         Err(error)
