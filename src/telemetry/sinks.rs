@@ -36,9 +36,10 @@ impl Sinks {
         let growth = total.saturating_sub(before.unwrap_or(0));
         let point = Point::exact(metric, host, growth as f64);
         // Statsd needs a zero only once, to start the series. A recorder may drop a quiet one.
-        match growth > 0 || before.is_none() {
-            true => self.send(&point),
-            false => self.facade.send(&point),
+        if growth > 0 || before.is_none() {
+            self.send(&point)
+        } else {
+            self.facade.send(&point)
         }
     }
 

@@ -121,7 +121,6 @@ impl ResponseBody {
     }
 
     /// Past the deadline, keeps the rest of the body if it has all come, and otherwise fails.
-    #[cold]
     fn finish_late(&mut self, cx: &mut Context<'_>) -> Option<HttpError> {
         let Source::Host(download) = &mut self.source else {
             return None;

@@ -137,7 +137,9 @@ impl Link {
         let present = self.target.as_ref().and_then(SockAddr::as_socket);
         let best = (found.iter()).min_by_key(|&&ip| (Some(ip) != present, ip.is_ipv6()));
         if let Some(&best) = best.filter(|&&best| Some(best) != present) {
-            (self.target, self.socket, self.trouble) = (Some(best.into()), None, None);
+            self.target = Some(best.into());
+            self.socket = None;
+            self.trouble = None;
         }
     }
 

@@ -63,7 +63,11 @@ pub(super) fn from_datadog(variable: impl Fn(&str) -> Option<String>) -> Statsd 
     let listed = read("DD_TAGS").unwrap_or_default();
     for tag in listed.split([',', ' ']).filter(|tag| !tag.is_empty()) {
         let (key, value) = tag.split_once(':').unwrap_or((tag, ""));
-        statsd = statsd.tag(key, value);
+        // A key may have several values.
+        let tag = (key.to_owned(), value.to_owned());
+        if !statsd.constant_tags.contains(&tag) {
+            statsd.constant_tags.push(tag);
+        }
     }
     for (name, key) in TAG_VARIABLES {
         if let Some(value) = read(name) {
@@ -93,6 +97,18 @@ mod tests {
         ] {
             assert_eq!(parse(typed).unwrap().as_str(), meant);
         }
+    }
+
+    #[test]
+    fn a_listed_key_keeps_all_its_values_unless_it_has_a_variable_of_its_own() {
+        let statsd = from_datadog(|name| match name {
+            "DD_TAGS" => Some("team:shop,team:payments team:shop,env:a,env:b".to_owned()),
+            "DD_ENV" => Some("prod".to_owned()),
+            _ => None,
+        });
+        let tags = statsd.constant_tags.iter();
+        let tags: Vec<_> = tags.map(|(key, value)| format!("{key}:{value}")).collect();
+        assert_eq!(tags, ["team:shop", "team:payments", "env:prod"]);
     }
 
     #[test]

@@ -75,9 +75,10 @@ impl Sender {
 
     /// How `address` appears in this sender's lines.
     pub(in crate::telemetry) fn host_name(&self, address: &Address) -> String {
-        match self.tags {
-            true => names::tag(address),
-            false => names::node(address),
+        if self.tags {
+            names::tag(address)
+        } else {
+            names::node(address)
         }
     }
 

@@ -111,7 +111,8 @@ impl GrpcBody {
                 add_status(&mut trailers, UNKNOWN, "the host sent no grpc-status");
             }
             let is_ok = status(&trailers) == Some(super::OK);
-            (self.trailers, self.has_ended) = (Some(trailers), true);
+            self.trailers = Some(trailers);
+            self.has_ended = true;
             // Half a message before `OK` is the host's mistake, which the client should see.
             if is_ok && !self.messages.held.is_empty() {
                 return Poll::Ready(Some(Ok(Frame::data(self.messages.held.split().freeze()))));
@@ -155,7 +156,8 @@ fn ready_len(bytes: &[u8], passing: &mut usize) -> usize {
     let mut ready = 0;
     loop {
         let passed = (bytes.len() - ready).min(*passing);
-        (ready, *passing) = (ready + passed, *passing - passed);
+        ready += passed;
+        *passing -= passed;
         let Some(&[_, a, b, c, d]) = bytes[ready..].first_chunk::<PREFIX_LEN>() else {
             return ready;
         };

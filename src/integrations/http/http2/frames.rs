@@ -71,14 +71,16 @@ impl Scanner {
         let (preface, mut bytes) = bytes.split_at(self.preface_left.min(bytes.len()));
         self.preface_left -= preface.len();
         while !bytes.is_empty() {
-            let end = match self.passed < HEADER_LEN {
-                true => HEADER_LEN,
-                false => self.frame.len(),
+            let end = if self.passed < HEADER_LEN {
+                HEADER_LEN
+            } else {
+                self.frame.len()
             };
             let (piece, rest) = bytes.split_at(bytes.len().min(end - self.passed));
             let kept = self.frame.0.iter_mut().skip(self.passed);
             kept.zip(piece).for_each(|(kept, byte)| *kept = *byte);
-            (self.passed, bytes) = (self.passed + piece.len(), rest);
+            self.passed += piece.len();
+            bytes = rest;
             if self.passed == self.frame.len() {
                 found(std::mem::take(&mut self.frame));
                 self.passed = 0;

@@ -90,7 +90,8 @@ impl Keepalive {
     }
 
     pub(super) fn on_read(&mut self, now: Instant) {
-        (self.read_at, self.dead_at) = (now, None);
+        self.read_at = now;
+        self.dead_at = None;
     }
 
     pub(super) fn on_request(&mut self) {
@@ -99,7 +100,8 @@ impl Keepalive {
 
     /// A HEADERS or DATA frame has come.
     pub(super) fn on_response(&mut self) {
-        (self.early_pings_left, self.has_new_request) = (EARLY_PINGS, false);
+        self.early_pings_left = EARLY_PINGS;
+        self.has_new_request = false;
     }
 
     /// The host has told us to calm down. Returns whether pings can be the cause; the driver's
@@ -139,22 +141,26 @@ impl Keepalive {
             let Some(grace) = grace else {
                 return Action::GiveUp;
             };
-            (self.dead_at, self.has_had_grace) = (Some(now + grace), true);
+            self.dead_at = Some(now + grace);
+            self.has_had_grace = true;
             return Action::Wait;
         }
         let is_early = self.pinged_at.is_none_or(|at| now < at + usage.pause());
         self.early_pings_left = self.early_pings_left.saturating_sub(is_early.into());
-        (self.has_new_request, self.has_had_grace) = (false, false);
-        (self.pinged_at, self.dead_at) = (Some(now), Some(now + self.settings.timeout));
+        self.has_new_request = false;
+        self.has_had_grace = false;
+        self.pinged_at = Some(now);
+        self.dead_at = Some(now + self.settings.timeout);
         Action::Ping
     }
 }
 
 impl Usage {
     fn pause(self) -> Duration {
-        match self.has_calls {
-            true => PAUSE_WITH_CALLS,
-            false => PAUSE_WITHOUT_CALLS,
+        if self.has_calls {
+            PAUSE_WITH_CALLS
+        } else {
+            PAUSE_WITHOUT_CALLS
         }
     }
 }
