@@ -16,6 +16,22 @@ groups:
         annotations:
           summary: "{{ $labels.address }} of {{ $labels.service }} is out of rotation."
 
+      - alert: BanditpoolHostAiling
+        expr: max by (service, address) (banditpool_host_ailing) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            {{ $labels.address }} of {{ $labels.service }} is
+            {{ if eq $value 1.0 }}failing{{ else if eq $value 2.0 }}stalled{{ else }}slow{{ end }}.
+
+      - alert: BanditpoolTwoPrimaries
+        expr: max by (service) (banditpool_hosts_second_primaries) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Two servers of the cluster behind {{ $labels.service }} take writes."
+
       - alert: BanditpoolRequestsFailing
         expr: >
           sum by (service) (rate(banditpool_host_failures_total[5m]))

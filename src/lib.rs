@@ -70,5 +70,6 @@ pub use values::config::ConfigError;
 pub use values::event::{Event, EventKind, Events};
 pub use values::fault::Fault;
 pub use values::host::{Host, ToHost};
+pub use values::host_role::HostRole;
 pub use values::options::GetOptions;
 pub use values::score::{Computer, Score, ScoreError};

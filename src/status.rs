@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use crate::choice::record::{HostId, HostState};
+use crate::choice::record::{Ailment, HostId, HostState};
 use crate::values::address::Address;
 use crate::values::discovery_error::DiscoveryError;
 use crate::values::health_status::HealthStatus;
+use crate::values::host_role::HostRole;
 use crate::values::score::Score;
 
 /// A service at one moment. Each host is read in turn, so figures may be a moment apart.
@@ -39,13 +40,20 @@ pub struct HostStatus {
     pub weight: u32,
     /// Whether it gets requests.
     pub state: HostState,
+    /// The time since its last [event](crate::Event). Ejections in a row count as one.
+    pub unchanged_for: Duration,
+    /// Its role, if the driver knows roles and its last dial got so far.
+    pub role: Option<HostRole>,
     /// Why it is out of rotation, for people to read.
     pub reason: Option<String>,
+    /// How it is [ailing](crate::EventKind::Ailing), if it is up and ails, for people to read.
+    pub ailment: Option<String>,
+    pub(crate) ailment_kind: Option<Ailment>,
     /// Why it gets less traffic than others although it is in rotation, for people to read.
     pub traffic_note: Option<String>,
     /// The decaying average of its scores; `None` with no feedback in the decay window.
     pub score: Option<Score>,
-    /// Its typical latency; `None` until one is known.
+    /// The mean time of its latest replies; `None` until one is known.
     pub latency: Option<Duration>,
     /// Uses under way.
     pub in_flight: usize,

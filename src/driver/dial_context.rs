@@ -44,6 +44,8 @@ pub(crate) struct DialReport {
     /// It took a share of a socket.
     pub(crate) is_shared: bool,
     pub(crate) role: Option<HostRole>,
+    /// The server was refused only for that role.
+    pub(crate) is_role_unwanted: bool,
 }
 
 impl DialContext {
@@ -87,6 +89,15 @@ impl DialContext {
             if report.role != Some(HostRole::SecondPrimary) {
                 report.role = Some(role);
             }
+            report.is_role_unwanted = false;
+        });
+    }
+
+    /// Tells that the server whose role was just noted is sound, but not what the service wants.
+    #[allow(dead_code, reason = "only some features' drivers know roles")]
+    pub(crate) fn note_unwanted_role() {
+        Self::edit_report(|report| {
+            report.is_role_unwanted = report.role != Some(HostRole::SecondPrimary);
         });
     }
 

@@ -68,6 +68,14 @@ catalog! {
         "Hosts out until a dial succeeds";
     HOSTS_DOWN: Gauge, Count, "hosts.down", "hosts_down",
         "Hosts out until their health checks pass";
+    HOSTS_RECENTLY_OUT: Gauge, Count, "hosts.recently_out", "hosts_recently_out",
+        "Hosts that were ejected, unreachable or down in the last 90 s";
+    HOSTS_AILING: Gauge, Count, "hosts.ailing", "hosts_ailing",
+        "Hosts in rotation that fail, stall or have turned slow";
+    HOSTS_DRAINED: Gauge, Count, "hosts.drained", "hosts_drained",
+        "Hosts drained for maintenance";
+    HOSTS_OTHER_ROLE: Gauge, Count, "hosts.other_role", "hosts_other_role",
+        "Hosts that answer, but in another role than the service wants";
     SECOND_PRIMARIES: Gauge, Count, "hosts.second_primaries", "hosts_second_primaries",
         "Hosts that call themselves primaries while another is the one in use";
     HOSTS_UNREPORTED: Gauge, Count, "hosts.unreported", "hosts_unreported",
@@ -116,11 +124,17 @@ catalog! {
         "Time since a lookup last gave the list in force";
 
     HOST_STATE: Gauge, Count, "state", "host_state",
-        "1 up, 2 on trial, 3 ejected, 4 unreachable, 5 down, 0 no longer reported";
+        "1 up, 2 on trial, 3 ejected, 4 unreachable, 5 down; 0 drained, in another role or no longer reported";
+    HOST_WORST_STATE: Gauge, Count, "worst_state", "host_worst_state",
+        "Its highest state in the last 90 s, with ailing as 2";
+    HOST_AILING: Gauge, Count, "ailing", "host_ailing",
+        "1 failing, 2 stalled, 3 slow, 0 not ailing";
+    HOST_ROLE: Gauge, Count, "role", "host_role",
+        "1 primary, 2 standby, 3 second primary, 0 not known";
     HOST_SCORE: Gauge, Score, "score", "host_score",
         "Decaying average of the scores of its requests";
     HOST_LATENCY: Gauge, Time, "latency", "host_latency_seconds",
-        "Estimate of its latency";
+        "Mean time of its latest replies";
     HOST_IN_FLIGHT: Gauge, Count, "in_flight", "host_in_flight",
         "Its requests under way";
     HOST_IDLE: Gauge, Count, "conns.idle", "host_conns_idle",

@@ -21,6 +21,7 @@ use crate::status::Status;
 use crate::support::contain::contain;
 use crate::support::sync::Mutex;
 use crate::values::config::{ConfigError, within};
+use crate::values::host_role::HostRole;
 
 const FLUSH_INTERVAL: Duration = Duration::from_secs(1);
 /// A summary takes time for each host, so a larger service's is taken less often.
@@ -239,14 +240,28 @@ impl State {
         let hosts = &summary.hosts;
         let count = |state| hosts.iter().filter(|host| host.state == state).count();
         let in_rotation = count(HostState::Up) + count(HostState::Trial);
-        let [least, most] = limits.over(hosts.len() - count(HostState::Spare));
+        let unused = count(HostState::Spare) + count(HostState::Drained);
+        let [least, most] = limits.over(hosts.len() - unused);
+        let out =
+            count(HostState::Ejected) + count(HostState::Unreachable) + count(HostState::Down);
+        let ailing = hosts.iter().filter(|host| host.is_ailing);
+        let second_primaries = hosts
+            .iter()
+            .filter(|host| host.role == Some(HostRole::SecondPrimary));
         for (metric, value) in [
             (catalog::HOSTS, hosts.len()),
             (catalog::HOSTS_UP, in_rotation),
             (catalog::HOSTS_EJECTED, count(HostState::Ejected)),
             (catalog::HOSTS_UNREACHABLE, count(HostState::Unreachable)),
             (catalog::HOSTS_DOWN, count(HostState::Down)),
-            (catalog::SECOND_PRIMARIES, summary.second_primaries),
+            (
+                catalog::HOSTS_RECENTLY_OUT,
+                self.hosts.recently_out().max(out),
+            ),
+            (catalog::HOSTS_AILING, ailing.count()),
+            (catalog::HOSTS_DRAINED, count(HostState::Drained)),
+            (catalog::HOSTS_OTHER_ROLE, count(HostState::OtherRole)),
+            (catalog::SECOND_PRIMARIES, second_primaries.count()),
             (catalog::HOSTS_UNREPORTED, hosts.len() - self.hosts.len()),
             (catalog::CONNS, conns),
             (catalog::CONNS_IDLE, summary.idle),

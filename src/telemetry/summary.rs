@@ -1,12 +1,29 @@
 //! The little that metrics need of every host, which is far cheaper to read than a status.
 
-use crate::choice::record::{HostId, HostState};
+use crate::choice::record::{HostId, HostRecord, HostState};
+use crate::values::host_role::HostRole;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct HostSummary {
     pub(crate) id: HostId,
     pub(crate) state: HostState,
     pub(crate) priority: u16,
+    pub(super) is_ailing: bool,
+    pub(super) role: Option<HostRole>,
+}
+
+impl HostSummary {
+    pub(crate) fn of(record: &HostRecord) -> Self {
+        let state = record.exclusions().state();
+        let history = record.history();
+        Self {
+            id: record.id,
+            state,
+            priority: record.priority(),
+            is_ailing: state == HostState::Up && history.watch.ailment.is_some(),
+            role: history.role,
+        }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -16,7 +33,6 @@ pub(crate) struct FleetSummary {
     pub(crate) idle: usize,
     pub(crate) lent: usize,
     pub(crate) dialling: usize,
-    pub(crate) second_primaries: usize,
 }
 
 /// A service's settings for its number of connections.

@@ -25,7 +25,8 @@ impl<T> TrackedHosts<T> {
         let listed = hosts.filter(|host| host.state != HostState::Spare);
         let rank = |host: HostSummary| {
             let is_new = !self.entries.contains_key(&host.id);
-            (host.state == HostState::Up, host.priority, is_new, host.id)
+            let is_well = host.state == HostState::Up && !host.is_ailing;
+            (is_well, host.priority, is_new, host.id)
         };
         let mut ranks: Vec<_> = listed.map(rank).collect();
         if ranks.len() > self.limit {

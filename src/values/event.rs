@@ -34,7 +34,7 @@ pub enum EventKind {
     Removed,
     /// It failed its health checks, or cannot be dialled.
     Down,
-    /// It is down no longer.
+    /// It is down no longer, or has taken the role that the service wants.
     Up,
     /// It was taken out of rotation after failed requests.
     Ejected,
@@ -43,6 +43,17 @@ pub enum EventKind {
     /// It calls itself a primary, but another server of its cluster is the one in use. It gets no
     /// writes from this service, but it may from other clients.
     SecondPrimary,
+    /// It has begun to fail, stall or answer slowly, while other hosts do not. It is still in
+    /// rotation, but a selecter that learns gives it little traffic.
+    Ailing,
+    /// It is ailing no longer.
+    Recovered,
+    /// It answers, but has [another role](crate::HostState::OtherRole) than the service wants.
+    OtherRole,
+    /// It was [drained](crate::Service::drain).
+    Drained,
+    /// It was brought back after that.
+    Undrained,
 }
 
 impl fmt::Display for EventKind {
@@ -55,6 +66,11 @@ impl fmt::Display for EventKind {
             Self::Ejected => "ejected",
             Self::Restored => "restored",
             Self::SecondPrimary => "is a second primary",
+            Self::Ailing => "ailing",
+            Self::Recovered => "recovered",
+            Self::OtherRole => "in another role",
+            Self::Drained => "drained",
+            Self::Undrained => "undrained",
         })
     }
 }
@@ -125,7 +141,7 @@ impl EventSender {
     pub(crate) fn announce(&self, service: &str, event: Event) {
         let (host, reason) = (event.address.as_str(), event.reason.as_deref());
         match event.kind {
-            kind @ (EventKind::Down | EventKind::Ejected) => {
+            kind @ (EventKind::Down | EventKind::Ejected | EventKind::Ailing) => {
                 tracing::warn!(target: LOG_TARGET, service, host, reason, "host {kind}");
             }
             kind @ EventKind::SecondPrimary => {

@@ -168,3 +168,32 @@ async fn a_huge_service_has_its_gauges_read_less_often_and_its_counters_every_se
     assert_eq!(lines.values("hosts.count"), [10_001.0; 3]);
     assert_eq!(lines.values("conns.get.count"), [0.0, 1.0, 1.0, 1.0, 1.0]);
 }
+
+/// Stock statsd passes on a gauge's last value every 10 s, and stock carbon keeps the last of those
+/// in each minute.
+#[tokio::test(start_paused = true)]
+async fn a_short_outage_shows_in_one_value_a_minute_whenever_it_falls() {
+    let collector = Collector::new();
+    let service = builder(&["a:1", "b:1"]).statsd(collector.address());
+    let service = service
+        .max_backoff(std::time::Duration::from_secs(1))
+        .build()
+        .unwrap();
+    let mut lines = collector.listen(60).await;
+    service.driver().refuse("b:1");
+    service.retire_conns();
+    lines.0.extend(collector.listen(15).await.0);
+    service.driver().accept("b:1");
+    lines.0.extend(collector.listen(165).await.0);
+    for (name, usual, out) in [
+        ("host.b_1.worst_state", 1.0, 4.0),
+        ("hosts.recently_out", 0.0, 1.0),
+    ] {
+        let values = lines.values(name);
+        for phase in 0..60 {
+            let kept: Vec<_> = values.iter().copied().skip(phase).step_by(60).collect();
+            assert!(kept.contains(&out), "{name} from second {phase}: {kept:?}");
+            assert_eq!(kept.last(), Some(&usual), "{name}");
+        }
+    }
+}

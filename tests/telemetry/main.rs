@@ -5,8 +5,12 @@ mod callers;
 mod catalog;
 mod chooser;
 mod datadog;
+#[cfg(feature = "status-page")]
+mod drain;
 mod facade;
 mod hosts;
+#[cfg(feature = "status-page")]
+mod incident;
 #[cfg(feature = "status-page")]
 mod page;
 mod recorder;

@@ -39,12 +39,12 @@ pub fn watched(service: &Service<Fake>) -> StatusPage {
 
 #[tokio::test(start_paused = true)]
 async fn sick_hosts_come_first_each_with_its_reason() {
-    let hosts = ["ok:1", "fine:1", "slow:1", "flaky:1", "bad:1", "dead:1"];
+    let hosts = ["ok:1", "fine:1", "far:1", "flaky:1", "bad:1", "dead:1"];
     let ejection = Ejection::new().duration(Duration::from_secs(20));
     let service = builder(&hosts).ejection(ejection).build().unwrap();
     service.driver().refuse("dead:1");
     let page = watched(&service);
-    for (host, millis) in [("ok:1", 4), ("fine:1", 4), ("slow:1", 80), ("flaky:1", 4)] {
+    for (host, millis) in [("ok:1", 4), ("fine:1", 4), ("far:1", 80), ("flaky:1", 4)] {
         for _ in 0..3 {
             let conn = conn_to(&service, host).await;
             wait(millis).await;
@@ -56,19 +56,19 @@ async fn sick_hosts_come_first_each_with_its_reason() {
     wait(2_000).await;
 
     let report = &services(&page, "").await[0];
-    let order = ["bad:1", "dead:1", "slow:1", "flaky:1", "ok:1", "fine:1"];
+    let order = ["bad:1", "dead:1", "flaky:1", "ok:1", "fine:1", "far:1"];
     assert_eq!(column(report, "address"), json!(order));
     let states = ["ejected", "unreachable", "up", "up", "up", "up"];
     assert_eq!(column(report, "state"), json!(states));
-    let shares = json!([0.35, 0.0, 0.15, 0.2, 0.15, 0.15]);
+    let shares = json!([0.35, 0.0, 0.2, 0.15, 0.15, 0.15]);
     assert_eq!(column(report, "share"), shares);
     let reasons = column(report, "reason");
-    let words = ["5 failures in a row", "refused", "slow: ", "25% of recent"];
+    let words = ["5 failures in a row", "refused", "25% of recent"];
     for (reason, words) in reasons.as_array().unwrap().iter().zip(words) {
         assert!(reason.as_str().unwrap().contains(words), "{reason}");
     }
-    assert_eq!(reasons[4], Value::Null);
-    let counts = json!({"up": 4, "ailing": 2, "out": 2, "spare": 0});
+    assert_eq!(reasons[5], Value::Null);
+    let counts = json!({"up": 4, "ailing": 1, "out": 2, "spare": 0, "drained": 0, "other_role": 0, "second_primaries": 0});
     assert_eq!(report["counts"], counts);
     assert_eq!(report["requests_per_second"], 10.0);
     assert_eq!(report["failure_share"], 0.4);

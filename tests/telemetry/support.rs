@@ -23,6 +23,10 @@ impl Fake {
         self.refusing.lock().unwrap().insert(address.to_owned());
     }
 
+    pub fn accept(&self, address: &str) {
+        self.refusing.lock().unwrap().remove(address);
+    }
+
     pub fn open_sockets(&self) -> usize {
         Arc::strong_count(&self.sockets) - 1
     }
@@ -176,6 +180,13 @@ impl Collector {
             String::from_utf8(buffer[..length].to_vec()).unwrap()
         });
         packets.take_while(|packet| !packet.is_empty()).collect()
+    }
+
+    /// Throws away what has been sent, which may have overflowed the socket's buffer.
+    pub fn discard(&self) {
+        self.0.set_nonblocking(true).unwrap();
+        while self.0.recv(&mut [0; 1]).is_ok() {}
+        self.0.set_nonblocking(false).unwrap();
     }
 
     pub fn lines(&self) -> Lines {

@@ -61,11 +61,7 @@ impl Reported for Shared {
     }
 
     fn summary(&self) -> FleetSummary {
-        let host_summary = |record: &Arc<HostRecord>| HostSummary {
-            id: record.id,
-            state: record.exclusions().state(),
-            priority: record.priority(),
-        };
+        let host_summary = |record: &Arc<HostRecord>| HostSummary::of(record);
         FleetSummary {
             hosts: self.roster.handles().iter().map(host_summary).collect(),
             ..FleetSummary::default()

@@ -135,9 +135,10 @@ impl Chooser {
         NoHostError {
             name: roster.name.clone(),
             lookup: self.shared.background.failure(),
-            kind: match has_any && roster.fails_fast() {
-                true => GetErrorKind::AllOut,
-                false => GetErrorKind::NoHosts,
+            kind: if has_any && roster.fails_fast() {
+                GetErrorKind::AllOut
+            } else {
+                GetErrorKind::NoHosts
             },
         }
     }
@@ -157,6 +158,25 @@ impl Chooser {
     pub fn remove(&self, host: impl ToHost) -> bool {
         host.to_host()
             .is_ok_and(|host| !self.shared.roster.remove(host.address()).is_empty())
+    }
+
+    /// Takes a host out of rotation for maintenance, and tells whether it is listed.
+    ///
+    /// It is never picked. It stays drained until [`undrain`](Self::undrain),
+    /// even if it leaves the list and comes back.
+    pub fn drain(&self, host: impl ToHost) -> bool {
+        self.set_drained(host, true)
+    }
+
+    /// Brings a drained host back, and tells whether it is listed.
+    pub fn undrain(&self, host: impl ToHost) -> bool {
+        self.set_drained(host, false)
+    }
+
+    fn set_drained(&self, host: impl ToHost, is_drained: bool) -> bool {
+        let roster = &self.shared.roster;
+        host.to_host()
+            .is_ok_and(|host| roster.set_drained(host.address(), is_drained))
     }
 
     /// Makes `hosts` the whole list, apart from any that discovery finds. Those that stay

@@ -1,7 +1,7 @@
 //! Whether a host is in rotation, and why not.
 
 use std::fmt;
-use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU16, Ordering::SeqCst};
 
 /// Whether a host gets requests.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -19,6 +19,11 @@ pub enum HostState {
     Down,
     /// Outside this client's subset, so neither dialled nor chosen.
     Spare,
+    /// Out of rotation because it was [drained](crate::Service::drain).
+    Drained,
+    /// It answers, but has another role than the service wants, as a standby has in a pool for
+    /// writes. It is dialled in the background until that changes.
+    OtherRole,
 }
 
 impl fmt::Display for HostState {
@@ -30,6 +35,8 @@ impl fmt::Display for HostState {
             Self::Unreachable => "unreachable",
             Self::Down => "down",
             Self::Spare => "spare",
+            Self::Drained => "drained",
+            Self::OtherRole => "other role",
         })
     }
 }
@@ -37,24 +44,28 @@ impl fmt::Display for HostState {
 /// The reasons that a host is held back. Each has one owner, who alone clears it, so a
 /// passed health check cannot undo an ejection, nor a good dial a failed check.
 #[derive(Debug, Default)]
-pub(crate) struct Exclusions(AtomicU8);
+pub(crate) struct Exclusions(AtomicU16);
 
 impl Exclusions {
-    pub(crate) const EJECTED: u8 = 1;
-    pub(crate) const UNREACHABLE: u8 = 1 << 1;
-    pub(crate) const DOWN: u8 = 1 << 2;
-    pub(crate) const SPARE: u8 = 1 << 3;
-    pub(crate) const REMOVED: u8 = 1 << 4;
-    pub(crate) const TRIAL: u8 = 1 << 5;
-    pub(crate) const TRIAL_TAKEN: u8 = 1 << 6;
+    pub(crate) const EJECTED: u16 = 1;
+    pub(crate) const UNREACHABLE: u16 = 1 << 1;
+    pub(crate) const DOWN: u16 = 1 << 2;
+    pub(crate) const SPARE: u16 = 1 << 3;
+    pub(crate) const REMOVED: u16 = 1 << 4;
+    pub(crate) const TRIAL: u16 = 1 << 5;
+    pub(crate) const TRIAL_TAKEN: u16 = 1 << 6;
+    pub(crate) const DRAINED: u16 = 1 << 7;
+    /// The last dial failed only for the host's role. It says why a host is out, and holds none back.
+    pub(crate) const OTHER_ROLE: u16 = 1 << 8;
 
-    pub(crate) const SICK: u8 = Self::EJECTED | Self::UNREACHABLE | Self::DOWN;
-    pub(crate) const UNLISTED: u8 = Self::SPARE | Self::REMOVED;
-    pub(crate) const OUT: u8 = Self::SICK | Self::UNLISTED;
+    pub(crate) const OUTAGE: u16 = Self::UNREACHABLE | Self::DOWN;
+    pub(crate) const SICK: u16 = Self::EJECTED | Self::OUTAGE;
+    pub(crate) const UNLISTED: u16 = Self::SPARE | Self::REMOVED | Self::DRAINED;
+    pub(crate) const OUT: u16 = Self::SICK | Self::UNLISTED;
 
     /// Whether any of `flags` is set.
     #[inline]
-    pub(crate) fn has(&self, flags: u8) -> bool {
+    pub(crate) fn has(&self, flags: u16) -> bool {
         self.0.load(SeqCst) & flags != 0
     }
 
@@ -62,30 +73,40 @@ impl Exclusions {
     #[inline]
     pub(crate) fn admits(&self) -> bool {
         // A trial request may outlast the trial, as when all hosts are forgiven.
-        const BUSY: u8 = Exclusions::TRIAL | Exclusions::TRIAL_TAKEN;
+        const BUSY: u16 = Exclusions::TRIAL | Exclusions::TRIAL_TAKEN;
         let flags = self.0.load(SeqCst);
         flags & Self::OUT == 0 && flags & BUSY != BUSY
     }
 
     /// Sets or clears `flags`, and tells whether that changed anything.
-    pub(crate) fn put(&self, flags: u8, on: bool) -> bool {
-        match on {
-            true => self.0.fetch_or(flags, SeqCst) & flags != flags,
-            false => self.0.fetch_and(!flags, SeqCst) & flags != 0,
+    pub(crate) fn put(&self, flags: u16, on: bool) -> bool {
+        if on {
+            self.0.fetch_or(flags, SeqCst) & flags != flags
+        } else {
+            self.0.fetch_and(!flags, SeqCst) & flags != 0
         }
     }
 
     pub(crate) fn state(&self) -> HostState {
-        [
-            // First, as nothing probes a spare host, and so its other flags are out of date.
-            (Self::SPARE, HostState::Spare),
-            (Self::UNREACHABLE, HostState::Unreachable),
-            (Self::DOWN, HostState::Down),
-            (Self::EJECTED, HostState::Ejected),
-            (Self::TRIAL, HostState::Trial),
-        ]
-        .into_iter()
-        .find_map(|(flag, state)| self.has(flag).then_some(state))
-        .unwrap_or(HostState::Up)
+        let flags = self.0.load(SeqCst);
+        let has = |wanted: u16| flags & wanted != 0;
+        // Nothing probes a drained or a spare host, so its other flags are out of date.
+        if has(Self::DRAINED) {
+            HostState::Drained
+        } else if has(Self::SPARE) {
+            HostState::Spare
+        } else if has(Self::OUTAGE) && has(Self::OTHER_ROLE) {
+            HostState::OtherRole
+        } else if has(Self::UNREACHABLE) {
+            HostState::Unreachable
+        } else if has(Self::DOWN) {
+            HostState::Down
+        } else if has(Self::EJECTED) {
+            HostState::Ejected
+        } else if has(Self::TRIAL) {
+            HostState::Trial
+        } else {
+            HostState::Up
+        }
     }
 }

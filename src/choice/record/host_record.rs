@@ -1,28 +1,34 @@
 //! One host's record: figures that a pick reads without a lock, and the history behind them.
 
+use std::fmt::Display;
 use std::sync::Arc;
 use std::sync::atomic::{
     AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed,
 };
 use std::time::Duration;
 
+use super::ailment::Watch;
 use super::average::{Average, BUCKETS};
 use super::circumstances::Circumstances;
+use super::conduct::Conduct;
 use super::estimate::{Baseline, Estimate, Sample, Summary};
 use super::exclusions::Exclusions;
 use super::load::Load;
 use super::outcome::{Outcome, Verdict};
-use crate::support::clock::Nanos;
+use crate::support::clock::{Nanos, SECOND};
 use crate::support::contain::contain;
 use crate::support::random::stable_hash;
 use crate::support::sync::{Apart, AtomicF32, Mutex, MutexGuard};
 use crate::values::address::Address;
+use crate::values::event::EventKind;
 use crate::values::host::{Host, Origin};
 use crate::values::host_role::HostRole;
 use crate::values::score::{Computer, Score};
 
 /// What a weight of 0 counts as: RFC 2782 gives such a host a very small share.
 pub(crate) const LEAST_WEIGHT: f64 = 0.01;
+/// An older error is not given as the cause of an event.
+const RECENT: Nanos = 30 * SECOND;
 /// Added to the priority of a host that its driver calls a last resort.
 const BACKUP_RANK: u32 = 1 << 17;
 /// Added to the priority of a fallback, which comes after even those.
@@ -114,7 +120,13 @@ pub(crate) struct History {
     /// Finished uses, whatever their verdict.
     pub(crate) requests: u64,
     pub(crate) failures: u64,
-    role: Option<HostRole>,
+    pub(crate) role: Option<HostRole>,
+    pub(crate) conduct: Conduct,
+    pub(crate) watch: Watch,
+    /// The text of its last dial error or blamed error, and when that was.
+    pub(crate) last_error: Option<(String, Nanos)>,
+    /// The last event, and when the first of its kind in a row was.
+    pub(crate) last_event: Option<(EventKind, Nanos)>,
     /// Whether the memoized score stands for "no feedback", and so must yield to the first.
     memo_is_blank: bool,
 }
@@ -234,6 +246,18 @@ impl HostRecord {
         std::mem::replace(&mut self.history().role, role)
     }
 
+    pub(crate) fn note_error(&self, text: Option<String>, now: Nanos) {
+        self.history().last_error = text.map(|text| (text, now));
+    }
+
+    /// `reason`, and the host's last error unless that is too old to bear on it.
+    pub(crate) fn with_recent_error(&self, reason: impl Display, now: Nanos) -> String {
+        match &self.history().last_error {
+            Some((text, at)) if now < at + RECENT => format!("{reason}; last error: {text}"),
+            _ => reason.to_string(),
+        }
+    }
+
     pub(crate) fn weight(&self) -> u32 {
         self.weight.load(Relaxed)
     }
@@ -299,7 +323,8 @@ impl HostRecord {
         if exclusions.has(Exclusions::OUT | Exclusions::TRIAL) {
             let is_out = exclusions.has(Exclusions::OUT);
             is_trial = !is_out && exclusions.put(Exclusions::TRIAL_TAKEN, true);
-            if !is_trial && (!anyway || exclusions.has(Exclusions::REMOVED)) {
+            let is_barred = exclusions.has(Exclusions::REMOVED | Exclusions::DRAINED);
+            if !is_trial && (!anyway || is_barred) {
                 return None;
             }
         }
@@ -363,6 +388,7 @@ impl HostRecord {
         };
         let mut history = self.history();
         history.requests += 1;
+        history.conduct.add(ticket, outcome);
         history.failures += u64::from(outcome.verdict == Verdict::Failure);
         if let Some(score) = outcome.score {
             self.add_score(&mut history, score, outcome.now);
@@ -405,6 +431,7 @@ impl HostRecord {
     pub(crate) fn forgive(&self) {
         let mut history = self.history();
         history.average = Average::default();
+        history.conduct.drop_evidence();
         history.estimate.forgive(&self.signals.estimate);
         self.memo_until.store(0, Relaxed);
     }

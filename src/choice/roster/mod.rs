@@ -1,6 +1,7 @@
 //! The hosts of a service and all that surrounds its selecter: membership, tiers, subsets,
 //! slow start and ejection. `Service` and `Chooser` both stand on it. It does no I/O.
 
+mod ailing;
 mod ejection;
 mod membership;
 mod pick;
@@ -11,6 +12,7 @@ mod view;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use tokio::sync::Notify;
@@ -20,16 +22,18 @@ pub(crate) use membership::Changes;
 pub(crate) use pick::{Found, Picked, Room};
 pub(crate) use settings::{ChoiceSettings, MOST_HOSTS, choice_setters, parse_hosts};
 
+use self::ailing::Norms;
 use self::ejection::SharedBlame;
 use self::settings::Policy;
 use self::table::Table;
 use self::view::View;
-use crate::choice::record::{Exclusions, HostId, HostRecord, ScoreRules};
+use crate::choice::record::{Exclusions, HostId, HostRecord, HostState, ScoreRules};
 use crate::choice::select::Selecter;
 use crate::status::{HostStatus, Status};
 use crate::support::clock::{Clock, Nanos};
 use crate::support::random::RngSource;
-use crate::support::sync::Mutex;
+use crate::support::sync::{Mutex, MutexGuard};
+use crate::values::address::Address;
 use crate::values::config::ConfigError;
 use crate::values::event::{Event, EventKind, EventSender, Events};
 use crate::values::host::{Host, Origin};
@@ -76,6 +80,8 @@ pub(crate) struct Roster<T> {
     awaiting_hosts: AtomicBool,
     holds_back_unchecked: AtomicBool,
     blame: SharedBlame,
+    /// A record's history may be locked under it, and nothing else.
+    norms: Mutex<Norms>,
     events: EventSender,
 }
 
@@ -85,6 +91,11 @@ impl<T: Clone> Roster<T> {
     }
 
     fn announce(&self, record: &HostRecord, kind: EventKind, reason: Option<String>) {
+        let mut history = record.history();
+        if history.last_event.is_none_or(|(last, _)| last != kind) {
+            history.last_event = Some((kind, self.clock.now()));
+        }
+        drop(history);
         let address = record.address.clone();
         let event = Event {
             address,
@@ -148,8 +159,7 @@ impl<T: Clone> Roster<T> {
         self.set_outage(record, Exclusions::UNREACHABLE, reason.is_some(), reason)
     }
 
-    fn set_outage(&self, record: &HostRecord, flag: u8, on: bool, reason: Option<String>) -> bool {
-        const OUTAGE: u8 = Exclusions::DOWN | Exclusions::UNREACHABLE;
+    fn set_outage(&self, record: &HostRecord, flag: u16, on: bool, reason: Option<String>) -> bool {
         if !on && !record.exclusions().has(flag) {
             return false;
         }
@@ -158,35 +168,79 @@ impl<T: Clone> Roster<T> {
             return false;
         };
         match flag {
-            Exclusions::DOWN => entry.why_down.clone_from(&reason),
-            _ => entry.why_unreachable.clone_from(&reason),
+            Exclusions::DOWN => entry.why_down = reason,
+            _ => entry.why_unreachable = reason,
         }
-        let was_out = record.exclusions().has(OUTAGE);
-        if !self.put_flag(&mut table, record, flag, on) {
-            return false;
+        let is_new = self.put_flag(&mut table, record, flag, on);
+        if is_new && !record.exclusions().has(Exclusions::OUTAGE) {
+            let now = self.clock.now();
+            record.revive(now);
+            self.begin_ramp(record, now);
         }
-        let is_out = record.exclusions().has(OUTAGE);
-        drop(table);
-        match (was_out, is_out) {
-            (false, true) => self.announce(record, EventKind::Down, reason),
-            (true, false) => {
-                let now = self.clock.now();
-                record.revive(now);
-                self.begin_ramp(record, now);
-                self.announce(record, EventKind::Up, None);
-            }
-            _ => {}
-        }
-        true
+        self.announce_outage(table, record);
+        is_new
     }
 
-    /// Records the role that a dial found, and announces a second primary.
-    pub(crate) fn set_role(&self, record: &HostRecord, role: Option<HostRole>) {
+    /// Announces that an outage has begun, ended or changed its kind, if it has. Nothing is said
+    /// of a drained host, which is expected to go down.
+    fn announce_outage(&self, mut table: MutexGuard<'_, Table<T>>, record: &HostRecord) {
+        let Some(entry) = table.entries.get_mut(&record.id) else {
+            return;
+        };
+        let outage = match record.exclusions().state() {
+            HostState::Drained => return,
+            HostState::OtherRole => Some(EventKind::OtherRole),
+            _ => record
+                .exclusions()
+                .has(Exclusions::OUTAGE)
+                .then_some(EventKind::Down),
+        };
+        if std::mem::replace(&mut entry.announced_outage, outage) != outage {
+            let reason = entry.why_unreachable.clone().or(entry.why_down.clone());
+            drop(table);
+            self.announce(record, outage.unwrap_or(EventKind::Up), reason);
+        }
+    }
+
+    /// Records the role that a dial found, and whether the dial failed only for that.
+    pub(crate) fn set_role(&self, record: &HostRecord, role: Option<HostRole>, is_unwanted: bool) {
+        record.exclusions().put(Exclusions::OTHER_ROLE, is_unwanted);
         let former = record.replace_role(role);
         if role == Some(HostRole::SecondPrimary) && former != role {
             let reason = "it takes writes, but another server of its cluster is the primary in use";
             self.announce(record, EventKind::SecondPrimary, Some(reason.to_owned()));
         }
+    }
+
+    /// Drains a host or brings it back, and tells whether it is listed.
+    pub(crate) fn set_drained(&self, address: &Address, is_drained: bool) -> bool {
+        let mut table = self.table.lock();
+        if !is_drained {
+            table.drained.remove(address);
+        }
+        let Some(entry) = table.ids.get(address).and_then(|id| table.entries.get(id)) else {
+            return false;
+        };
+        let record = entry.record.clone();
+        if is_drained {
+            // Hosts that were drained and never came back must not add up without end.
+            if table.drained.len() >= self.policy.max_hosts {
+                let Table { drained, ids, .. } = &mut *table;
+                drained.retain(|address| ids.contains_key(address));
+            }
+            table.drained.insert(address.clone());
+        }
+        let is_new = self.put_flag(&mut table, &record, Exclusions::DRAINED, is_drained);
+        drop(table);
+        if is_new && is_drained {
+            record.history().conduct.drop_evidence();
+            self.announce(&record, EventKind::Drained, None);
+        } else if is_new {
+            self.begin_ramp(&record, self.clock.now());
+            self.announce(&record, EventKind::Undrained, None);
+            self.announce_outage(self.table.lock(), &record);
+        }
+        true
     }
 
     /// Moves a host behind every tier or back, and tells whether that is new.
@@ -202,7 +256,7 @@ impl<T: Clone> Roster<T> {
     }
 
     /// Changes a host's exclusions, with the counts, the subset and the view that follow it.
-    fn put_flag(&self, table: &mut Table<T>, record: &HostRecord, flags: u8, on: bool) -> bool {
+    fn put_flag(&self, table: &mut Table<T>, record: &HostRecord, flags: u16, on: bool) -> bool {
         let changed = table.put_flag(record, flags, on);
         if changed {
             table.redraw_subset();
@@ -245,13 +299,20 @@ impl<T: Clone> Roster<T> {
                 let score = record.score(now);
                 let traffic_note = self.traffic_note(&view, &record, now);
                 let history = record.history();
+                let state = record.exclusions().state();
+                let changed_at = history.last_event.map_or(0, |(_, at)| at);
+                let ailment = history.watch.ailment.filter(|_| state == HostState::Up);
                 let mut host = HostStatus {
                     id: record.id,
                     address: record.address.clone(),
                     priority: record.priority(),
                     weight: record.weight(),
-                    state: record.exclusions().state(),
+                    state,
+                    unchanged_for: Duration::from_nanos(now.saturating_sub(changed_at)),
+                    role: history.role,
                     reason,
+                    ailment: ailment.map(|ailment| ailment.to_string()),
+                    ailment_kind: ailment,
                     traffic_note,
                     score,
                     latency: record.latency(),
@@ -264,7 +325,7 @@ impl<T: Clone> Roster<T> {
                     idle: 0,
                     lent: 0,
                     dialling: 0,
-                    last_error: None,
+                    last_error: history.last_error.as_ref().map(|(text, _)| text.clone()),
                     health: None,
                 };
                 drop(history);

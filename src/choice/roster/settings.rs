@@ -125,6 +125,7 @@ impl ChoiceSettings {
             ramp_picks: Default::default(),
             awaiting_hosts: Default::default(),
             holds_back_unchecked: Default::default(),
+            norms: Mutex::default(),
             blame: Default::default(),
             events: Default::default(),
             policy: Policy {

@@ -59,7 +59,10 @@ impl Subset {
                 }
                 self.chosen.insert(record.id, record.clone());
                 // A sick host stays in, so that it is probed and can take its place back.
-                working += usize::from(!record.exclusions().has(Exclusions::SICK));
+                let is_idle = record
+                    .exclusions()
+                    .has(Exclusions::SICK | Exclusions::DRAINED);
+                working += usize::from(!is_idle);
                 if working == self.size {
                     break;
                 }

@@ -1,6 +1,6 @@
 //! The list of hosts that changes are made on. Picks read a [`View`](super::view::View) of it.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 use super::ejection::Ejections;
@@ -8,6 +8,7 @@ use super::subset::Subset;
 use crate::choice::record::{Exclusions, HostId, HostRecord, HostState};
 use crate::support::clock::Nanos;
 use crate::values::address::Address;
+use crate::values::event::EventKind;
 
 pub(super) struct Entry<T> {
     pub(super) record: Arc<HostRecord>,
@@ -15,15 +16,18 @@ pub(super) struct Entry<T> {
     pub(super) ejections: Ejections,
     pub(super) why_down: Option<String>,
     pub(super) why_unreachable: Option<String>,
+    /// `Down` or `OtherRole`, from when it is announced until `Up` is.
+    pub(super) announced_outage: Option<EventKind>,
 }
 
 impl<T> Entry<T> {
     pub(super) fn reason(&self) -> Option<String> {
         match self.record.exclusions().state() {
-            HostState::Up | HostState::Spare => None,
+            HostState::Up | HostState::Spare | HostState::Drained => None,
             HostState::Ejected | HostState::Trial => self.ejections.reason.map(|r| r.to_string()),
             HostState::Unreachable => self.why_unreachable.clone(),
             HostState::Down => self.why_down.clone(),
+            HostState::OtherRole => self.why_unreachable.clone().or(self.why_down.clone()),
         }
     }
 }
@@ -32,14 +36,17 @@ pub(super) struct Table<T> {
     pub(super) entries: BTreeMap<HostId, Entry<T>>,
     pub(super) ids: HashMap<Address, HostId>,
     pub(super) next_id: u64,
-    /// Hosts that are not spare, and those of them that are out of rotation.
+    /// Hosts that are neither spare nor drained, and those of them that are out of rotation.
     pub(super) listed: usize,
     pub(super) sick: usize,
+    pub(super) spare: usize,
     /// When each ejection ends.
     pub(super) releases: BTreeSet<(Nanos, HostId)>,
     pub(super) next_review: Nanos,
     pub(super) shortage_until: Nanos,
     pub(super) subset: Option<Subset>,
+    /// By address, so that a host stays drained if it leaves and comes back.
+    pub(super) drained: HashSet<Address>,
     pub(super) is_closed: bool,
 }
 
@@ -51,10 +58,12 @@ impl<T> Table<T> {
             next_id: 0,
             listed: 0,
             sick: 0,
+            spare: 0,
             releases: BTreeSet::new(),
             next_review: 0,
             shortage_until: 0,
             subset,
+            drained: HashSet::new(),
             is_closed: false,
         }
     }
@@ -65,6 +74,8 @@ impl<T> Table<T> {
             subset.insert(&record);
             self.put_flag(&record, Exclusions::SPARE, true);
         }
+        let is_drained = self.drained.contains(&record.address);
+        self.put_flag(&record, Exclusions::DRAINED, is_drained);
         self.ids.insert(record.address.clone(), record.id);
         let entry = Entry {
             record,
@@ -72,6 +83,7 @@ impl<T> Table<T> {
             ejections: Ejections::default(),
             why_down: None,
             why_unreachable: None,
+            announced_outage: None,
         };
         self.entries.insert(entry.record.id, entry);
     }
@@ -88,13 +100,14 @@ impl<T> Table<T> {
     }
 
     /// Changes a host's exclusions, keeping the counts true, and tells whether it changed.
-    pub(super) fn put_flag(&mut self, record: &HostRecord, flags: u8, on: bool) -> bool {
+    pub(super) fn put_flag(&mut self, record: &HostRecord, flags: u16, on: bool) -> bool {
         let exclusions = record.exclusions();
         let counts = || {
             let listed = !exclusions.has(Exclusions::UNLISTED);
             (
                 usize::from(listed),
                 usize::from(listed && exclusions.has(Exclusions::SICK)),
+                usize::from(!listed && !exclusions.has(Exclusions::REMOVED | Exclusions::DRAINED)),
             )
         };
         let before = counts();
@@ -102,6 +115,7 @@ impl<T> Table<T> {
         let after = counts();
         self.listed = self.listed + after.0 - before.0;
         self.sick = self.sick + after.1 - before.1;
+        self.spare = self.spare + after.2 - before.2;
         changed
     }
 

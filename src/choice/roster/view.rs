@@ -52,9 +52,10 @@ impl<T: Clone> Tier<T> {
 pub(super) struct View<T> {
     /// Hosts in rotation, best tier first. No tier is empty.
     pub(super) tiers: Vec<Tier<T>>,
-    /// The same for all hosts but the spare ones, in rotation or not.
+    /// The same for all hosts but the spare and the drained, in rotation or not.
     pub(super) listed: Vec<Tier<T>>,
     pub(super) everyone: Arc<[T]>,
+    pub(super) has_spare: bool,
 }
 
 impl<T> Default for View<T> {
@@ -63,6 +64,7 @@ impl<T> Default for View<T> {
             tiers: Vec::new(),
             listed: Vec::new(),
             everyone: Arc::new([]),
+            has_spare: false,
         }
     }
 }
@@ -114,6 +116,7 @@ impl<T: Clone> View<T> {
             tiers,
             listed,
             everyone,
+            has_spare: table.spare > 0,
         }
     }
 }

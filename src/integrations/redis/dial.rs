@@ -117,7 +117,11 @@ impl Dialer {
             Server::Unknown => {}
             _ => DialContext::note_role(HostRole::Standby),
         }
-        *socket.is_backup.get_mut() = self.role.accept(server)?;
+        let accepted = self.role.accept(server);
+        if let Err(Unfit::Replica | Unfit::Primary) = accepted {
+            DialContext::note_unwanted_role();
+        }
+        *socket.is_backup.get_mut() = accepted?;
         if server == Server::Primary && self.uses_one_primary() {
             let term = match &self.sentinels {
                 Some(sentinels) => sentinels.admit(address).await?,

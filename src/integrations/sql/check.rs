@@ -129,7 +129,13 @@ pub(crate) async fn check<C: Client>(
         DialContext::note_role(HostRole::Primary);
         *cluster.primary.lock() = Some(server.clone());
     }
-    wanted.target.check(&role).map_err(Unfit::WrongRole)?;
+    if let Err(mismatch) = wanted.target.check(&role) {
+        // A primary that refuses writes has no good reason to.
+        if role.is_standby || !wanted.target.uses_one_primary() {
+            DialContext::note_unwanted_role();
+        }
+        return Err(Unfit::WrongRole(mismatch));
+    }
 
     let mut admission = None;
     if !role.is_standby && wanted.target.uses_one_primary() {

@@ -65,12 +65,13 @@ impl<D: Driver> DialGuard<D> {
             Some((Ok(conn), report)) => {
                 // A share of a socket that was open already tells no role.
                 let role = report.role.or(host.record.role());
-                host.engine.roster.set_role(&host.record, role);
+                host.engine.roster.set_role(&host.record, role, false);
                 host.suit_max_conns(report.is_shared);
                 self.succeed(conn);
             }
             Some((Err(cause), report)) => {
-                host.engine.roster.set_role(&host.record, report.role);
+                let roster = &host.engine.roster;
+                roster.set_role(&host.record, report.role, report.is_role_unwanted);
                 self.fail(cause);
             }
             None => {
@@ -161,8 +162,8 @@ impl<D: Driver> DialGuard<D> {
         }
 
         let mut rng = engine.roster.rng_source.rng();
+        record.note_error(text.clone(), now);
         let mut pool = host.pool();
-        pool.set_last_error(text.clone());
         let (is_unreachable, former_cause) = pool.dial_failed(
             &self.attempt,
             (failure, cause),

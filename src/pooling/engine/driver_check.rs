@@ -93,14 +93,12 @@ fn take_out<D: Driver>(host: &HostRef<D>, cause: Cause<D::Error>, began_at: Nano
     let mut pool = host.pool();
     let (has_hung, former_cause) =
         pool.check_failed(cause, began_at, engine.now(), &engine.limits, &mut rng);
-    if has_hung {
-        pool.set_last_error(Some(error));
-    }
     drop(pool);
     drop(former_cause);
     if !has_hung {
         return;
     }
+    host.record.note_error(Some(error), engine.now());
     engine.roster.set_unreachable(&host.record, Some(reason));
     // A borrower may have had its answer since the pool was read.
     if !host.state(engine.now()).is_failing {

@@ -88,7 +88,6 @@ impl<D: Driver> Endpoint<D> {
         (status.idle, status.lent, status.dialling) = (state.idle, state.busy, state.dialling);
         status.in_flight_limit = Some(pool.in_flight_limit());
         status.dial_failures = pool.dial_failures();
-        status.last_error = pool.last_error().map(str::to_owned);
     }
 
     #[inline]
@@ -226,7 +225,7 @@ impl<D: Driver> Endpoint<D> {
 
     pub(super) fn note_error(&self, error: &(dyn Error + 'static)) {
         let text = contain(|| describe(error));
-        self.pool().set_last_error(text);
+        self.record.note_error(text, self.engine.now());
     }
 
     pub(super) fn failure(&self, step: Step, cause: Cause<D::Error>) -> HostFailure<D::Error> {

@@ -78,7 +78,6 @@ use crate::support::sync::{self, Apart, Mutex};
 use crate::telemetry::{ConnLimits, FleetSummary, HostSummary, Meter, Reported, Reporter};
 use crate::values::config::ConfigError;
 use crate::values::host::{Host, Origin};
-use crate::values::host_role::HostRole;
 
 /// The warning about dropped connections takes at least this many of them.
 const DROPS_TO_WARN: u64 = 20;
@@ -465,18 +464,11 @@ impl<D: Driver> Reported for Engine<D> {
     fn summary(&self) -> FleetSummary {
         let (mut summary, now) = (FleetSummary::default(), self.now());
         for host in self.roster.handles().iter() {
-            summary.hosts.push(HostSummary {
-                id: host.record.id,
-                state: host.record.exclusions().state(),
-                priority: host.record.priority(),
-            });
+            summary.hosts.push(HostSummary::of(&host.record));
             let state = host.state(now);
             summary.idle += state.idle;
             summary.lent += state.busy;
             summary.dialling += state.dialling;
-            if host.record.role() == Some(HostRole::SecondPrimary) {
-                summary.second_primaries += 1;
-            }
         }
         summary
     }

@@ -101,7 +101,6 @@ pub(crate) struct HostPool<C, E> {
     redial_at: Option<Nanos>,
     dial_cause: Option<Cause<E>>,
     dial_failures: u64,
-    last_error: Option<String>,
     loans: Vec<WatchedLoan>,
 }
 
@@ -126,7 +125,6 @@ impl<C, E> HostPool<C, E> {
             redial_at: None,
             dial_cause: None,
             dial_failures: 0,
-            last_error: None,
             loans: Vec::new(),
         }
     }
@@ -238,10 +236,6 @@ impl<C, E> HostPool<C, E> {
 
     pub(crate) fn dial_failures(&self) -> u64 {
         self.dial_failures
-    }
-
-    pub(crate) fn last_error(&self) -> Option<&str> {
-        self.last_error.as_deref()
     }
 
     pub(crate) fn is_retired(&self) -> bool {
@@ -382,10 +376,6 @@ impl<C, E> HostPool<C, E> {
 
     pub(crate) fn unwatch_loan(&mut self, conn: &PooledConn<C>) {
         self.loans.retain(|loan| loan.order != conn.order);
-    }
-
-    pub(crate) fn set_last_error(&mut self, text: Option<String>) {
-        self.last_error = text;
     }
 
     /// Takes out the idle connections that are too old, too long idle, or due for a test.

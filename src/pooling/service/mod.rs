@@ -149,6 +149,29 @@ impl<D: Driver> Service<D> {
         host.to_host().is_ok_and(|host| self.engine().remove(&host))
     }
 
+    /// Takes a host out of rotation for maintenance, and tells whether it is listed.
+    ///
+    /// It gets no new borrows. Its lent connections finish their work, and all its connections are
+    /// closed within about a second of being idle. It stays drained until [`undrain`](Self::undrain),
+    /// even if it leaves the list and comes back.
+    pub fn drain(&self, host: impl ToHost) -> bool {
+        self.set_drained(host, true)
+    }
+
+    /// Brings a drained host back, and tells whether it is listed.
+    pub fn undrain(&self, host: impl ToHost) -> bool {
+        self.set_drained(host, false)
+    }
+
+    fn set_drained(&self, host: impl ToHost, is_drained: bool) -> bool {
+        let engine = self.engine();
+        let is_listed = host
+            .to_host()
+            .is_ok_and(|host| engine.roster.set_drained(host.address(), is_drained));
+        engine.changed();
+        is_listed
+    }
+
     /// Makes `hosts` the whole list, apart from any that discovery finds. Those that stay
     /// keep their records and connections.
     ///

@@ -13,7 +13,7 @@ use crate::telemetry::tracked_hosts::TrackedHosts;
 use crate::values::event::Event;
 
 pub(super) const STEP: Duration = Duration::from_secs(2);
-/// Three minutes, at 8 bytes a step.
+/// Three minutes, at 12 bytes a step.
 const STEPS: usize = 90;
 const CHARTED_HOSTS: usize = 2_000;
 const EVENTS: usize = 50;
@@ -28,6 +28,7 @@ pub(super) struct ChartPoint {
     /// In hundredths; the type's maximum for none.
     score: u8,
     pub(super) state: HostState,
+    pub(super) is_ailing: bool,
 }
 
 impl ChartPoint {
@@ -37,6 +38,7 @@ impl ChartPoint {
             share: share.map_or(u16::MAX, |share| (share * 1e4).round() as u16),
             score: (host.score).map_or(u8::MAX, |score| (score.value() * 1e2).round() as u8),
             state: host.state,
+            is_ailing: host.ailment.is_some(),
         }
     }
 
@@ -130,6 +132,8 @@ impl Log {
                 id: host.id,
                 state: host.state,
                 priority: host.priority,
+                is_ailing: host.ailment.is_some(),
+                role: host.role,
             }));
         let chosen = (status.hosts.iter()).filter(|host| chosen.binary_search(&host.id).is_ok());
         (self.charts).replace(chosen, |_| VecDeque::with_capacity(STEPS));

@@ -7,7 +7,7 @@ const PATIENCE_MS = 5000;
 const FIRST_ROWS = 25;
 const MOST_ROWS = 1000;
 const ROUNDS = 10;
-const TONES = { up: "good", trial: "warn", ejected: "bad", unreachable: "bad", down: "bad" };
+const TONES = { up: "good", ailing: "warn", trial: "warn", ejected: "bad", unreachable: "bad", down: "bad" };
 
 let rows = FIRST_ROWS;
 let turn = 0;
@@ -39,12 +39,20 @@ function duration(seconds) {
 }
 const ago = (seconds) => `${seconds < 1 ? "<1 s" : duration(Math.floor(seconds))} ago`;
 
+function clockTime(secondsAgo) {
+  const date = new Date(Date.now() - secondsAgo * 1000);
+  return secondsAgo < 86400 ? date.toLocaleTimeString("en-GB") : date.toLocaleString("en-GB");
+}
+
+// A narrow screen has no headings, so each figure carries its own.
+const cell = (label, style, ...children) => html("td", { "data-label": label, class: style }, ...children);
+
 // One scale for a column, so that hosts can be compared by eye.
 function peak(hosts, key) {
   return hosts.reduce((most, host) => Math.max(most, ...host.history[key]), 0) || 1;
 }
 
-function trend(host, key, format, top, slots) {
+function trend(host, label, key, format, top, slots) {
   const values = host.history[key];
   const steps = values.map((value, index) => {
     if (value === null) return "";
@@ -57,10 +65,11 @@ function trend(host, key, format, top, slots) {
     svg("title", {}, `0 to ${format(top)}`),
     svg("path", { d: steps.join("") }),
   );
-  return html("td", {}, html("div", { class: "trend" }, shown(host[key], format), chart));
+  return cell(label, "", html("div", { class: "trend" }, shown(host[key], format), chart));
 }
 
-function strip(states, slots) {
+function strip(history, slots) {
+  const states = history.state.map((state, index) => (history.is_ailing[index] ? "ailing" : state));
   const runs = [];
   states.forEach((state, index) => {
     if (state === states[index - 1]) runs.at(-1).width += 1;
@@ -71,58 +80,67 @@ function strip(states, slots) {
 }
 
 function checks(health) {
-  if (!health) return html("td", { class: "checks" }, "–");
+  if (!health) return cell("Health checks", "checks", "–");
   const { passed } = health;
   const words = `${passed.filter(Boolean).length} of the last ${passed.length} rounds passed`;
   const mark = (isPass, index) =>
     svg("rect", { class: isPass ? "good" : "bad", x: ROUNDS - passed.length + index, width: 0.8, height: 1 });
   const frame = { class: "strip", viewBox: `0 0 ${ROUNDS} 1`, preserveAspectRatio: "none" };
-  return html("td", { class: "checks", title: words }, duration(health.mean_time_seconds), svg("svg", frame, passed.map(mark)));
+  return cell("Health checks", "checks", duration(health.mean_time_seconds), svg("svg", frame, svg("title", {}, words), passed.map(mark)));
 }
 
-function causes({ reason, traffic_note: note, health, last_error: error }) {
+function causes({ state, reason, is_ailing: isAiling, traffic_note: note, health, last_error: error }) {
   const check = health?.last_error && !reason?.includes(health.last_error) && `health check: ${health.last_error}`;
-  const age = error && error.age_seconds !== null && ago(error.age_seconds);
-  const text = error && (error.text === reason ? age && `last seen ${age}` : [age && `${age}: `, error.text]);
-  // The style cuts each text short, and its tooltip has the whole.
-  const cause = (style, words) => html("div", { class: `cause ${style}`, title: words }, words);
+  const age = error && error.age_seconds !== null ? ` ${ago(error.age_seconds)}` : "";
+  const isReason = error && error.text === reason;
+  const cause = (style, words) => (words ? html("div", { class: style }, words) : null);
   return html(
     "td",
-    {},
-    reason && cause("reason", reason),
-    note ? cause("note", note) : null,
-    check ? cause("check faint", check) : null,
-    text && cause("error faint", [text].flat().filter(Boolean).join("")),
+    { class: "causes" },
+    cause(state === "other role" ? "reason faint" : "reason", reason),
+    cause("note faint", !isAiling && note),
+    cause("check faint", check),
+    cause("error faint", error && (isReason ? age && state !== "other role" && `last failed${age}` : `last error${age}: ${error.text}`)),
   );
+}
+
+function stateName({ state, role, is_ailing: isAiling }) {
+  if (isAiling) return "ailing";
+  return state === "other role" || (role === "second primary" && state === "unreachable") ? (role ?? state) : state;
 }
 
 function hostRow(host, tops, slots, isChecked) {
   const tone = host.state === "up" && host.reason ? "warn" : (TONES[host.state] ?? "");
-  const notes = [host.server_name, host.priority > 0 && `priority ${host.priority}`, host.weight !== 1 && `weight ${host.weight}`];
+  const name = stateName(host);
+  const notes = [host.server_name, host.role !== name && host.role, host.priority > 0 && `priority ${host.priority}`, host.weight !== 1 && `weight ${host.weight}`];
+  const since = host.state !== "spare" && span("faint since", `since ${clockTime(host.unchanged_seconds)}`);
   return html(
     "tr",
     { class: tone },
-    html("td", {}, span("address", host.address), html("div", { class: "faint" }, notes.filter(Boolean).join(", "))),
-    html("td", {}, span(`badge ${tone}`, host.state), strip(host.history.state, slots)),
-    trend(host, "share", percent, tops.share, slots),
-    trend(host, "score", score, 1, slots),
-    trend(host, "latency_seconds", duration, tops.latency, slots),
-    html("td", { class: host.failure_share > 0 ? "alarm" : "" }, shown(host.failure_share, percent)),
-    html("td", {}, count(host.in_flight)),
-    html("td", {}, `${host.idle} / ${host.lent} / ${host.dialling}`),
+    html("td", { class: "host" }, span("address", host.address), html("div", { class: "faint" }, notes.filter(Boolean).join(", "))),
+    html("td", { class: "state" }, span(`badge ${tone}`, name), since, strip(host.history, slots)),
+    trend(host, "Share", "share", percent, tops.share, slots),
+    trend(host, "Score", "score", score, 1, slots),
+    trend(host, "Mean latency", "latency_seconds", duration, tops.latency, slots),
+    cell("Failing", host.failure_share > 0 ? "alarm" : "", shown(host.failure_share, percent)),
+    cell("In flight", "", count(host.in_flight)),
+    cell("Idle / lent / dialling", "", `${host.idle} / ${host.lent} / ${host.dialling}`),
     isChecked && checks(host.health),
     causes(host),
   );
 }
 
 function verdict(service) {
-  const { up, out, ailing } = service.counts;
-  if (up === 0) return ["bad", out === 0 ? "no hosts" : "no host is up"];
+  const { up, out, ailing, drained, other_role: otherRole, second_primaries: secondPrimaries } = service.counts;
+  if (secondPrimaries > 0) return ["bad", `${count(secondPrimaries + 1)} primaries`];
+  if (up === 0) return ["bad", out + drained + otherRole === 0 ? "no hosts" : "no host is up"];
   if (service.callers.sickness) return ["bad", `failing ${percent(service.callers.failure_share)} of callers`];
   if (out > 0) return ["bad", `${count(out)} of ${count(up + out)} hosts out`];
   if (ailing > 0) return ["warn", `${count(ailing)} of ${count(up)} hosts ailing`];
   if (service.discovery?.error) return ["warn", "discovery is failing"];
-  return ["good", up === 1 ? "1 host up" : `all ${count(up)} hosts up`];
+  const others = [drained > 0 && `${count(drained)} drained`, otherRole > 0 && `${count(otherRole)} in another role`].filter(Boolean);
+  const hostsUp = up === 1 ? "1 host up" : `${others.length === 0 ? "all " : ""}${count(up)} hosts up`;
+  return ["good", [hostsUp, ...others].join(", ")];
 }
 
 function summary(service) {
@@ -146,8 +164,7 @@ function summary(service) {
 }
 
 function eventItem(event) {
-  const time = new Date(Date.now() - event.age_seconds * 1000).toLocaleTimeString("en-GB");
-  return html("li", {}, span("faint", time), span("address", event.address), span("", event.kind), html("span", { class: "faint", title: event.reason ?? "" }, event.reason));
+  return html("li", {}, span("faint", clockTime(event.age_seconds)), span("address", event.address), span("", event.kind), span("faint", event.reason));
 }
 
 function moreRows(service) {
@@ -166,10 +183,10 @@ function section(service, index, stepSeconds) {
   const slots = Math.max(10, ...hosts.map((host) => host.history.state.length));
   const tops = { share: peak(hosts, "share"), latency: peak(hosts, "latency_seconds") };
   const last = `, last ${duration(slots * stepSeconds)}`;
-  const titles = ["Host", "State", `Share${last}`, "Score", "Latency", "Failing", "In flight", "Idle / lent / dialling"];
+  const titles = ["Host", "State", `Share${last}`, "Score", "Mean latency", "Failing", "In flight", "Idle / lent / dialling"];
   const isChecked = hosts.some((host) => host.health);
   const heading = (title, style = "") => html("th", { scope: "col", class: style }, title);
-  const headings = [...titles.map((title) => heading(title)), isChecked && heading("Health checks", "checks"), heading("Reason and last error")];
+  const headings = [...titles.map((title) => heading(title)), isChecked && heading("Health checks", "checks")];
   return html(
     "section",
     { id: `service-${index}` },
@@ -178,7 +195,7 @@ function section(service, index, stepSeconds) {
       ? html("p", { class: "more faint" }, "No host to show.")
       : html(
           "table",
-          {},
+          { class: isChecked ? "checked" : "" },
           html("thead", {}, html("tr", {}, headings)),
           html("tbody", {}, hosts.map((host) => hostRow(host, tops, slots, isChecked))),
         ),
@@ -188,7 +205,7 @@ function section(service, index, stepSeconds) {
 }
 
 function draw({ services, step_seconds }) {
-  const scrollers = () => [...document.querySelectorAll("section, ol")];
+  const scrollers = () => [...document.querySelectorAll("ol")];
   const offsets = scrollers().map((node) => [node.scrollLeft, node.scrollTop]);
   const sections = services.map((service, index) => section(service, index, step_seconds));
   byId("services").replaceChildren(...(sections.length ? sections : ["No service is running."]));

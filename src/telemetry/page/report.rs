@@ -1,87 +1,31 @@
 //! One service as JSON, with its sickest hosts first.
 
-use std::time::Duration;
-
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
 use super::callers::Outcomes;
-use super::log::{ChartPoint, Log, Traffic};
+use super::log::{ChartPoint, Log};
 use super::query::Query;
 use crate::choice::record::HostState;
 use crate::health::{CheckResult, HealthStatus};
 use crate::status::{HostStatus, Status, describe};
+use crate::values::host_role::HostRole;
 use crate::values::score::Score;
 
 const FAILING_SHARE: f64 = 0.05;
-const SLOW_FACTOR: f64 = 3.0;
-/// A smaller lead is noise between fast hosts, whatever the factor.
-const SLOW_LEAD: Duration = Duration::from_millis(2);
-const LOW_SCORE_GAP: f64 = 0.2;
 
-/// Why a host that is in rotation deserves a look.
-#[derive(Clone, Copy)]
-enum Warning {
-    Failing(f64),
-    FailedCheck,
-    Slow(f64),
-    LowScore(f64),
-}
-
-impl Warning {
-    fn describe(self) -> String {
-        match self {
-            Self::Failing(share) => format!("{:.0}% of recent requests failed", share * 100.0),
-            Self::FailedCheck => "failed its last health check".to_owned(),
-            Self::Slow(factor) => format!("slow: {factor:.0} times the median latency"),
-            Self::LowScore(median) => format!("low score: the median is {median:.2}"),
-        }
+/// Why a host that is up deserves a look. Beside an ailment, these are signs that come sooner, or
+/// that all hosts may share.
+fn warning(host: &HostStatus, log: &Log) -> Option<String> {
+    if host.state != HostState::Up || host.ailment.is_some() {
+        return host.ailment.clone();
     }
-}
-
-/// The median host in rotation.
-struct MedianHost {
-    latency: Option<Duration>,
-    score: Option<f64>,
-}
-
-impl MedianHost {
-    fn of(hosts: &[HostStatus]) -> Self {
-        let up = hosts.iter().filter(|host| host.state == HostState::Up);
-        let mut latencies: Vec<_> = up.clone().filter_map(|host| host.latency).collect();
-        let mut scores: Vec<_> = up.filter_map(|host| host.score.map(Score::value)).collect();
-        // Best first, so that of two hosts the better is the norm.
-        latencies.sort_unstable();
-        scores.sort_unstable_by(|a, b| b.total_cmp(a));
-        Self {
-            latency: median(&latencies),
-            score: median(&scores),
-        }
+    let failure_share = log.traffic(host).failure_share();
+    if let Some(share) = failure_share.filter(|&share| share >= FAILING_SHARE) {
+        return Some(format!("{:.0}% of recent requests failed", share * 100.0));
     }
-
-    fn warning(&self, host: &HostStatus, recent: Traffic) -> Option<Warning> {
-        let failing = (recent.failure_share()).filter(|&share| share >= FAILING_SHARE);
-        let slow = (host.latency.zip(self.latency))
-            .filter(|&(own, norm)| own.saturating_sub(norm) > SLOW_LEAD)
-            .map(|(own, norm)| own.div_duration_f64(norm))
-            .filter(|&factor| factor >= SLOW_FACTOR);
-        let is_low = |&norm: &f64| (host.score).is_some_and(|s| s.value() < norm - LOW_SCORE_GAP);
-        let last_check = host
-            .health
-            .as_ref()
-            .and_then(|health| health.results.last());
-        (failing.map(Warning::Failing))
-            .or(last_check
-                .filter(|check| !check.passed())
-                .map(|_| Warning::FailedCheck))
-            .or(slow.map(Warning::Slow))
-            .or(self.score.filter(is_low).map(Warning::LowScore))
-            .filter(|_| host.state == HostState::Up)
-    }
-}
-
-fn median<T: Copy>(sorted: &[T]) -> Option<T> {
-    sorted.get(sorted.len().saturating_sub(1) / 2).copied()
+    let last_check = host.health.as_ref()?.results.last()?;
+    (!last_check.passed()).then(|| "failed its last health check".to_owned())
 }
 
 /// In the order that hosts are listed.
@@ -89,7 +33,9 @@ fn median<T: Copy>(sorted: &[T]) -> Option<T> {
 enum Condition {
     Out,
     Ailing,
+    Drained,
     Well,
+    OtherRole,
     Spare,
 }
 
@@ -100,25 +46,32 @@ pub(super) fn service(
     query: &Query,
     now: Instant,
 ) -> Value {
-    let norm = MedianHost::of(&status.hosts);
-    let mut rows: Vec<_> = (status.hosts.iter())
+    let mut rows: Vec<_> = status
+        .hosts
+        .iter()
         .map(|host| {
-            let warning = norm.warning(host, log.traffic(host));
+            let warning = warning(host, log);
             let condition = match host.state {
                 HostState::Ejected | HostState::Unreachable | HostState::Down => Condition::Out,
                 HostState::Up if warning.is_none() => Condition::Well,
                 HostState::Up | HostState::Trial => Condition::Ailing,
                 HostState::Spare => Condition::Spare,
+                HostState::Drained => Condition::Drained,
+                HostState::OtherRole => Condition::OtherRole,
             };
             (condition, host, warning)
         })
         .collect();
     let count = |wanted| rows.iter().filter(|row| row.0 == wanted).count();
+    let is_second_primary = |host: &&HostStatus| host.role == Some(HostRole::SecondPrimary);
     let counts = json!({
         "up": count(Condition::Well) + count(Condition::Ailing),
         "ailing": count(Condition::Ailing),
         "out": count(Condition::Out),
         "spare": count(Condition::Spare),
+        "drained": count(Condition::Drained),
+        "other_role": count(Condition::OtherRole),
+        "second_primaries": status.hosts.iter().filter(is_second_primary).count(),
     });
     if !query.find.is_empty() {
         let has = |text: &str| text.to_ascii_lowercase().contains(&query.find);
@@ -126,10 +79,13 @@ pub(super) fn service(
             has(host.address.as_str())
                 || server_name(host).is_some_and(has)
                 || has(&host.state.to_string())
+                || host.role.is_some_and(|role| has(&role.to_string()))
+                || host.ailment.is_some() && has("ailing")
         });
     }
     rows.sort_by_key(|&(condition, host, _)| (condition, host.priority));
-    let hosts = (rows.iter().take(query.limit)).map(|&(_, h, warning)| host(h, warning, log, now));
+    let listed = rows.iter().take(query.limit);
+    let hosts = listed.map(|(_, status, warning)| host(status, warning.as_deref(), log, now));
     let events = log.events.iter().map(|(at, event)| {
         json!({
             "age_seconds": (now - *at).as_secs_f64(),
@@ -164,7 +120,9 @@ pub(super) fn service(
 
 /// The name that the address was resolved from, if it was.
 fn server_name(host: &HostStatus) -> Option<&str> {
-    (host.address.server_name()).filter(|&name| Some(name) != host.address.host())
+    host.address
+        .server_name()
+        .filter(|&name| Some(name) != host.address.host())
 }
 
 fn health(health: &HealthStatus) -> Value {
@@ -181,7 +139,7 @@ fn health(health: &HealthStatus) -> Value {
     })
 }
 
-fn host(host: &HostStatus, warning: Option<Warning>, log: &Log, now: Instant) -> Value {
+fn host(host: &HostStatus, warning: Option<&str>, log: &Log, now: Instant) -> Value {
     let last_error = host.last_error.as_ref().map(|text| {
         let age = log.erred_at(host, now).map(|at| (now - at).as_secs_f64());
         json!({"text": text, "age_seconds": age})
@@ -192,7 +150,10 @@ fn host(host: &HostStatus, warning: Option<Warning>, log: &Log, now: Instant) ->
         "priority": host.priority,
         "weight": host.weight,
         "state": host.state.to_string(),
-        "reason": warning.map(Warning::describe).or_else(|| host.reason.clone()),
+        "is_ailing": host.ailment.is_some(),
+        "unchanged_seconds": host.unchanged_for.as_secs_f64(),
+        "role": host.role.map(|role| role.to_string()),
+        "reason": warning.or(host.reason.as_deref()),
         "traffic_note": host.traffic_note,
         "share": log.share(host),
         "failure_share": log.traffic(host).failure_share(),
@@ -212,6 +173,7 @@ fn host(host: &HostStatus, warning: Option<Warning>, log: &Log, now: Instant) ->
     history["share"] = chart.clone().map(ChartPoint::share).collect();
     history["score"] = chart.clone().map(ChartPoint::score).collect();
     history["latency_seconds"] = chart.clone().map(ChartPoint::latency).collect();
+    history["is_ailing"] = chart.clone().map(|moment| moment.is_ailing).collect();
     history["state"] = chart.map(|moment| moment.state.to_string()).collect();
     report
 }

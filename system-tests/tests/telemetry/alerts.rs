@@ -5,22 +5,25 @@ use std::io;
 use std::time::Duration;
 
 use banditpool::discovery::Discovery;
+use banditpool::select::RoundRobin;
 use banditpool::telemetry::Statsd as Settings;
 use banditpool::{Address, Driver, Fault, GetOptions, Score, Service, ServiceBuilder};
 use system_tests::graphite::Graphite;
 use system_tests::namespace::isolate_blocking;
 use system_tests::prometheus::Prometheus;
+use system_tests::redis::Redis;
 use system_tests::statsd::Statsd;
 use tokio::runtime::Runtime;
 use tokio::time::{sleep, timeout};
 
 use crate::dashboard::{eventually, list, path, read};
 use crate::prometheus::export;
+use crate::roles::{redis_writes, replica_of};
 
 const TICK: Duration = Duration::from_millis(50);
 
 /// Each service, named for its fault, and the alerts that it must raise.
-const FAULTS: [(&str, &[&str]); 9] = [
+const FAULTS: [(&str, &[&str]); 12] = [
     ("healthy", &[]),
     ("all_dead", &["no-host-up", "host-out"]),
     ("one_dead", &["host-out"]),
@@ -30,6 +33,9 @@ const FAULTS: [(&str, &[&str]); 9] = [
     ("timing_out", &["callers-failing"]),
     ("giving_up", &["callers-failing"]),
     ("abandoning", &["callers-failing"]),
+    ("slowing", &["host-ailing"]),
+    ("replicated", &[]),
+    ("split", &["two-primaries", "host-out"]),
 ];
 
 /// Needs no server, and refuses the host `dead:1`.
@@ -47,16 +53,60 @@ impl Driver for Stub {
     }
 }
 
+/// Where a service's metrics go, and under which name.
+struct Sink {
+    name: String,
+    instance: Option<&'static str>,
+    statsd: Option<Settings>,
+}
+
+impl Sink {
+    fn configure<D: Driver>(self, mut builder: ServiceBuilder<D>) -> ServiceBuilder<D> {
+        if let Some(instance) = self.instance {
+            builder = builder.instance(instance);
+        }
+        if let Some(statsd) = self.statsd {
+            builder = builder.statsd(statsd);
+        }
+        builder.sample_rate(0.0)
+    }
+}
+
+/// Starts every fault, with the sinks that `sinks_for` gives it. Returns the servers.
+fn cause_all(runtime: &Runtime, sinks_for: impl Fn(&str) -> Vec<Sink>) -> [Redis; 3] {
+    let primary = Redis::start(&[]);
+    let (replica, rival) = (replica_of(&primary), Redis::start(&[]));
+    for (fault, _) in FAULTS {
+        for sink in sinks_for(fault) {
+            let other = match fault {
+                "replicated" => &replica,
+                "split" => &rival,
+                _ => {
+                    let builder = Service::builder(&sink.name, Stub);
+                    runtime.spawn(cause(fault, sink.configure(builder)));
+                    continue;
+                }
+            };
+            let builder = redis_writes(&sink.name, [&primary, other]);
+            runtime.spawn(async move {
+                let _service = sink.configure(builder).build().unwrap();
+                std::future::pending::<()>().await;
+            });
+        }
+    }
+    [primary, replica, rival]
+}
+
 /// Keeps up a fault for ever.
 async fn cause(fault: &str, builder: ServiceBuilder<Stub>) {
     let builder = builder
-        .sample_rate(0.0)
         .max_conns(1)
         .wait_timeout(Duration::from_secs(3_600));
     let away = || async { Err::<Vec<String>, _>("the registry is away") };
     let builder = match fault {
         "all_dead" => builder.hosts(["dead:1"]),
         "one_dead" => builder.hosts(["a:1", "dead:1"]),
+        "slowing" => builder.hosts(["a:1", "slow:1"]).selecter(RoundRobin::new()),
         "lost" => builder.hosts(["a:1"]).discovery(Discovery::new(away)),
         _ => builder.hosts(["a:1"]),
     };
@@ -74,6 +124,7 @@ async fn cause(fault: &str, builder: ServiceBuilder<Stub>) {
             "timing_out" => drop(service.get_conn_with(&hurried).await.unwrap_err()),
             "giving_up" => drop(timeout(TICK, service.get_conn()).await.unwrap_err()),
             "abandoning" => continue,
+            "slowing" if turn > 80 && conn.address().as_str() == "slow:1" => sleep(4 * TICK).await,
             _ => {}
         }
         let is_failure = fault == "erring" && turn % 4 == 0;
@@ -100,15 +151,19 @@ fn each_graphite_alert_sees_its_fault_under_any_prefix() {
         Runtime::new().unwrap(),
     );
     let roots = ["service.graphite_", "shop.eu.web-1.service.db."];
-    for (fault, _) in FAULTS {
-        let plain = Service::builder(format!("graphite_{fault}"), Stub).statsd(daemon.address());
-        let prefixed = Service::builder(format!("db.{fault}"), Stub).instance("web-1");
-        runtime.spawn(cause(fault, plain));
-        runtime.spawn(cause(
-            fault,
-            prefixed.statsd(Settings::new(daemon.address()).prefix("shop.eu")),
-        ));
-    }
+    let _servers = cause_all(&runtime, |fault| {
+        let plain = Sink {
+            name: format!("graphite_{fault}"),
+            instance: None,
+            statsd: Some(Settings::new(daemon.address())),
+        };
+        let prefixed = Sink {
+            name: format!("db.{fault}"),
+            instance: Some("web-1"),
+            statsd: Some(Settings::new(daemon.address()).prefix("shop.eu")),
+        };
+        vec![plain, prefixed]
+    });
 
     let alerts = read("graphite-alerts.json", &[]);
     for rule in list(&alerts["groups"][0]["rules"]) {
@@ -164,12 +219,13 @@ fn each_prometheus_alert_sees_its_fault() {
 fn check_prometheus_alerts() {
     let prometheus = Prometheus::start(&[export(0)], &path("prometheus-alerts.yml"));
     let runtime = Runtime::new().unwrap();
-    for (fault, _) in FAULTS {
-        runtime.spawn(cause(
-            fault,
-            Service::builder(fault, Stub).instance("web-1"),
-        ));
-    }
+    let _servers = cause_all(&runtime, |fault| {
+        vec![Sink {
+            name: fault.to_owned(),
+            instance: Some("web-1"),
+            statsd: None,
+        }]
+    });
 
     let groups = prometheus.api("rules", &[]);
     for rule in list(&groups["groups"][0]["rules"]) {

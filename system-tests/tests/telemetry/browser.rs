@@ -25,14 +25,14 @@ impl Driver for Stub {
     }
 }
 
-fn open(runtime: &Runtime, page: &StatusPage, path: &str) -> (StatusServer, Chromium) {
+pub fn open(runtime: &Runtime, page: &StatusPage, path: &str) -> (StatusServer, Chromium) {
     let server = runtime.block_on(page.serve("127.0.0.1:0")).unwrap();
     let mut browser = Chromium::start();
     (browser.open(&format!("http://{}{path}", server.local_addr()))).unwrap();
     (server, browser)
 }
 
-fn texts(browser: &mut Chromium, selector: &str) -> Value {
+pub fn texts(browser: &mut Chromium, selector: &str) -> Value {
     browser.eval(&format!(
         "[...document.querySelectorAll('{selector}')].map(node => node.textContent)"
     ))
@@ -135,10 +135,13 @@ fn a_thousand_hosts_show_the_sick_first_and_the_rest_on_request() {
 }
 
 #[test]
-fn a_long_error_does_not_stretch_its_row_and_is_whole_in_its_tooltip() {
+fn a_long_error_is_whole_and_nothing_is_off_the_screen_at_any_width() {
     let runtime = Runtime::new().unwrap();
     let _inside = runtime.enter();
-    let (page, long) = (StatusPage::new(), "the server said no, ".repeat(25));
+    let (page, long) = (
+        StatusPage::new(),
+        "the server said no, ".repeat(20) + &"x".repeat(90),
+    );
     let service = Service::builder("db", Stub).hosts(["a:1"]).build().unwrap();
     page.watch(&service);
     let conn = runtime.block_on(service.get_conn()).unwrap();
@@ -147,12 +150,20 @@ fn a_long_error_does_not_stretch_its_row_and_is_whole_in_its_tooltip() {
     let (_server, mut browser) = open(&runtime, &page, "/");
     browser.wait_for("document.querySelector('.error')");
 
-    let heights =
-        browser.eval("[...document.querySelectorAll('tbody tr')].map(row => row.offsetHeight)");
-    let [erring, plain] = [0, 1].map(|row| heights[row].as_f64().unwrap());
-    assert!(erring <= plain * 1.5, "{heights}");
-    let tooltip = browser.eval("document.querySelector('.error').title");
-    assert!(tooltip.as_str().unwrap().ends_with(&long), "{tooltip}");
+    for width in [320, 390, 800, 1200, 1320] {
+        let size = json!({"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": false});
+        browser.call("Emulation.setDeviceMetricsOverride", size);
+        let cut_off = browser.eval(
+            "[...document.querySelectorAll('body, td, td div, li, h2')]
+                .filter(node => node.getBoundingClientRect().right > innerWidth
+                    || node.scrollWidth > node.clientWidth + 1
+                    || node.scrollHeight > node.clientHeight + 1)
+                .map(node => node.outerHTML.slice(0, 80))",
+        );
+        assert_eq!(cut_off, json!([]), "at {width} px");
+        let text = browser.text();
+        assert!(text.contains(&long) && text.contains("since "), "{text}");
+    }
 }
 
 #[test]

@@ -21,7 +21,7 @@ pub fn read(file: &str, variables: &[(&str, &str)]) -> Value {
 }
 
 /// Blocks until `check` passes. Panics with its last complaint if that takes too long.
-pub fn eventually(check: impl Fn() -> Result<(), String>) {
+pub fn eventually(mut check: impl FnMut() -> Result<(), String>) {
     let started = Instant::now();
     while let Err(complaint) = check() {
         assert!(started.elapsed().as_secs() < 120, "{complaint}");

@@ -7,4 +7,5 @@ mod graphite;
 mod incident;
 mod prometheus;
 mod replicas;
+mod roles;
 mod statsd;

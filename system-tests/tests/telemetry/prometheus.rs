@@ -93,7 +93,7 @@ fn check_every_query() {
     let queries = list(&narrowed["panels"]).flat_map(|panel| list(&panel["targets"]));
     let by_host = queries.filter(|query| query["legendFormat"] == "{{address}}");
     let hosts: Vec<_> = by_host.flat_map(|query| run(query).into_keys()).collect();
-    assert_eq!(hosts, [incident.slow.as_str(); 8]);
+    assert_eq!(hosts, [incident.slow.as_str(); 10]);
 
     let names = prometheus.api("label/__name__/values", &[]);
     let rules = std::fs::read_to_string(path("prometheus-alerts.yml")).unwrap();
@@ -112,6 +112,8 @@ fn each_alert_fires_for_its_fault_and_none_for_a_healthy_or_closed_service() {
         ("hosts", "2+0"),
         ("hosts_up", "2+0"),
         ("host_state", "1+0"),
+        ("host_ailing", "0+0"),
+        ("hosts_second_primaries", "0+0"),
         ("waiters", "0+0"),
         ("host_requests_total", "0+100"),
         ("host_failures_total", "0+1"),
@@ -127,6 +129,8 @@ fn each_alert_fires_for_its_fault_and_none_for_a_healthy_or_closed_service() {
     let faults = [
         ("NoHostUp", "hosts_up", "0+0"),
         ("HostOut", "host_state", "3+0"),
+        ("HostAiling", "host_ailing", "3+0"),
+        ("TwoPrimaries", "hosts_second_primaries", "1+0"),
         ("CallersWaiting", "waiters", "5+0"),
         ("RequestsFailing", "host_failures_total", "0+10"),
         ("DiscoveryFailing", "discovery_errors_total", "0+2"),

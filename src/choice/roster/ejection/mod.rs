@@ -221,11 +221,10 @@ impl<T: Clone> Roster<T> {
         let (early, late) = tier.split_at(self.rng_source.rng().below(tier.len()));
         let others = late.iter().chain(early).filter(|peer| peer.id != record.id);
         let sample = others.map(|peer| (peer.id, peer.history().requests));
-        let listed = view.listed.iter().map(|tier| tier.handles.len()).sum();
         Peers {
             sample: sample.take(PEERS_SAMPLED).collect(),
             has_backup: self.has_backup(record),
-            has_spare: view.everyone.len() > listed,
+            has_spare: view.has_spare,
         }
     }
 
@@ -273,14 +272,15 @@ impl<T: Clone> Roster<T> {
         self.put_flag(table, record, Exclusions::EJECTED, true);
         record.exclusions().put(Exclusions::TRIAL, false);
         drop(guard);
-        self.announce(record, EventKind::Ejected, Some(reason.to_string()));
+        let reason = record.with_recent_error(reason, now);
+        self.announce(record, EventKind::Ejected, Some(reason));
         true
     }
 
     /// Whether as many hosts are out as `max_share` allows.
     fn is_capped(&self, table: &Table<T>) -> bool {
         // A spare host would join in the next one's place.
-        let listed = table.entries.len().min(table.listed + 1);
+        let listed = table.listed + usize::from(table.spare > 0);
         table.sick >= (listed as f64 * self.policy.ejection.max_share + 1e-9) as usize
     }
 
@@ -366,8 +366,9 @@ impl<T: Clone> Roster<T> {
         self.next_due.load(Relaxed)
     }
 
-    /// Ends the ejections that have run out, and reviews failure rates when it is time.
+    /// Ends the ejections that have run out, and makes the reviews that are due.
     pub(crate) fn tick(&self, now: Nanos) -> Tick<T> {
+        let next_conduct_review = self.review_conduct(now);
         let mut table = self.table.lock();
         let (mut due, mut has_changes) = (Vec::new(), false);
         while let Some(&(_, id)) = table.releases.first().filter(|(until, _)| *until <= now) {
@@ -399,8 +400,8 @@ impl<T: Clone> Roster<T> {
             .releases
             .first()
             .map_or(Nanos::MAX, |(until, _)| *until);
-        self.next_due
-            .store(next_release.min(table.next_review), Relaxed);
+        let next_review = table.next_review.min(next_conduct_review);
+        self.next_due.store(next_release.min(next_review), Relaxed);
         drop(table);
         for (record, own, others) in outliers {
             has_changes |= self.eject(record.id, Reason::Rate { own, others }, now);
