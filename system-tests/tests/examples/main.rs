@@ -3,6 +3,7 @@
 //! `cargo test --workspace --all-features` builds the examples. Before you run this file alone,
 //! run `cargo build --workspace --all-features --examples`.
 
+mod graphs;
 mod haproxy;
 mod recipes;
 mod shop;
@@ -108,7 +109,7 @@ fn custom_selecter_overflows_to_the_west() {
 
 #[test]
 fn the_demo_runs_to_its_summary() {
-    let output = output_of(&mut example("demo"));
+    let output = graphs::run_demo(example("demo").get_program());
     for service in ["adaptive", "round_robin"] {
         let is_summary = |line: &str| line.starts_with(service) && line.ends_with(" ms");
         assert!(output.lines().any(is_summary), "{output}");
