@@ -26,7 +26,11 @@ def check(folder, build, tree):
         sources |= {f"{kind}/{path.stem}": path for path in tree.glob(f"{kind}/*.rs")}
         sources |= {f"{kind}/{path.parent.name}": path for path in tree.glob(f"{kind}/*/main.rs")}
 
+    sources |= {name: None for name in to_run if name.startswith("system-tests/")}
+
     def compile(name):
+        if name.startswith("system-tests/"):
+            return build.compile_system_tests(tree, name.removeprefix("system-tests/"))
         flags = ["--test"] if name.startswith("tests/") else []
         flags += [] if name in to_run else ["--emit=metadata"]
         return build.compile(sources[name], tree / name.replace("/", "-"), *flags)
@@ -34,9 +38,11 @@ def check(folder, build, tree):
     built = dict(zip(sources, in_parallel(compile, sources)))
     print(f"{commit}: its {len(built)} examples and test programs build", flush=True)
 
-    for name, arguments in to_run.items():
-        output = run(built[name], *arguments, cwd=tree)
-        print(f"{commit}: {name}: {passed(output) if name.startswith('tests/') else 'ran'}", flush=True)
+    def execute(name):
+        output = run(built[name], *to_run[name], cwd=tree)
+        print(f"{commit}: {name}: {'ran' if name.startswith('examples/') else passed(output)}", flush=True)
+
+    in_parallel(execute, to_run)
 
     manual = ["rustdoc", "--test", "--edition=2024", "src/manual.rs"]
     output = run(*manual, *build.libraries, *feature_flags(build.features), cwd=tree)

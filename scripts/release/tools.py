@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -21,10 +22,10 @@ def in_parallel(job, inputs):
         return list(pool.map(job, inputs))
 
 
-def library_flags(scratch, *cargo_command):
+def library_flags(scratch, *cargo_command, package="banditpool"):
     """The flags that give a compiler the libraries which this command would give rustdoc."""
     stand_in = scratch / "print-arguments"
-    stand_in.write_text('#!/bin/sh\n[ "$CARGO_PKG_NAME" != banditpool ] || printf "%s\\n" "$@"\n')
+    stand_in.write_text(f'#!/bin/sh\n[ "$CARGO_PKG_NAME" != {package} ] || printf "%s\\n" "$@"\n')
     stand_in.chmod(0o755)
     words = run(*cargo_command, RUSTDOC=stand_in).splitlines()
     pairs = [pair for pair in zip(words, words[1:]) if pair[0] in ("--extern", "-L")]
@@ -41,6 +42,7 @@ class Build:
     def __init__(self, scratch):
         cargo_test = ["cargo", "test", "--locked", "--quiet", "--workspace", "--all-features"]
         self.libraries = library_flags(scratch, *cargo_test, "--doc")
+        self.system_libraries = library_flags(scratch, *cargo_test, "--doc", package="system-tests")
         metadata = json.loads(run("cargo", "metadata", "--no-deps", "--format-version=1"))
         package = next(p for p in metadata["packages"] if p["name"] == "banditpool")
         self.features = package["features"]
@@ -61,5 +63,26 @@ class Build:
             *feature_flags(self.features),
             CARGO_BIN_EXE_banditpool=self.command,
             CARGO_TARGET_TMPDIR=output.parent,
+        )
+        return output
+
+    def compile_system_tests(self, tree, suite):
+        """Compiles one suite under a release's system-tests/, and the servers that it starts."""
+        package, servers, output = tree / "system-tests", tree / "libservers.rlib", tree / f"system-{suite}"
+        pairs = zip(self.system_libraries[::2], self.system_libraries[1::2])
+        libraries = [word for pair in pairs if not pair[1].startswith("system_tests=") for word in pair]
+        rustc = ["rustc", "--edition=2024", "--cap-lints=allow", *libraries]
+        run(
+            *[*rustc, package / "src/lib.rs", "--crate-type=lib", "--crate-name=system_tests", "-o", servers],
+            # The programs that `scripts/install-servers` has put under today's target/.
+            CARGO_MANIFEST_DIR=ROOT / "system-tests",
+        )
+        run(
+            *[*rustc, package / f"tests/{suite}/main.rs", "--test", f"--extern=system_tests={servers}", "-o", output],
+            # For sqlx's macros.
+            CARGO=shutil.which("cargo"),
+            CARGO_MANIFEST_DIR=package,
+            SQLX_OFFLINE="true",
+            SQLX_OFFLINE_DIR=package / ".sqlx",
         )
         return output

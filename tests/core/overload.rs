@@ -323,10 +323,14 @@ async fn a_patient_caller_is_not_shed_because_hurried_ones_are() {
 async fn patient_callers_outlast_bursts_that_fail_hurried_ones() {
     for style in [Style::Borrow, Style::WrappedCall] {
         let (_, service) = two_hosts(4, ms(30)).await;
-        assert_eq!(
-            request(&service, style, secs(10), secs(60)).await.1,
-            Fate::CutOff
-        );
+        // One request waits for its connection, and is cut off at its long deadline.
+        let held = hold(&service, 8).await;
+        let cut_off = request(&service, style, secs(10), secs(60));
+        let ((_, fate), ()) = tokio::join!(cut_off, async {
+            settle().await;
+            all_done(held);
+        });
+        assert_eq!(fate, Fate::CutOff);
         let phases = [(60.0, secs(12)), (320.0, secs(1))].repeat(3);
         let shape = |chance| (if chance < 0.1 { secs(10) } else { ms(200) }, ms(40));
         let requests = offer(&service, style, &phases, shape).await;

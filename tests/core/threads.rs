@@ -92,15 +92,23 @@ async fn closing_under_load_leaves_no_connection() {
 }
 
 /// Overloads a service with callers who give up by themselves, among a few who do not. Returns
-/// those few.
-async fn rush(service: &Service<Mock>, seed: u64) -> JoinSet<Result<(), GetErrorKind>> {
+/// those few. With `closes`, the service is closed while many still wait.
+async fn rush(
+    service: &Service<Mock>,
+    seed: u64,
+    closes: bool,
+) -> JoinSet<Result<(), GetErrorKind>> {
     let (mut hurried, mut patient) = (JoinSet::new(), JoinSet::new());
     for number in 0..600 {
         let (service, is_patient) = (service.clone(), number % 20 == seed % 20);
         let request = async move {
             let conn = service.get_conn().await.map_err(|error| error.kind())?;
             sleep(ms(4)).await;
-            done(conn);
+            if number % 3 == 0 {
+                conn.release(Some(&MockError::HungUp), Score::UP);
+            } else {
+                done(conn);
+            }
             Ok(())
         };
         if is_patient {
@@ -111,6 +119,9 @@ async fn rush(service: &Service<Mock>, seed: u64) -> JoinSet<Result<(), GetError
         if number % 4 == 0 {
             sleep(ms(1)).await;
         }
+    }
+    if closes {
+        service.force_close();
     }
     hurried.join_all().await;
     patient
@@ -125,11 +136,8 @@ async fn after_an_overload_no_one_is_left_waiting_beside_a_connection_or_past_cl
             .max_total_conns(2 + seed as usize % 5)
             .build()
             .unwrap();
-        let patient = rush(&service, seed).await;
-        let is_closed = seed % 2 == 0;
-        if is_closed {
-            service.close().await;
-        }
+        let is_closed = seed % 4 != 0;
+        let patient = rush(&service, seed, is_closed).await;
         let ends = timeout(secs(30), patient.join_all()).await;
         for end in ends.unwrap_or_else(|_| panic!("seed {seed}: {:?}", service.status())) {
             assert!(end.is_ok() || is_closed && end == Err(GetErrorKind::Closed));

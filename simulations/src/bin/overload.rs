@@ -83,7 +83,7 @@ fn by_kind() {
                 ..Case::small_servers(0.0, 0)
             });
             print_worst(
-                &format!("small servers, {sockets} sockets, {clients} clients"),
+                &format!("small servers, {sockets} sockets, clients: {clients}"),
                 &cases,
             );
         }

@@ -55,13 +55,7 @@ enum Pool {
 }
 
 impl Pool {
-    /// One client's pools, which it takes in turn.
-    fn all(
-        contender: Contender,
-        case: &Case,
-        servers: &Arc<[Arc<Server>]>,
-        seed: u64,
-    ) -> Vec<Self> {
+    fn new(contender: Contender, case: &Case, servers: &Arc<[Arc<Server>]>, seed: u64) -> Self {
         let ours = || {
             let wires = Wires::new(servers, case.shares_sockets);
             let hosts = wires.addresses();
@@ -71,20 +65,23 @@ impl Pool {
             }
             builder.build().expect("the settings are valid")
         };
-        let managers = servers.iter().cloned().map(Manager);
+        let size = servers.len() * case.conns();
         match contender {
-            Contender::Call => vec![Self::Call(ours())],
-            Contender::GetConn => vec![Self::GetConn(ours())],
-            Contender::Deadpool => managers
-                .map(|manager| deadpool::managed::Pool::builder(manager).max_size(case.conns()))
-                .map(|builder| Self::Deadpool(builder.build().expect("the settings are valid")))
-                .collect(),
-            Contender::Bb8 => managers
-                .map(|manager| {
-                    let builder = bb8::Pool::builder().max_size(case.conns() as u32);
-                    Self::Bb8(builder.build_unchecked(manager))
-                })
-                .collect(),
+            Contender::Call => Self::Call(ours()),
+            Contender::GetConn => Self::GetConn(ours()),
+            Contender::Deadpool => {
+                let builder = deadpool::managed::Pool::builder(Manager::new(servers));
+                Self::Deadpool(
+                    builder
+                        .max_size(size)
+                        .build()
+                        .expect("the settings are valid"),
+                )
+            }
+            Contender::Bb8 => {
+                let builder = bb8::Pool::builder().max_size(size as u32);
+                Self::Bb8(builder.build_unchecked(Manager::new(servers)))
+            }
         }
     }
 
@@ -160,7 +157,7 @@ async fn play(contender: Contender, case: &Case) -> Run {
     let (servers, began) = (Server::all_of(case), Instant::now());
     let seeds = (0..case.clients as u64).map(|client| case.seed * 100 + client);
     let pools: Vec<_> = seeds
-        .flat_map(|seed| Pool::all(contender, case, &servers, seed))
+        .map(|seed| Pool::new(contender, case, &servers, seed))
         .collect();
     let mut rng = StdRng::seed_from_u64(case.seed);
     let mut requests = JoinSet::new();

@@ -282,7 +282,7 @@ fn teach_limit<D: Driver>(
     let is_overloaded = host.engine.is_overloaded(now);
     let mut pool = host.pool();
     pool.note_use(&used, is_overloaded, now);
-    is_missed && pool.has_backlog(now)
+    is_missed && pool.was_backlogged(ticket.began_at, now)
 }
 
 /// Whether the borrower has left no part of an exchange on the connection.

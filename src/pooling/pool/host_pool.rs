@@ -281,9 +281,8 @@ impl<C, E> HostPool<C, E> {
         self.limit.review(others, is_overloaded, now);
     }
 
-    /// Whether the host is working through a backlog that we sent.
-    pub(crate) fn has_backlog(&self, now: Nanos) -> bool {
-        self.limit.has_backlog(now)
+    pub(crate) fn was_backlogged(&self, lent_at: Nanos, now: Nanos) -> bool {
+        self.limit.was_backlogged(lent_at, now)
     }
 
     pub(crate) fn review_limit(&mut self, is_overloaded: bool, now: Nanos) {

@@ -85,8 +85,10 @@ impl InFlightLimit {
         Some(self.watch.as_ref()?.limit.as_ref()?.get())
     }
 
-    pub(super) fn has_backlog(&self, now: Nanos) -> bool {
-        self.answers.show_backlog(now)
+    /// Whether a use that was lent at `lent_at` has waited behind a backlog that we sent.
+    pub(super) fn was_backlogged(&self, lent_at: Nanos, now: Nanos) -> bool {
+        let is_working_it_off = self.get().is_some() && self.answers.last_at > lent_at;
+        is_working_it_off || self.answers.show_backlog(now)
     }
 
     /// Lets time pass. `lent` connections are lent now.
@@ -130,7 +132,7 @@ impl InFlightLimit {
             let forecast = latency * others as f64 / used.in_flight as f64;
             if let Some(budget) = used.budget.filter(|&budget| forecast > budget as f64)
                 && self.get().is_none()
-                && self.has_backlog(now)
+                && self.answers.show_backlog(now)
             {
                 self.note_deadline(budget as f64, now);
                 is_foreseen = true;

@@ -139,8 +139,16 @@ fn a_limit_lapses_when_no_deadline_is_missed_at_the_host_or_in_the_queue() {
 fn a_host_that_stops_at_once_shows_no_backlog_and_one_that_slowed_does_for_a_time() {
     let mut hung = Host::new();
     hung.miss(100);
-    assert!(!hung.limit.has_backlog(hung.now));
+    assert!(!hung.limit.was_backlogged(hung.now - 700 * MS, hung.now));
     let slowed = Host::backlogged();
-    assert!(slowed.limit.has_backlog(slowed.now + 29 * SECOND));
-    assert!(!slowed.limit.has_backlog(slowed.now + 30 * SECOND));
+    assert!(
+        slowed
+            .limit
+            .was_backlogged(slowed.now, slowed.now + 29 * SECOND)
+    );
+    assert!(
+        !slowed
+            .limit
+            .was_backlogged(slowed.now, slowed.now + 30 * SECOND)
+    );
 }
