@@ -137,6 +137,8 @@ catalog! {
         "Mean time of its latest replies";
     HOST_IN_FLIGHT: Gauge, Count, "in_flight", "host_in_flight",
         "Its requests under way";
+    HOST_IN_FLIGHT_LIMIT: Gauge, Count, "in_flight_limit", "host_in_flight_limit",
+        "The most requests that it may have under way";
     HOST_IDLE: Gauge, Count, "conns.idle", "host_conns_idle",
         "Its connections ready to lend";
     HOST_LENT: Gauge, Count, "conns.lent", "host_conns_lent",

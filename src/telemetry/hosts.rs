@@ -21,7 +21,7 @@ const WORST_STATE_SPAN: Duration = Duration::from_secs(90);
 
 type Reading = fn(&HostStatus) -> Option<f64>;
 
-const GAUGES: [(&Metric, Reading); 9] = [
+const GAUGES: [(&Metric, Reading); 10] = [
     (catalog::HOST_STATE, |host| Some(code(host.state).into())),
     (catalog::HOST_AILING, |host| Some(ailment_code(host).into())),
     (catalog::HOST_ROLE, |host| Some(role_code(host).into())),
@@ -30,6 +30,9 @@ const GAUGES: [(&Metric, Reading); 9] = [
         Some(host.latency?.as_secs_f64())
     }),
     (catalog::HOST_IN_FLIGHT, |host| Some(host.in_flight as f64)),
+    (catalog::HOST_IN_FLIGHT_LIMIT, |host| {
+        Some(host.in_flight_limit? as f64)
+    }),
     (catalog::HOST_IDLE, |host| Some(host.idle as f64)),
     (catalog::HOST_LENT, |host| Some(host.lent as f64)),
     (catalog::HOST_DIALLING, |host| Some(host.dialling as f64)),

@@ -43,6 +43,7 @@ async fn a_sick_host_shows_with_its_cause() {
         ("host.b_1.ejections", 1.0),
         ("host.c_1.state", 4.0),
         ("host.d_1.in_flight", 1.0),
+        ("host.d_1.in_flight_limit", 30.0),
         ("host.d_1.conns.lent", 1.0),
         ("hosts.up", 2.0),
         ("hosts.ejected", 1.0),
