@@ -93,6 +93,8 @@ pub(crate) struct Conduct {
     lapse: Lapse,
     lapse_time: Nanos,
     lapse_key: Option<u64>,
+    /// Whether no use has gone well since.
+    is_in_run: bool,
 }
 
 impl Conduct {
@@ -110,6 +112,7 @@ impl Conduct {
         let lapse = match sign {
             Some(Sign::Answer) if !is_slow => {
                 self.period.good += 1;
+                self.is_in_run = false;
                 self.good_began_at = self.good_began_at.max(ticket.began_at);
                 self.evidence = (self.evidence - GOOD_USE).max(0.0);
                 return;
@@ -117,6 +120,8 @@ impl Conduct {
             Some(Sign::Answer) if time / VERY_SLOW_FACTOR > limit => Lapse::VerySlow,
             Some(Sign::Answer) => Lapse::Slow,
             Some(Sign::Error) if !is_slow || time < SHORTEST_STALL => Lapse::Failed,
+            // Among quick failures, it is a long request that failed too.
+            Some(Sign::Error) if self.is_in_run && self.lapse == Lapse::Failed => Lapse::Failed,
             Some(Sign::Error | Sign::Timeout) => Lapse::Stalled,
             Some(Sign::Dropped) | None if is_slow => Lapse::Stalled,
             Some(Sign::Dropped | Sign::Doubt | Sign::Nothing) | None => return,
@@ -137,6 +142,7 @@ impl Conduct {
         self.lapse = lapse;
         self.lapse_time = time;
         self.lapse_key = key;
+        self.is_in_run = true;
         let added = self.evidence + self.scale.weights[lapse as usize];
         self.evidence = added.min(self.scale.enough + MARGIN);
         self.period.was_suspect |= self.is_suspect();
@@ -192,8 +198,10 @@ impl Conduct {
             was_suspect: self.is_suspect(),
             ..Period::default()
         };
-        // A suspicion keeps its scale, or it would end only because the service had got busier.
-        if !self.period.was_suspect {
+        // A run keeps its scale, or its first lapses would make the rest look usual. So does a
+        // suspicion, or it would end only because the service had got busier.
+        let keeps_scale = self.period.was_suspect || self.is_in_run && !self.is_spotless();
+        if !keeps_scale {
             self.scale = scale;
         }
     }
