@@ -91,6 +91,7 @@ impl Case {
         Self {
             hosts: 2,
             workers: None,
+            abandoned: Abandoned::IsCancelled,
             max_conns: Some(4),
             ..Self::small_servers(load, seconds)
         }

@@ -99,8 +99,8 @@ impl<D: Driver> Service<D> {
     /// Borrows a connection to the host that the selecter picks.
     ///
     /// If that host cannot be dialled, or is slow to be, the caller moves to another. When
-    /// all are full, callers are served in the order that they came, unless many miss their deadlines. Cancelling loses
-    /// nothing: a dial goes on, and serves a later caller.
+    /// all are full, callers are served in the order that they came, unless many miss their
+    /// deadlines. Cancelling loses nothing: a dial goes on, and serves a later caller.
     ///
     /// # Errors
     /// When no host can serve, or none does within `wait_timeout`; see
