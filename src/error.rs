@@ -26,6 +26,9 @@ pub enum GetErrorKind {
     QueueFull,
     /// The service has been closed, or its runtime has gone.
     Closed,
+    /// No host has reached the [`Position`](crate::driver::Position) that the caller asked for. It may be
+    /// from another cluster.
+    Behind,
 }
 
 impl fmt::Display for GetErrorKind {
@@ -37,6 +40,7 @@ impl fmt::Display for GetErrorKind {
             Self::Timeout => "timed out waiting for a connection",
             Self::QueueFull => "too many callers are waiting (max_waiters)",
             Self::Closed => "closed",
+            Self::Behind => "no host has reached the position that was asked for",
         })
     }
 }

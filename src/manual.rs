@@ -27,6 +27,10 @@ struct Postgres;
 #[doc = include_str!("../docs/failover.md")]
 struct Failover;
 
+#[cfg(feature = "postgres")]
+#[doc = include_str!("../docs/replicas.md")]
+struct Replicas;
+
 #[cfg(feature = "sqlx-postgres")]
 #[doc = include_str!("../docs/sqlx.md")]
 struct Sqlx;

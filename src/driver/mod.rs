@@ -4,6 +4,7 @@ mod closure;
 pub(crate) mod dial_context;
 mod evidence;
 pub(crate) mod net;
+mod replicated;
 #[cfg(feature = "tls")]
 pub(crate) mod tls;
 
@@ -17,6 +18,7 @@ use std::time::Duration;
 pub use closure::FnDriver;
 pub use evidence::Evidence;
 pub use net::{DialStep, NetConn, NetDriver};
+pub use replicated::Replicated;
 #[cfg(feature = "tls")]
 pub use tls::{Tls, TlsConn, TlsDriver};
 
@@ -32,6 +34,7 @@ pub use crate::integrations::redis;
 pub use crate::integrations::sqlx;
 #[cfg(any(feature = "sqlx08-mysql", feature = "sqlx08-postgres"))]
 pub use crate::integrations::sqlx08;
+pub use crate::values::position::{Position, PositionError};
 
 use crate::values::address::Address;
 use crate::values::config::ConfigError;

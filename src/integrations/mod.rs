@@ -21,7 +21,14 @@ pub(crate) mod settings;
     feature = "sqlx08-postgres"
 ))]
 mod sql;
-#[cfg(any(feature = "postgres", feature = "redis"))]
+#[cfg(any(
+    feature = "postgres",
+    feature = "redis",
+    feature = "sqlx-mysql",
+    feature = "sqlx-postgres",
+    feature = "sqlx08-mysql",
+    feature = "sqlx08-postgres"
+))]
 mod task;
 #[cfg(any(feature = "postgres", feature = "redis"))]
 mod transport;

@@ -10,4 +10,5 @@ pub(crate) mod health_status;
 pub(crate) mod host;
 pub(crate) mod host_role;
 pub(crate) mod options;
+pub(crate) mod position;
 pub(crate) mod score;

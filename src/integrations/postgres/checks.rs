@@ -7,14 +7,16 @@ use tokio::time::Instant;
 use tokio_postgres::SimpleQueryMessage;
 
 use super::login::log_in;
-use super::{PostgresConn, PostgresDriver, PostgresError, addresses, close};
+use super::{PostgresConn, PostgresDriver, PostgresError, addresses, close, forget_exchanges};
+use crate::driver::Replicated;
 use crate::integrations::primary::{SecondPrimary, Server};
 use crate::integrations::sql::check::{self, Cluster, Unfit};
 use crate::integrations::sql::client::{Client, Failure, Queries, Requirements};
-use crate::integrations::sql::lineage;
 use crate::integrations::sql::role::{Mismatch, Role};
+use crate::integrations::sql::{lineage, standby};
 use crate::values::address::Address;
 use crate::values::fault::Fault;
+use crate::values::position::Position;
 
 /// Checks a new session, and closes it if it will not do.
 pub(super) async fn admit(
@@ -67,6 +69,27 @@ fn error_of(unfit: Unfit<PostgresError>) -> PostgresError {
     }
 }
 
+impl Replicated for PostgresDriver {
+    async fn position(&self, conn: &mut PostgresConn) -> Result<Position, PostgresError> {
+        standby::written::<Self>(conn).await.map_err(error_of)
+    }
+
+    async fn has_reached(
+        &self,
+        conn: &mut PostgresConn,
+        position: Position,
+    ) -> Result<bool, PostgresError> {
+        if !conn.standing.has_reached(position) {
+            let (server, is_standby) = (conn.server.clone(), conn.standing.is_standby());
+            // Boxed, so that the future of every other borrow stays small.
+            let asking = Box::pin(standby::reached(self, conn, &server, is_standby, position));
+            conn.standing.reached = Some(asking.await.map_err(error_of)?);
+            forget_exchanges(conn);
+        }
+        Ok(conn.standing.has_reached(position))
+    }
+}
+
 impl Client for PostgresDriver {
     type Session = PostgresConn;
     type Error = PostgresError;
@@ -80,7 +103,7 @@ impl Client for PostgresDriver {
         &self.wanted
     }
 
-    fn cluster(&self) -> &Cluster {
+    fn cluster(&self) -> &Cluster<PostgresConn> {
         &self.cluster
     }
 

@@ -17,7 +17,8 @@ use crate::integrations::sql::check::Standing;
 ///
 /// A transaction that is left open is rolled back. A statement that is left running is
 /// cancelled, and its session closed. Other state, such as `SET` and advisory locks, passes
-/// to the next borrower.
+/// to the next borrower, unless the driver is set to
+/// [`reset_sessions`](super::PostgresDriver::reset_sessions).
 pub struct PostgresConn {
     pub(super) client: Client,
     pub(super) io: IoTask,
@@ -26,6 +27,8 @@ pub struct PostgresConn {
     pub(super) encrypted: bool,
     pub(super) is_pooled: bool,
     pub(super) standing: Standing,
+    /// Set if the driver resets sessions.
+    pub(super) reset_script: Option<String>,
     /// When the role and the lag were last asked for.
     pub(super) checked: Instant,
 }

@@ -136,6 +136,7 @@ async fn start_session(
         encrypted: channel.is_encrypted,
         is_pooled: driver.poolers.recognise(&server.peer, cancel_key),
         standing: Standing::default(),
+        reset_script: None,
         checked: Instant::now(),
     })
 }

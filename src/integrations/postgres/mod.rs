@@ -42,7 +42,8 @@ pub use transaction::PostgresTransaction;
 
 pub use super::credentials::Credentials;
 use super::sql::check::{Cluster, watch_dial};
-use super::sql::client::Requirements;
+use super::sql::client::{Client, Requirements};
+use super::sql::session::WRITE_RESET_SCRIPT;
 use super::sql::{memory, role, sqlstate};
 use crate::driver::net::error::Stale;
 use crate::driver::{Driver, Evidence, NetDriver};
@@ -53,6 +54,9 @@ use crate::values::host::Host;
 
 type BoxError = Box<dyn Error + Send + Sync>;
 type Hook<In, Out> = Arc<dyn Fn(In) -> Pin<Box<dyn Future<Output = Out> + Send>> + Send + Sync>;
+
+type Releasing<'a> = Pin<Box<dyn Future<Output = Result<(), PostgresError>> + Send + 'a>>;
+type ReleaseHook = Arc<dyn Fn(&mut PostgresConn) -> Releasing<'_> + Send + Sync>;
 
 /// Dials the PostgreSQL servers of a libpq connection string, and follows their roles.
 ///
@@ -87,9 +91,11 @@ pub struct PostgresDriver {
     max_cached_statements: usize,
     credentials: Option<Hook<Address, Result<Credentials, BoxError>>>,
     setup: Option<Hook<PostgresConn, Result<PostgresConn, PostgresError>>>,
+    after_release: Option<ReleaseHook>,
+    resets_sessions: bool,
     rotation: PerDriver<addresses::Rotation>,
     poolers: PerDriver<pooler::Poolers>,
-    cluster: PerDriver<Cluster>,
+    cluster: PerDriver<Cluster<PostgresConn>>,
 }
 
 impl PostgresDriver {
@@ -199,6 +205,9 @@ impl Driver for PostgresDriver {
             conn = setup(conn).await?;
             expect_idle(&mut conn).await?;
         }
+        if self.resets_sessions {
+            conn.reset_script = Self::first_row(&mut conn, WRITE_RESET_SCRIPT).await?.pop();
+        }
         forget_exchanges(&conn);
         Ok(conn)
     }
@@ -268,13 +277,20 @@ impl Driver for PostgresDriver {
     }
 
     fn needs_reset(&self, conn: &mut PostgresConn) -> bool {
-        conn.io.session().claim_for_reset()
+        conn.io.session().claim_for_reset() || self.resets_sessions || self.after_release.is_some()
     }
 
     async fn reset(&self, conn: &mut PostgresConn) -> Result<(), PostgresError> {
         match expect_idle(conn).await {
             Err(PostgresError::InTransaction) => conn.batch_execute("ROLLBACK").await?,
             result => result?,
+        }
+        if let Some(script) = &conn.reset_script {
+            conn.batch_execute(script).await?;
+        }
+        if let Some(hook) = &self.after_release {
+            hook(conn).await?;
+            expect_idle(conn).await?;
         }
         forget_exchanges(conn);
         Ok(())

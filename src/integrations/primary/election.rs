@@ -19,7 +19,7 @@ pub(crate) const SHORT_WAIT: Duration = Duration::from_millis(400);
 /// The least wait for a host that has been waited for already.
 const LEAST_WAIT: Duration = Duration::from_millis(250);
 /// The most hosts that one election asks.
-const MOST_HOSTS: usize = 32;
+pub(crate) const MOST_HOSTS: usize = 32;
 
 /// How a driver reaches its servers, on connections of its own.
 pub(crate) trait Servers: Sync {
@@ -80,6 +80,11 @@ impl<C: Claim> Election<C> {
     pub(crate) fn hosts(&self) -> Vec<Address> {
         let service = self.service.lock().as_ref().and_then(Weak::upgrade);
         service.map(|it| it.addresses()).unwrap_or_default()
+    }
+
+    /// The primary that is or was last in use.
+    pub(crate) fn current(&self, cluster: u64) -> Option<Server> {
+        Some(self.choice.lock().current(cluster)?.server.clone())
     }
 
     pub(crate) fn forget(&self) {

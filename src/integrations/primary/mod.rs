@@ -24,5 +24,5 @@ mod term;
 mod tests;
 
 pub(super) use choice::{Answer, Candidate, Claim, SecondPrimary, Server};
-pub(super) use election::{Election, SHORT_WAIT, Servers};
+pub(super) use election::{Election, MOST_HOSTS, SHORT_WAIT, Servers, gather};
 pub(super) use term::{Admission, LONGEST_SILENCE, Term};

@@ -4,27 +4,31 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::sleep;
-
 use super::client::{Client, Failure, first_answer};
-use super::lag::{self, Lsn, Primary, Progress, SECOND_LOOK_AFTER, Standbys};
 use super::lineage::Lineage;
-use super::role::{Mismatch, Role};
+use super::role::{Mismatch, Role, Target};
+use super::standby::{Standbys, check_lag};
 use crate::driver::dial_context::DialContext;
 use crate::integrations::primary::{
     Admission, Answer, Election, LONGEST_SILENCE, SHORT_WAIT, SecondPrimary, Server, Servers, Term,
 };
-use crate::support::sync::Mutex;
 use crate::values::address::Address;
 use crate::values::host_role::HostRole;
+use crate::values::position::Position;
 
 /// What a driver remembers of its servers from one connection to the next.
-#[derive(Default)]
-pub(crate) struct Cluster {
+pub(crate) struct Cluster<S> {
     pub(crate) election: Election<Lineage>,
-    standbys: Standbys,
-    /// The server last seen as a primary.
-    primary: Mutex<Option<Server>>,
+    pub(super) standbys: Standbys<S>,
+}
+
+impl<S> Default for Cluster<S> {
+    fn default() -> Self {
+        Self {
+            election: Election::default(),
+            standbys: Standbys::default(),
+        }
+    }
 }
 
 /// What the last check of a session found.
@@ -32,6 +36,8 @@ pub(crate) struct Cluster {
 pub(crate) struct Standing {
     role: Option<Role>,
     admission: Option<Admission>,
+    /// How far the server is known to have got.
+    pub(crate) reached: Option<Position>,
 }
 
 impl Standing {
@@ -50,6 +56,10 @@ impl Standing {
     /// Whether the session must be checked before it is lent, however lately it was.
     pub(crate) fn is_outdated(&self) -> bool {
         self.admission.as_ref().is_some_and(|it| !it.holds())
+    }
+
+    pub(crate) fn has_reached(&self, position: Position) -> bool {
+        self.reached.is_some_and(|it| it.includes(position))
     }
 
     /// The term that the session must not outlast.
@@ -100,7 +110,9 @@ pub(crate) async fn role_of<C: Client>(session: &mut C::Session) -> Result<Optio
     Ok(Role::read(&row))
 }
 
-async fn lineage_of<C: Client>(session: &mut C::Session) -> Result<Option<Lineage>, C::Error> {
+pub(super) async fn lineage_of<C: Client>(
+    session: &mut C::Session,
+) -> Result<Option<Lineage>, C::Error> {
     let row = first_answer::<C>(session, C::QUERIES.lineage).await?;
     Ok(Lineage::read(&row))
 }
@@ -127,7 +139,7 @@ pub(crate) async fn check<C: Client>(
         cluster.election.note_standby(server);
     } else {
         DialContext::note_role(HostRole::Primary);
-        *cluster.primary.lock() = Some(server.clone());
+        cluster.standbys.note_primary(server);
     }
     if let Err(mismatch) = wanted.target.check(&role) {
         // A primary that refuses writes has no good reason to.
@@ -141,11 +153,22 @@ pub(crate) async fn check<C: Client>(
     if !role.is_standby && wanted.target.uses_one_primary() {
         admission = admit_primary(client, session, server, before).await?;
     }
+    // Behind a pooler, a session that has changed role has changed server.
+    let mut reached = before
+        .reached
+        .filter(|_| role.is_standby == before.is_standby());
     if let Some(limit) = wanted.max_lag.filter(|_| role.is_standby) {
-        check_lag(client, session, server, limit).await?;
+        let is_new = before.role.is_none();
+        reached = check_lag(client, session, server, limit, is_new)
+            .await?
+            .or(reached);
     }
     let role = Some(role);
-    Ok(Standing { role, admission })
+    Ok(Standing {
+        role,
+        admission,
+        reached,
+    })
 }
 
 /// A primary that shows no lineage is used with no admission.
@@ -174,14 +197,14 @@ async fn admit_primary<C: Client>(
 }
 
 /// A driver's servers, as an election asks them.
-struct Rivals<'a, C>(&'a C);
+pub(super) struct Rivals<'a, C>(pub(super) &'a C);
 
 impl<C: Client> Rivals<'_, C> {
     async fn examine(&self, session: &mut C::Session) -> Result<Answer<Lineage>, C::Error> {
         let target = self.0.requirements().target;
         Ok(match role_of::<C>(session).await? {
             Some(role) if role.is_standby => Answer::Standby,
-            Some(role) if target.check(&role).is_ok() => {
+            Some(role) if !role.is_read_only || target != Target::ReadWrite => {
                 let lineage = lineage_of::<C>(session).await?;
                 lineage.map_or(Answer::Neither, Answer::Primary)
             }
@@ -215,76 +238,4 @@ impl<C: Client> Servers for Rivals<'_, C> {
             SHORT_WAIT
         }
     }
-}
-
-async fn check_lag<C: Client>(
-    client: &C,
-    session: &mut C::Session,
-    standby: &Server,
-    limit: Duration,
-) -> Result<(), Unfit<C::Error>> {
-    let is_within = |lag: Option<Duration>| lag.is_some_and(|lag| lag <= limit);
-    if is_within(measure_lag(client, session, standby, limit).await?) {
-        return Ok(());
-    }
-    sleep(SECOND_LOOK_AFTER).await;
-    match measure_lag(client, session, standby, limit).await? {
-        lag if is_within(lag) => Ok(()),
-        lag => Err(Unfit::Lagging { lag, limit }),
-    }
-}
-
-async fn measure_lag<C: Client>(
-    client: &C,
-    session: &mut C::Session,
-    standby: &Server,
-    limit: Duration,
-) -> Result<Option<Duration>, Unfit<C::Error>> {
-    let lag_query = client.requirements().lag_query.as_deref();
-    let row = match C::first_row(session, lag_query.unwrap_or(Progress::QUERY)).await {
-        Err(error) if C::failure(&error) == Failure::Refused => {
-            return Err(Unfit::UnknownLag(error));
-        }
-        result => result?,
-    };
-    if lag_query.is_some() {
-        return Ok(row.first().and_then(|cell| lag::read_seconds(cell)));
-    }
-    let Some(progress) = Progress::read(&row) else {
-        return Ok(None);
-    };
-    let primary = || ask_primary(client, standby, progress.replayed);
-    let standbys = &client.cluster().standbys;
-    Ok(standbys.lag(&standby.peer, progress, limit, primary).await)
-}
-
-/// Whether the primary has written past `replayed`. It asks the server last seen as the primary
-/// and, unless that one still is, the connection string's other hosts.
-async fn ask_primary<C: Client>(client: &C, standby: &Server, replayed: Lsn) -> Primary {
-    let known = client.cluster().primary.lock().clone();
-    let mut others = client.listed_hosts();
-    others.retain(|host| *host != standby.host && known.as_ref().is_none_or(|it| it.host != *host));
-    let others: Vec<_> = others.into_iter().map(Server::from).collect();
-    let mut verdict = Primary::Unknown;
-    for server in known.iter().chain(&others) {
-        match end_of_log(client, server).await {
-            Ok(Some(end)) if end > replayed => return Primary::Ahead,
-            Ok(Some(_)) => return Primary::NotAhead,
-            Err(error)
-                if C::failure(&error) == Failure::NotListening
-                    && known.as_ref() == Some(server) =>
-            {
-                verdict = Primary::NotAhead;
-            }
-            _ => {}
-        }
-    }
-    verdict
-}
-
-async fn end_of_log<C: Client>(client: &C, server: &Server) -> Result<Option<Lsn>, C::Error> {
-    let mut session = client.open(server).await?;
-    let row = C::first_row(&mut session, lag::PRIMARY_END).await;
-    client.end(session).await;
-    Ok(row?.first().and_then(|cell| lag::read_lsn(cell)))
 }

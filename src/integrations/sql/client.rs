@@ -59,7 +59,7 @@ pub(crate) trait Client: Sync {
 
     fn requirements(&self) -> &Requirements;
 
-    fn cluster(&self) -> &Cluster;
+    fn cluster(&self) -> &Cluster<Self::Session>;
 
     /// The hosts of the connection string, which need not be those of the service.
     fn listed_hosts(&self) -> Vec<Address>;

@@ -1,200 +1,250 @@
-//! How far a standby is behind: the age of the oldest change that it lacks. It does no I/O, so
-//! that it serves any client library.
+//! How far a standby is behind: the age of the oldest change that it lacks. It does no I/O.
 //!
-//! A standby does not say that age, so it is bounded in two ways, and the tighter bound counts.
-//! All that it lacks is younger than the last commit that it replayed. And if it has now replayed
-//! all that it had received at an earlier look, all that it lacks is younger than that look. The
-//! second bound is what holds through a quiet spell or one long write, when no commit passes.
+//! The driver notes now and then where the primary's log ends. A standby that has replayed up to
+//! one of those samples lacks nothing older than the sample. It also lacks nothing older than the
+//! last commit that it replayed. The tighter bound counts, and with neither it is left out.
 //!
-//! A standby that has replayed everything and is not streaming lacks nothing if its primary is
-//! gone, and ever more if it is only cut off. That is left in doubt, for the primary to settle.
+//! Both hold only for a standby on the primary's timeline. One that was ahead of a promoted server
+//! cannot follow it, and its position then means something else.
+//!
+//! If the driver has never had a sample, what the standby receives stands in for the primary's log.
 
 use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 
-use tokio::time::{Instant, timeout};
+use tokio::time::Instant;
 
 use super::memory;
-use crate::support::sync::Mutex;
 use crate::values::address::Address;
+use crate::values::position::Position;
 
-/// The earlier looks that are kept. They are spaced so as to span twice the limit.
-const MOST_LOOKS: u32 = 64;
-/// How far past the limit the bound may be for a standby that has stopped streaming to get the
-/// benefit of the doubt. It allows for a primary that was quiet while nobody looked.
+/// The samples that are kept. They are spaced so as to span twice the limit.
+const MOST_SAMPLES: u32 = 64;
+/// For how long past the limit a primary may have gone unwatched, and be taken to have been quiet.
 const UNWATCHED_QUIET: Duration = Duration::from_secs(30);
-/// The time between two looks at a standby that seems late. The first write after a quiet spell
-/// looks as old as the spell, until it has been replayed.
-pub(crate) const SECOND_LOOK_AFTER: Duration = Duration::from_millis(50);
-/// How long a check may spend on asking the primary, well within the default `test_timeout`.
-const PRIMARY_TIMEOUT: Duration = Duration::from_millis(400);
-
-/// A position in the write-ahead log.
-pub(crate) type Lsn = u64;
-
-/// Reads a position such as `16/B374D848`.
-pub(crate) fn read_lsn(text: &str) -> Option<Lsn> {
-    let (high, low) = text.split_once('/')?;
-    let half = |digits| u32::from_str_radix(digits, 16).ok().map(Lsn::from);
-    Some(half(high)? << 32 | half(low)?)
-}
+/// The least and the most time between two looks that show a standby to follow the primary.
+const FOLLOWING_SPAN: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(5));
 
 /// Reads a count of seconds, which is negative when the standby's clock is behind the primary's.
-pub(crate) fn read_seconds(text: &str) -> Option<Duration> {
-    let seconds = text
-        .parse::<f64>()
-        .ok()
-        .filter(|seconds| !seconds.is_nan())?;
+pub(super) fn read_seconds(text: &str) -> Option<Duration> {
+    let seconds = text.parse::<f64>().ok().filter(|it| !it.is_nan())?;
     Duration::try_from_secs_f64(seconds.max(0.0)).ok()
 }
 
-/// Gives the end of a primary's log, or `NULL` on a standby.
-pub(crate) const PRIMARY_END: &str = "SELECT CASE WHEN NOT pg_catalog.pg_is_in_recovery() \
-                                      THEN pg_catalog.pg_current_wal_flush_lsn() END";
-
 /// What a standby says of itself.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Progress {
+#[derive(Clone, Debug)]
+pub(super) struct Progress {
+    /// Its timeline may be some minutes out of date, unless the user may read statistics.
+    pub(super) replayed: Position,
+    received: u64,
     is_streaming: bool,
-    /// `None` if it has not streamed since it started.
-    received: Option<Lsn>,
-    pub(crate) replayed: Lsn,
     commit_age: Option<Duration>,
+    started_at: String,
 }
 
 impl Progress {
     /// It needs no privilege.
-    pub(crate) const QUERY: &str = "SELECT EXISTS (SELECT FROM pg_catalog.pg_stat_wal_receiver), \
-        pg_catalog.pg_last_wal_receive_lsn(), pg_catalog.pg_last_wal_replay_lsn(), \
-        EXTRACT(epoch FROM pg_catalog.now() - pg_catalog.pg_last_xact_replay_timestamp())";
+    pub(super) const QUERY: &str = "SELECT system_identifier, \
+        GREATEST(timeline_id, min_recovery_end_timeline, received_tli), \
+        pg_catalog.pg_last_wal_replay_lsn() - '0/0', pg_catalog.pg_last_wal_receive_lsn() - '0/0', \
+        pid IS NOT NULL AND COALESCE(status = 'streaming', true), \
+        EXTRACT(epoch FROM pg_catalog.now() - pg_catalog.pg_last_xact_replay_timestamp()), \
+        EXTRACT(epoch FROM pg_catalog.pg_postmaster_start_time()) \
+        FROM pg_catalog.pg_control_system(), pg_catalog.pg_control_checkpoint(), \
+        pg_catalog.pg_control_recovery() LEFT JOIN pg_catalog.pg_stat_wal_receiver ON true";
 
     /// Reads the row that [`QUERY`](Self::QUERY) gives, as text, in which `NULL` is empty.
-    pub(crate) fn read(row: &[String]) -> Option<Self> {
-        let [is_streaming, received, replayed, commit_age] = row else {
+    pub(super) fn read(row: &[String]) -> Option<Self> {
+        let [_, _, _, received, is_streaming, commit_age, started_at] = row else {
             return None;
         };
+        let replayed = read_position(row)?;
         Some(Self {
+            replayed,
+            received: received.parse().unwrap_or(0).max(replayed.offset),
             is_streaming: is_streaming == "t",
-            received: read_lsn(received),
-            replayed: read_lsn(replayed)?,
             commit_age: read_seconds(commit_age),
+            started_at: started_at.clone(),
         })
     }
 }
 
-#[derive(Debug, PartialEq, Eq)]
-enum Lag {
-    /// `None` if there is no bound at all.
-    AtMost(Option<Duration>),
-    /// The bound is past the limit, but nothing may be missing. See [`History::settle`].
-    InDoubt(Duration),
+/// Reads a system identifier, a timeline and an offset from the start of a row.
+pub(super) fn read_position(row: &[String]) -> Option<Position> {
+    let [cluster, timeline, offset] = row.first_chunk()?;
+    let cluster = cluster.parse::<i64>().ok()?.cast_unsigned();
+    Some(Position::new(
+        cluster,
+        timeline.parse().ok()?,
+        offset.parse().ok()?,
+    ))
 }
 
-/// What became of the primary of a standby that is in doubt.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Primary {
-    Ahead,
-    /// It is down, or has written nothing more.
-    NotAhead,
+/// What looking for the primary gave.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) enum Primary {
+    EndsAt(Position),
+    /// The current primary is not running or is now a standby, and no other was found.
+    Down,
+    /// Every host has answered, and none has ever been a primary.
+    NotListed,
+    #[default]
     Unknown,
 }
 
-/// The looks that a driver has taken at its standbys.
+/// Where a log ended at some times, oldest first.
 #[derive(Default)]
-pub(crate) struct Standbys(Mutex<HashMap<Address, History>>);
+struct Samples(VecDeque<(Instant, Position)>);
 
-impl Standbys {
-    /// The lag of a standby that has just told its `progress`; `None` if it has no bound.
-    /// `ask_primary` is called only if the standby is in doubt.
-    pub(crate) async fn lag<F: Future<Output = Primary>>(
-        &self,
-        standby: &Address,
-        progress: Progress,
-        limit: Duration,
-        ask_primary: impl FnOnce() -> F,
-    ) -> Option<Duration> {
-        let look = memory::entry(&mut self.0.lock(), standby).look(progress, Instant::now(), limit);
-        let bound = match look {
-            Lag::AtMost(bound) => return bound,
-            Lag::InDoubt(bound) => bound,
-        };
-        // Boxed, so that the future of every other check stays small.
-        let asking = timeout(PRIMARY_TIMEOUT, Box::pin(ask_primary()));
-        let primary = asking.await.unwrap_or(Primary::Unknown);
-        Some(memory::entry(&mut self.0.lock(), standby).settle(bound, primary, Instant::now()))
-    }
-}
-
-/// The looks taken at one standby.
-#[derive(Debug, Default)]
-struct History {
-    /// When it had received up to each position that it has yet to replay, oldest first.
-    unreplayed: VecDeque<(Instant, Lsn)>,
-    /// It lacks nothing that was written before this.
-    complete_at: Option<Instant>,
-    /// When it was first seen not to be streaming, if it still is not.
-    stopped_at: Option<Instant>,
-    /// Its primary has been seen ahead of it since then.
-    is_cut_off: bool,
-}
-
-impl History {
-    fn look(&mut self, progress: Progress, now: Instant, limit: Duration) -> Lag {
-        let has_replayed_all = progress
-            .received
-            .is_some_and(|end| end <= progress.replayed);
-        if progress.is_streaming {
-            (self.stopped_at, self.is_cut_off) = (None, false);
-            self.note_received(progress.received, now, limit);
-            if has_replayed_all {
-                self.unreplayed.clear();
-                self.complete_at = Some(now);
-            }
-        } else {
-            self.stopped_at.get_or_insert(now);
-        }
-        while let Some(&(at, end)) = self.unreplayed.front()
-            && end <= progress.replayed
+impl Samples {
+    fn push(&mut self, at: Instant, end: Position, limit: Duration) {
+        let spacing = limit / (MOST_SAMPLES / 2);
+        let mut newest = self.0.iter().rev();
+        if let (Some(last), Some(before)) = (newest.next(), newest.next())
+            && last.0 - before.0 < spacing
         {
-            self.complete_at = self.complete_at.max(Some(at));
-            self.unreplayed.pop_front();
+            self.0.pop_back();
         }
-        let since_complete = self.complete_at.map(|at| now.saturating_duration_since(at));
-        let bound = since_complete.into_iter().chain(progress.commit_age).min();
-        let may_lack_nothing = has_replayed_all && !self.is_cut_off;
-        let doubtful = limit..=limit.saturating_add(UNWATCHED_QUIET);
-        match bound {
-            Some(bound) if may_lack_nothing && bound > limit && doubtful.contains(&bound) => {
-                Lag::InDoubt(bound)
-            }
-            bound => Lag::AtMost(bound),
+        if self.0.len() == MOST_SAMPLES as usize {
+            self.0.pop_front();
         }
+        self.0.push_back((at, end));
     }
 
-    fn note_received(&mut self, received: Option<Lsn>, now: Instant, limit: Duration) {
-        let spacing = limit / (MOST_LOOKS / 2);
-        let is_due = |(at, _): &(Instant, Lsn)| now.saturating_duration_since(*at) >= spacing;
-        if let Some(end) = received.filter(|_| self.unreplayed.back().is_none_or(is_due)) {
-            if self.unreplayed.len() == MOST_LOOKS as usize {
-                self.unreplayed.pop_front();
-            }
-            self.unreplayed.push_back((now, end));
-        }
+    /// The time before which a server at `position` lacks nothing.
+    fn complete_at(&self, position: Position) -> Option<Instant> {
+        let included = self.0.iter().rfind(|(_, end)| position.includes(*end));
+        included.map(|(at, _)| *at)
     }
+}
 
-    /// The lag of a standby that was in doubt with this `bound`.
-    fn settle(&mut self, bound: Duration, primary: Primary, now: Instant) -> Duration {
+/// What is known of one run of a standby.
+#[derive(Default)]
+struct Standby {
+    started_at: String,
+    timeline: u64,
+    /// When it was looked at, what it had received, and where the primary's log ended.
+    earlier: Option<(Instant, u64, Position)>,
+    received: Samples,
+    has_stopped_streaming: bool,
+}
+
+impl Standby {
+    /// Whether it receives the very log that ends at `end`. It does if it is level with that, or
+    /// has moved on in step with it.
+    fn follows(&mut self, received: u64, end: Position, now: Instant) -> bool {
+        let (at, received_then, end_then) = *self.earlier.get_or_insert((now, received, end));
+        if now - at >= FOLLOWING_SPAN.0 {
+            self.earlier = Some((now, received, end));
+        }
+        let keeps_step = now - at <= FOLLOWING_SPAN.1
+            && end_then.timeline == end.timeline
+            && received > received_then
+            && (end_then.offset..=end.offset).contains(&received);
+        received == end.offset || keeps_step
+    }
+}
+
+/// What a driver has seen of a primary and its standbys.
+#[derive(Default)]
+pub(super) struct Replication {
+    samples: Samples,
+    primary: Primary,
+    /// When the primary was first found to be down, if it still is.
+    down_at: Option<Instant>,
+    standbys: HashMap<Address, Standby>,
+}
+
+impl Replication {
+    /// `asked_at` is when the question was put. `limit` is the longest lag that matters.
+    pub(super) fn note_primary(&mut self, primary: Primary, asked_at: Instant, limit: Duration) {
+        self.primary = primary;
         match primary {
-            Primary::Ahead => {
-                self.is_cut_off = true;
-                bound
+            Primary::EndsAt(end) => {
+                self.samples.push(asked_at, end, limit);
+                self.down_at = None;
             }
-            Primary::NotAhead => {
-                self.complete_at = Some(now);
-                Duration::ZERO
-            }
-            Primary::Unknown => now.saturating_duration_since(self.stopped_at.unwrap_or(now)),
+            Primary::Down => _ = self.down_at.get_or_insert(asked_at),
+            Primary::NotListed | Primary::Unknown => {}
         }
+    }
+
+    fn last_sample(&self, cluster: u64) -> Option<(Instant, Position)> {
+        let mut samples = self.samples.0.iter().copied();
+        samples.rfind(|(_, end)| end.cluster == cluster)
+    }
+
+    /// What a standby has replayed, on the newest timeline that it is known to follow.
+    pub(super) fn position(
+        &mut self,
+        peer: &Address,
+        progress: &Progress,
+        now: Instant,
+    ) -> Position {
+        let sample = self.last_sample(progress.replayed.cluster);
+        let standby = memory::entry(&mut self.standbys, peer);
+        if standby.started_at != progress.started_at {
+            *standby = Standby::default();
+            standby.started_at.clone_from(&progress.started_at);
+        }
+        standby.timeline = standby.timeline.max(progress.replayed.timeline);
+        if let Some((_, end)) = sample
+            && end.timeline > standby.timeline
+            && standby.follows(progress.received, end, now)
+        {
+            standby.timeline = end.timeline;
+        }
+        Position {
+            timeline: standby.timeline,
+            ..progress.replayed
+        }
+    }
+
+    /// `None` if the standby's lag has no bound.
+    pub(super) fn lag(
+        &mut self,
+        peer: &Address,
+        progress: &Progress,
+        now: Instant,
+        limit: Duration,
+    ) -> Option<Duration> {
+        let position = self.position(peer, progress, now);
+        let has_replayed_all = progress.received == position.offset;
+        let is_recent = |age: Duration| age <= limit.saturating_add(UNWATCHED_QUIET);
+        let mut commit_age = progress.commit_age;
+        let complete_at = if let Some((sampled_at, end)) = self.last_sample(position.cluster) {
+            let has_ended = self.primary == Primary::Down
+                && self.down_at.is_some_and(|at| is_recent(at - sampled_at));
+            if has_ended && has_replayed_all && position.includes(end) {
+                return Some(Duration::ZERO);
+            }
+            commit_age = commit_age.filter(|_| position.timeline >= end.timeline);
+            self.samples.complete_at(position)
+        } else {
+            let standby = memory::entry(&mut self.standbys, peer);
+            let complete_at = standby.received.complete_at(position);
+            let was_fresh = complete_at
+                .map(|at| now - at)
+                .or(commit_age)
+                .is_some_and(is_recent);
+            let has_all_there_is = match self.primary {
+                _ if progress.is_streaming => true,
+                Primary::Down => was_fresh,
+                // A stream that ends may mean that the primary has, so that starts the clock.
+                Primary::NotListed => was_fresh && !standby.has_stopped_streaming,
+                _ => false,
+            };
+            if has_all_there_is {
+                let offset = progress.received;
+                standby
+                    .received
+                    .push(now, Position { offset, ..position }, limit);
+                standby.has_stopped_streaming = !progress.is_streaming;
+            }
+            standby.received.complete_at(position)
+        };
+        let since_complete = complete_at.map(|at| now - at);
+        [since_complete, commit_age].into_iter().flatten().min()
     }
 }
 
@@ -206,78 +256,103 @@ mod tests {
         Duration::from_secs(count)
     }
 
-    /// A standby under a limit of 5 s, whose last commit was 7 s before the clock started.
-    struct Standby(History, Instant);
+    const fn ends_at(timeline: u64, offset: u64) -> Primary {
+        Primary::EndsAt(Position::new(0, timeline, offset))
+    }
 
-    impl Standby {
-        fn new() -> Self {
-            Self(History::default(), Instant::now())
-        }
+    /// One standby, which says that it is on timeline 1, under a limit of 5 s. Its last commit was
+    /// 7 s before the clock started.
+    struct Rig {
+        replication: Replication,
+        start: Instant,
+        is_streaming: bool,
+    }
 
-        fn look(&mut self, at: u64, is_streaming: bool, received: Lsn, replayed: Lsn) -> Lag {
-            let progress = Progress {
+    impl Rig {
+        fn new(is_streaming: bool) -> Self {
+            Self {
+                replication: Replication::default(),
+                start: Instant::now(),
                 is_streaming,
-                received: Some(received),
-                replayed,
-                commit_age: Some(secs(7 + at)),
-            };
-            self.0.look(progress, self.1 + secs(at), secs(5))
+            }
         }
 
-        fn stopped(&mut self, at: u64, primary: Primary) -> u64 {
-            match self.look(at, false, 9, 9) {
-                Lag::InDoubt(bound) => self.0.settle(bound, primary, self.1 + secs(at)),
-                Lag::AtMost(bound) => bound.unwrap(),
-            }
-            .as_secs()
+        fn lag(&mut self, at: u64, primary: Primary, received: u64, replayed: u64) -> Option<u64> {
+            let progress = Progress {
+                replayed: Position::new(0, 1, replayed),
+                received,
+                is_streaming: self.is_streaming,
+                commit_age: Some(secs(7 + at)),
+                started_at: String::new(),
+            };
+            let (peer, now) = ("a:1".parse().unwrap(), self.start + secs(at));
+            self.replication.note_primary(primary, now, secs(5));
+            let lag = self.replication.lag(&peer, &progress, now, secs(5));
+            lag.map(|lag| lag.as_secs())
         }
     }
 
     #[test]
     fn in_one_long_write_the_lag_is_how_far_replay_trails() {
-        let mut standby = Standby::new();
-        assert_eq!(standby.look(0, true, 2, 0), Lag::AtMost(Some(secs(7))));
-        standby.look(1, true, 3, 1);
-        for at in 2..200 {
-            assert_eq!(
-                standby.look(at, true, at + 2, at),
-                Lag::AtMost(Some(secs(2)))
-            );
+        for is_listed in [true, false] {
+            let mut rig = Rig::new(true);
+            for at in 0..200 {
+                let primary = if is_listed {
+                    ends_at(1, at + 2)
+                } else {
+                    Primary::NotListed
+                };
+                let expected = if at < 2 { 7 + at } else { 2 };
+                assert_eq!(rig.lag(at, primary, at + 2, at), Some(expected));
+            }
+            assert!(rig.replication.samples.0.len() <= MOST_SAMPLES as usize);
         }
     }
 
     #[test]
-    fn stalled_replay_counts_from_the_last_look_that_found_it_level() {
-        let mut standby = Standby::new();
-        assert_eq!(standby.look(100, true, 9, 9), Lag::AtMost(Some(secs(0))));
-        for late in 1..200 {
-            assert_eq!(
-                standby.look(100 + late, true, 10, 9),
-                Lag::AtMost(Some(secs(late)))
-            );
+    fn a_stream_that_brings_nothing_is_no_sign_of_being_up_to_date() {
+        let mut rig = Rig::new(true);
+        assert_eq!(rig.lag(0, ends_at(1, 9), 9, 9), Some(0));
+        assert_eq!(rig.lag(6, ends_at(1, 10), 9, 9), Some(6));
+        assert_eq!(rig.lag(7, Primary::Unknown, 9, 9), Some(7));
+        assert_eq!(rig.lag(8, Primary::Down, 9, 9), Some(8));
+    }
+
+    #[test]
+    fn a_standby_that_a_promotion_left_ahead_is_never_up_to_date() {
+        let mut rig = Rig::new(true);
+        for at in 0..20 {
+            assert_eq!(rig.lag(at, ends_at(2, 10 * at), 95, 95), None);
         }
-        assert!(standby.0.unreplayed.len() <= MOST_LOOKS as usize);
     }
 
     #[test]
-    fn a_standby_whose_primary_is_down_lacks_nothing_however_long_that_lasts() {
-        let mut standby = Standby::new();
-        assert!((0..200).all(|at| standby.stopped(at, Primary::NotAhead) <= 5));
+    fn a_standby_that_keeps_step_with_a_new_timeline_is_on_it() {
+        let mut rig = Rig::new(true);
+        assert_eq!(rig.lag(0, ends_at(2, 100), 95, 90), None);
+        assert_eq!(rig.lag(1, ends_at(2, 200), 195, 190), Some(1));
+        assert_eq!(Rig::new(true).lag(0, ends_at(2, 100), 100, 100), Some(0));
     }
 
     #[test]
-    fn a_standby_that_was_cut_off_stays_behind_when_its_primary_goes() {
-        let mut standby = Standby::new();
-        assert_eq!(standby.stopped(0, Primary::Ahead), 7);
-        assert_eq!(standby.stopped(1, Primary::NotAhead), 8);
-        assert_eq!(standby.look(2, true, 12, 12), Lag::AtMost(Some(secs(0))));
+    fn a_standby_whose_primary_is_down_lacks_nothing_if_that_was_watched_to_the_end() {
+        let mut rig = Rig::new(false);
+        rig.lag(0, ends_at(1, 9), 9, 9);
+        assert!((1..200).all(|at| rig.lag(at, Primary::Down, 9, 9) == Some(0)));
+        let mut rig = Rig::new(false);
+        rig.lag(0, ends_at(1, 9), 9, 9);
+        assert_eq!(rig.lag(3600, Primary::Down, 9, 9), Some(3600));
     }
 
     #[test]
-    fn with_no_word_of_the_primary_the_lag_runs_from_when_the_stream_was_missed() {
-        let mut standby = Standby::new();
-        assert_eq!(standby.stopped(1, Primary::Unknown), 0);
-        assert_eq!(standby.stopped(7, Primary::Unknown), 6);
-        assert_eq!(Standby::new().stopped(3600, Primary::Unknown), 3607);
+    fn with_no_primary_to_ask_the_lag_runs_from_when_the_stream_was_missed() {
+        let mut rig = Rig::new(false);
+        assert_eq!(rig.lag(1, Primary::NotListed, 9, 9), Some(0));
+        assert_eq!(rig.lag(7, Primary::NotListed, 9, 9), Some(6));
+        assert_eq!(
+            Rig::new(false).lag(3600, Primary::NotListed, 9, 9),
+            Some(3607)
+        );
+        assert_eq!(Rig::new(false).lag(1, Primary::Unknown, 9, 9), Some(8));
     }
 }

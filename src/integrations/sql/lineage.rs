@@ -1,13 +1,14 @@
 //! Where a primary comes from, which decides between two that claim the place.
 
 use crate::integrations::primary::{Candidate, Claim};
+use crate::values::position::Position;
 
 /// A promotion starts a new timeline, which the name of a log file begins with. Servers that only
 /// speak the protocol, such as CockroachDB, refuse this.
 pub(crate) const POSTGRES: &str = "SELECT system_identifier, \
     ('x' || pg_catalog.left(pg_catalog.pg_walfile_name(lsn), 8))::bit(32)::int8, \
     EXTRACT(epoch FROM pg_catalog.pg_postmaster_start_time()), lsn - '0/0' \
-    FROM pg_catalog.pg_control_system(), pg_catalog.pg_current_wal_lsn() AS lsn";
+    FROM pg_catalog.pg_control_system(), pg_catalog.pg_current_wal_flush_lsn() AS lsn";
 
 /// MariaDB has no timelines, but a server remembers how far it got as a replica, and the one that
 /// was promoted last got furthest. There is no row for a Galera node, or for a primary that also
@@ -40,6 +41,10 @@ pub(crate) struct Lineage {
 }
 
 impl Lineage {
+    pub(super) fn end(&self) -> Position {
+        Position::new(self.cluster, self.timeline, self.position)
+    }
+
     /// Reads the row that one of the queries above gives.
     pub(super) fn read(row: &[String]) -> Option<Self> {
         let [cluster, timeline, process, position] = row else {

@@ -11,8 +11,10 @@
 
 pub(super) mod check;
 pub(super) mod client;
-pub(super) mod lag;
+mod lag;
 pub(super) mod lineage;
 pub(super) mod memory;
 pub(super) mod role;
+pub(super) mod session;
 pub(super) mod sqlstate;
+pub(super) mod standby;

@@ -29,6 +29,8 @@ pub struct SqlxConn<DB: SqlxDatabase> {
     pub(super) session: Option<DB::SessionId>,
     /// How long its clean-up may take before a statement is taken to be still running.
     pub(super) patience: Duration,
+    /// Set if the driver resets sessions.
+    pub(super) reset_script: Option<String>,
     pub(super) standing: Standing,
     /// When the role was last asked for; `None` if it is in doubt.
     pub(super) checked_at: Option<Instant>,
@@ -69,6 +71,7 @@ impl<DB: SqlxDatabase> SqlxConn<DB> {
             address,
             session: None,
             patience: Duration::ZERO,
+            reset_script: None,
             standing: Standing::default(),
             checked_at: None,
             hints: 0,

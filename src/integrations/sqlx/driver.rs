@@ -16,6 +16,7 @@ use super::{SqlxConn, SqlxDatabase};
 use crate::driver::{Driver, Evidence};
 use crate::integrations::sql::check::watch_dial;
 use crate::integrations::sql::role::Target;
+use crate::integrations::sql::session::WRITE_RESET_SCRIPT;
 use crate::pooling::service::{Service, ServiceBuilder};
 use crate::values::address::Address;
 use crate::values::config::ConfigError;
@@ -32,7 +33,7 @@ const CLEAN_UP_TIME: Duration = Duration::from_millis(200);
 const CLEAN_UP_ROUND_TRIPS: u32 = 4;
 
 type AdjustOptions<DB> = Box<dyn Fn(Options<DB>) -> Options<DB> + Send + Sync>;
-type AfterConnect<C> = Box<dyn Fn(&mut C) -> BoxFuture<'_, sqlx::Result<()>> + Send + Sync>;
+type Hook<C> = Box<dyn Fn(&mut C) -> BoxFuture<'_, sqlx::Result<()>> + Send + Sync>;
 
 /// Dials the servers of a URL through sqlx, and follows their roles.
 ///
@@ -41,12 +42,15 @@ type AfterConnect<C> = Box<dyn Fn(&mut C) -> BoxFuture<'_, sqlx::Result<()>> + S
 #[must_use]
 pub struct SqlxDriver<DB: SqlxDatabase> {
     pub(super) addresses: Vec<Address>,
-    pub(super) roles: Roles,
+    pub(super) roles: Roles<DB>,
     is_in_order: Option<bool>,
     login: Login,
     impossible_options: Options<DB>,
     adjust_options: Option<AdjustOptions<DB>>,
-    after_connect: Option<AfterConnect<DB::Connection>>,
+    after_connect: Option<Hook<DB::Connection>>,
+    after_release: Option<Hook<DB::Connection>>,
+    /// Only PostgreSQL's driver sets it.
+    pub(super) resets_sessions: bool,
 }
 
 impl<DB: SqlxDatabase> SqlxDriver<DB> {
@@ -66,6 +70,8 @@ impl<DB: SqlxDatabase> SqlxDriver<DB> {
             impossible_options: DB::impossible_options(),
             adjust_options: None,
             after_connect: None,
+            after_release: None,
+            resets_sessions: false,
         })
     }
 
@@ -93,6 +99,16 @@ impl<DB: SqlxDatabase> SqlxDriver<DB> {
         hook: impl Fn(&mut DB::Connection) -> BoxFuture<'_, sqlx::Result<()>> + Send + Sync + 'static,
     ) -> Self {
         self.after_connect = Some(Box::new(hook));
+        self
+    }
+
+    /// Runs `hook` on each connection that comes back, in the background and within
+    /// `test_timeout`, after any rollback and reset. If it fails, the connection is closed.
+    pub fn after_release(
+        mut self,
+        hook: impl Fn(&mut DB::Connection) -> BoxFuture<'_, sqlx::Result<()>> + Send + Sync + 'static,
+    ) -> Self {
+        self.after_release = Some(Box::new(hook));
         self
     }
 
@@ -137,7 +153,21 @@ impl<DB: SqlxDatabase> SqlxDriver<DB> {
         conn.patience = CLEAN_UP_TIME + started.elapsed() * CLEAN_UP_ROUND_TRIPS;
         roles::check(self, conn, true).await?;
         conn.session = unless_refused::<DB, _>(DB::start_session(conn.raw()).await)?.flatten();
-        match &self.after_connect {
+        if let Some(hook) = &self.after_connect {
+            hook(conn.raw()).await?;
+        }
+        if self.resets_sessions {
+            conn.reset_script = DB::first_row(conn.raw(), WRITE_RESET_SCRIPT).await?.pop();
+        }
+        Ok(())
+    }
+
+    /// Undoes what the user has asked to have undone, on a connection that is otherwise fit to lend.
+    async fn clean_session(&self, conn: &mut SqlxConn<DB>) -> sqlx::Result<()> {
+        if let Some(script) = conn.reset_script.clone() {
+            DB::first_row(conn.raw(), &script).await?;
+        }
+        match &self.after_release {
             Some(hook) => hook(conn.raw()).await,
             None => Ok(()),
         }
@@ -213,10 +243,13 @@ impl<DB: SqlxDatabase> Driver for SqlxDriver<DB> {
     }
 
     fn needs_reset(&self, conn: &mut SqlxConn<DB>) -> bool {
-        conn.needs_clean_up
+        conn.needs_clean_up || self.resets_sessions || self.after_release.is_some()
     }
 
     async fn reset(&self, conn: &mut SqlxConn<DB>) -> sqlx::Result<()> {
+        if !conn.needs_clean_up {
+            return self.clean_session(conn).await;
+        }
         let patience = conn.patience;
         match clean_up::<DB>(conn.raw(), patience).await {
             Return::Busy => Err(sqlx::Error::Io(std::io::ErrorKind::TimedOut.into())),
@@ -224,7 +257,7 @@ impl<DB: SqlxDatabase> Driver for SqlxDriver<DB> {
                 conn.needs_clean_up = false;
                 match report {
                     Return::Broken(error) => Err(error),
-                    _ => Ok(()),
+                    _ => self.clean_session(conn).await,
                 }
             }
         }

@@ -4,18 +4,21 @@ use std::time::Duration;
 
 use super::dialect::{Dialect, IMPOSSIBLE_SOCKET, first_row, roll_back};
 use super::error::{Meaning, unless_refused};
+use super::roles::error_of;
 use super::sqlx::error::DatabaseError;
 use super::sqlx::postgres::{PgConnectOptions, PgDatabaseError, PgSeverity};
 use super::sqlx::{self, PgConnection, Postgres};
 use super::url::{Login, encode_query};
-use super::{SqlxDatabase, SqlxDriver};
+use super::{SqlxConn, SqlxDatabase, SqlxDriver};
+use crate::driver::Replicated;
 use crate::integrations::sql::client::Queries;
-use crate::integrations::sql::lineage;
 use crate::integrations::sql::role::Role;
 use crate::integrations::sql::sqlstate::{READ_ONLY, Report};
+use crate::integrations::sql::{lineage, standby};
 use crate::pooling::service::Service;
 use crate::values::address::Address;
 use crate::values::fault::Fault;
+use crate::values::position::Position;
 
 /// A pool of PostgreSQL connections, to use in place of sqlx's `PgPool`.
 pub type PgPool = Service<SqlxDriver<Postgres>>;
@@ -40,6 +43,49 @@ impl SqlxDriver<Postgres> {
     pub fn max_replica_lag(mut self, lag: Duration) -> Self {
         self.roles.wanted.max_lag = Some(lag);
         self
+    }
+
+    /// Gives each borrower a clean session, for one more round trip as a connection comes back.
+    ///
+    /// That ends the last borrower's settings, role, advisory locks, temporary tables, cursors and
+    /// `LISTEN`s. Prepared statements stay. So do the role and the settings that
+    /// [`after_connect`](Self::after_connect) made, but not variables of your own such as
+    /// `app.region`: give those in the URL's `options`.
+    pub fn reset_sessions(mut self) -> Self {
+        self.resets_sessions = true;
+        self
+    }
+}
+
+impl Replicated for SqlxDriver<Postgres> {
+    async fn position(&self, conn: &mut SqlxConn<Postgres>) -> sqlx::Result<Position> {
+        conn.is_waiting = true;
+        let position = standby::written::<Self>(conn.raw()).await;
+        conn.is_waiting = false;
+        position.map_err(error_of)
+    }
+
+    async fn has_reached(
+        &self,
+        conn: &mut SqlxConn<Postgres>,
+        position: Position,
+    ) -> sqlx::Result<bool> {
+        if !conn.standing.has_reached(position) {
+            let (server, is_standby) = (conn.address.clone().into(), conn.standing.is_standby());
+            conn.is_waiting = true;
+            // Boxed, so that the future of every other borrow stays small.
+            let asking = Box::pin(standby::reached(
+                self,
+                conn.raw(),
+                &server,
+                is_standby,
+                position,
+            ));
+            let reached = asking.await;
+            conn.is_waiting = false;
+            conn.standing.reached = Some(reached.map_err(error_of)?);
+        }
+        Ok(conn.standing.has_reached(position))
     }
 }
 

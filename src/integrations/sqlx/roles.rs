@@ -45,9 +45,9 @@ impl Role {
 }
 
 /// What a driver asks of its servers, and what it remembers of them.
-pub(super) struct Roles {
+pub(super) struct Roles<DB: SqlxDatabase> {
     pub(super) wanted: Requirements,
-    pub(super) cluster: Cluster,
+    pub(super) cluster: Cluster<DB::Connection>,
     /// Counts the hints that a role has changed. Each makes every connection ask again.
     hints: AtomicU64,
     writability: Mutex<HashMap<Address, Writability>>,
@@ -61,7 +61,7 @@ enum Writability {
     LostAt(Instant),
 }
 
-impl Roles {
+impl<DB: SqlxDatabase> Roles<DB> {
     pub(super) fn new(target: Target) -> Self {
         Self {
             wanted: Requirements::new(target),
@@ -128,7 +128,7 @@ pub(super) async fn ping<DB: SqlxDatabase>(conn: &mut SqlxConn<DB>) -> sqlx::Res
     Ok(())
 }
 
-fn error_of(unfit: Unfit<sqlx::Error>) -> sqlx::Error {
+pub(super) fn error_of(unfit: Unfit<sqlx::Error>) -> sqlx::Error {
     match unfit {
         Unfit::Failed(error) => error,
         Unfit::UnknownRole => Finding::unfit("the server did not say what its role is"),
@@ -155,7 +155,7 @@ impl<DB: SqlxDatabase> Client for SqlxDriver<DB> {
         &self.roles.wanted
     }
 
-    fn cluster(&self) -> &Cluster {
+    fn cluster(&self) -> &Cluster<DB::Connection> {
         &self.roles.cluster
     }
 

@@ -4,12 +4,14 @@
 //! falls on all alike. A second deadpool-postgres pool shows how far two equals can differ.
 //!
 //! The argument, `cached` or `text`, says whether the statement is prepared once for each
-//! connection or given as text each time.
+//! connection or given as text each time. With `tokens`, reads from a standby that carry a token are
+//! compared with reads that do not.
 
 use std::error::Error;
 use std::time::{Duration, Instant};
 
 use banditpool::Service;
+use banditpool::driver::Position;
 use banditpool::driver::postgres::PostgresDriver;
 use banditpool::driver::postgres::tokio_postgres::NoTls;
 use deadpool_postgres::{Manager, Pool};
@@ -28,6 +30,7 @@ enum Contender {
     Deadpool(Pool),
     GetConn(Service<PostgresDriver>),
     Call(Service<PostgresDriver>),
+    After(Service<PostgresDriver>, Position),
 }
 
 /// The two pools' connections have the same methods, but no trait in common.
@@ -53,6 +56,10 @@ impl Contender {
             }
             Self::GetConn(db) => {
                 let conn = db.get_conn().await?;
+                query!(conn, is_cached)
+            }
+            Self::After(db, position) => {
+                let conn = db.get_conn_after(*position).await?;
                 query!(conn, is_cached)
             }
             Self::Call(db) => db.call(async |conn| Ok(query!(conn, is_cached))).await?,
@@ -82,7 +89,8 @@ async fn main() -> Result<(), Failure> {
     let is_cached = match std::env::args().nth(1).as_deref() {
         Some("cached") => true,
         Some("text") => false,
-        _ => return Err("usage: postgres-throughput cached|text".into()),
+        Some("tokens") => return compare_tokens().await,
+        _ => return Err("usage: postgres-throughput cached|text|tokens".into()),
     };
     let server = Postgres::start();
     let text = server.connection_string();
@@ -104,7 +112,36 @@ async fn main() -> Result<(), Failure> {
         ("banditpool, get_conn", Contender::GetConn(ours()?)),
         ("banditpool, call", Contender::Call(ours()?)),
     ];
+    compare(&contenders, is_cached).await;
+    Ok(())
+}
 
+async fn compare_tokens() -> Result<(), Failure> {
+    let primary = Postgres::start();
+    let standby = primary.start_standby();
+    let open = |target| {
+        let (first, second) = (primary.port(), standby.port());
+        let hosts = format!("host=127.0.0.1,127.0.0.1 port={first},{second}");
+        PostgresDriver::new(&format!(
+            "{hosts} user=postgres target_session_attrs={target}"
+        ))?
+        .into_builder("bench")
+        .max_conns(CONNS)
+        .build()
+    };
+    primary.sql("CREATE TABLE written ()");
+    let position = open("read-write")?.position().await?;
+    let reads = || open("prefer-standby");
+    let contenders = [
+        ("no token", Contender::GetConn(reads()?)),
+        ("no token again", Contender::GetConn(reads()?)),
+        ("a token", Contender::After(reads()?, position)),
+    ];
+    compare(&contenders, true).await;
+    Ok(())
+}
+
+async fn compare(contenders: &[(&str, Contender)], is_cached: bool) {
     println!("{CONNS} connections; median of {ROUNDS} turns of {TURN:?}");
     println!(
         "{:>5}  {:<26}{:>10}{:>7}  quartiles of ratio",
@@ -132,5 +169,4 @@ async fn main() -> Result<(), Failure> {
             println!("{tasks:>5}  {name:<26}{rate:>10.0}{ratio:>7.2}  {low:.2}-{high:.2}");
         }
     }
-    Ok(())
 }

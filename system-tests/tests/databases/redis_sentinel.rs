@@ -111,6 +111,29 @@ async fn no_write_is_lost_in_a_failover_that_an_operator_asks_for() {
     tokio::join!(run(Version::Redis6), run(Version::Valkey));
 }
 
+/// What Redis's manual lets a client of Sentinel do. It may not subscribe.
+const CLIENT_USER: &str = "user client on >pw -@all +auth +client|getname +client|id \
+    +client|setname +command +hello +ping +role +sentinel|get-master-addr-by-name \
+    +sentinel|master +sentinel|myid +sentinel|replicas +sentinel|sentinels";
+
+#[tokio::test]
+async fn a_sentinel_that_refuses_a_subscription_is_polled_often() {
+    let server = Redis::start(&[]);
+    let sentinel = Redis::sentinel(Version::System, &server, 1, &[CLIENT_USER]);
+    let login = "sentinel_user=client&sentinel_password=pw";
+    let url = format!("redis+sentinel://{}/main?{login}", sentinel.address());
+    let cache = build(RedisDriver::new(&url).unwrap());
+    assert_eq!(port_lent(&cache).await, server.port());
+    // At one poll a second, each of four commands, this would take 100 s.
+    let mut looks = 0;
+    until("it has been polled", async || {
+        // Each look is a command too.
+        looks += 1;
+        info(&sentinel, "total_commands_processed") > 400 + looks
+    })
+    .await;
+}
+
 #[tokio::test]
 async fn a_dead_a_frozen_and_an_outdated_sentinel_do_not_mislead() {
     let servers = [(); 2].map(|()| Redis::start(&[]));

@@ -13,15 +13,46 @@ use tempfile::NamedTempFile;
 
 /// The status and the body of the answer to a request such as `GET /items/tea`.
 pub fn ask(port: u16, request: &str) -> (u16, String) {
+    let (head, body) = exchange(port, request, "");
+    (head[9..12].parse().unwrap(), body)
+}
+
+/// The head and the body of the answer.
+fn exchange(port: u16, request: &str, cookie: &str) -> (String, String) {
     let mut stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
     stream
         .set_read_timeout(Some(Duration::from_secs(60)))
         .unwrap();
-    write!(stream, "{request} HTTP/1.0\r\n\r\n").unwrap();
+    write!(stream, "{request} HTTP/1.0\r\nCookie: {cookie}\r\n\r\n").unwrap();
     let mut answer = String::new();
     stream.read_to_string(&mut answer).unwrap();
     let (head, body) = answer.split_once("\r\n\r\n").unwrap();
-    (head[9..12].parse().unwrap(), body.to_owned())
+    (head.to_owned(), body.to_owned())
+}
+
+fn a_new_user_is_found_although_the_standby_lacks_them(
+    shop: &mut Process,
+    port: u16,
+    standby: &Postgres,
+) {
+    standby.sql("SELECT pg_wal_replay_pause()");
+    shop.wait_until(|| standby.sql("SELECT pg_get_wal_replay_pause_state()") == "paused");
+    let (head, _) = exchange(port, "POST /users/ann", "");
+    let cookie = head
+        .split_once("set-cookie: ")
+        .unwrap()
+        .1
+        .split(';')
+        .next()
+        .unwrap();
+    assert_eq!(exchange(port, "GET /users/ann", cookie).1, "ann");
+    assert_eq!(ask(port, "GET /users/ann").0, 404);
+    assert!(
+        exchange(port, "GET /users/ann", "position=1-2")
+            .0
+            .contains(" 400 ")
+    );
+    standby.sql("SELECT pg_wal_replay_resume()");
 }
 
 /// Ends the test's threads, also when it panics.
@@ -54,6 +85,7 @@ fn the_shop_loses_no_order_and_no_read_in_a_failover() {
     shop.wait_until(|| primary.sql("SELECT sync_state FROM pg_stat_replication") == "sync");
     shop.wait_until(|| standby.sql("SELECT to_regclass('shop_stock')") == "shop_stock");
 
+    a_new_user_is_found_although_the_standby_lacks_them(&mut shop, port, &standby);
     let statuses =
         ["cake", "cake", "coal"].map(|item| ask(port, &format!("POST /items/{item}/orders")).0);
     assert_eq!(statuses, [200, 409, 404]);

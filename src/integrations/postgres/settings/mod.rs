@@ -13,7 +13,7 @@ use super::passfile::Passfile;
 use super::require_auth::AllowedMethods;
 use super::role::{TARGETS, Target};
 use super::ssl::{Library, Ssl};
-use super::{Credentials, PostgresConn, PostgresDriver, PostgresError, hosts};
+use super::{Credentials, PostgresConn, PostgresDriver, PostgresError, Releasing, hosts};
 use crate::driver::{Driver, NetDriver, Tls};
 use crate::integrations::sql::client::Requirements;
 use crate::values::address::Address;
@@ -70,6 +70,8 @@ impl PostgresDriver {
             max_cached_statements: 256,
             credentials: None,
             setup: None,
+            after_release: None,
+            resets_sessions: false,
             rotation: Default::default(),
             poolers: Default::default(),
             cluster: Default::default(),
@@ -171,6 +173,36 @@ impl PostgresDriver {
         F: Future<Output = Result<PostgresConn, PostgresError>> + Send + 'static,
     {
         self.setup = Some(Arc::new(move |conn| Box::pin(hook(conn))));
+        self
+    }
+
+    /// Gives each borrower a clean session, for one more round trip as a connection comes back.
+    ///
+    /// That ends the last borrower's settings, role, advisory locks, temporary tables, cursors and
+    /// `LISTEN`s. Prepared statements stay. So do the role and the settings that
+    /// [`setup`](Self::setup) made, but not variables of your own such as `app.region`: give those
+    /// in the string's `options`.
+    pub fn reset_sessions(mut self) -> Self {
+        self.resets_sessions = true;
+        self
+    }
+
+    /// Runs `hook` on each connection that comes back, in the background and within
+    /// `test_timeout`, after any rollback and reset. If it fails, the connection is closed.
+    ///
+    /// ```
+    /// use banditpool::driver::postgres::PostgresDriver;
+    ///
+    /// let driver = PostgresDriver::new("host=db1,db2")?.after_release(|conn| {
+    ///     Box::pin(async { Ok(conn.batch_execute("RESET app.tenant").await?) })
+    /// });
+    /// # Ok::<(), banditpool::ConfigError>(())
+    /// ```
+    pub fn after_release(
+        mut self,
+        hook: impl Fn(&mut PostgresConn) -> Releasing<'_> + Send + Sync + 'static,
+    ) -> Self {
+        self.after_release = Some(Arc::new(hook));
         self
     }
 }

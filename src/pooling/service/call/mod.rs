@@ -9,6 +9,7 @@ mod error;
 mod failure;
 mod hedge;
 mod options;
+mod position;
 mod repeats;
 
 use std::panic::Location;
