@@ -183,6 +183,7 @@ impl Collector {
     }
 
     /// Throws away what has been sent, which may have overflowed the socket's buffer.
+    #[cfg(feature = "status-page")]
     pub fn discard(&self) {
         self.0.set_nonblocking(true).unwrap();
         while self.0.recv(&mut [0; 1]).is_ok() {}

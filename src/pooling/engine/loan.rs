@@ -215,7 +215,9 @@ fn end<D: Driver>(mut lease: Lease<D>, report: Report) -> Option<Fault> {
         }
         if is_due || latency >= SAMPLED_BELOW || host.is_limited() {
             let was_limited = host.is_limited();
-            is_our_doing = teach_limit(&lease, &outcome, meaning.sign, finish);
+            // A use that may have been cut short would make the host seem quicker than it is.
+            let was_answered = meaning.sign == Sign::Answer && ending != Ending::Dirty;
+            is_our_doing = teach_limit(&lease, &outcome, was_answered, finish);
             limited_host = was_limited.then(|| host.clone());
         }
     }
@@ -260,7 +262,7 @@ fn teach_queue<D: Driver>(Lease { host, pooled }: &Lease<D>, finish: Finish, now
 fn teach_limit<D: Driver>(
     Lease { host, pooled }: &Lease<D>,
     outcome: &Outcome,
-    sign: Sign,
+    was_answered: bool,
     finish: Finish,
 ) -> bool {
     let (ticket, borrower, now) = (&pooled.ticket, &pooled.borrower, outcome.now);
@@ -270,7 +272,7 @@ fn teach_limit<D: Driver>(
     let tells_speed = if is_missed {
         missed_after.is_some()
     } else {
-        sign == Sign::Answer
+        was_answered
     };
     let used = UseEnd {
         lent_at: ticket.began_at,
