@@ -162,7 +162,8 @@ pub trait Driver: Send + Sync + 'static {
     /// there is nothing to undo, which saves a task.
     #[inline]
     fn needs_reset(&self, conn: &mut Self::Conn) -> bool {
-        size_of_val(&self.reset(conn)) != 0
+        let _ = conn;
+        is_overridden(|driver, conn, _| Self::reset(driver, conn))
     }
 
     /// Whether a dial or a test failed only because the server takes no more work for now, as
@@ -208,10 +209,14 @@ pub trait Driver: Send + Sync + 'static {
 
 /// Whether `D` has a [`Driver::test_on_borrow`] of its own.
 pub(crate) fn has_own_test<D: Driver>() -> bool {
-    fn output_size<'a, A: 'a, B: 'a, F>(_: impl FnOnce(&'a A, &'a mut B, Duration) -> F) -> usize {
-        size_of::<F>()
-    }
-    output_size(D::test_on_borrow) != 0
+    is_overridden(D::test_on_borrow)
+}
+
+/// Whether a method's future is something other than [`Nothing`]. The method is not called.
+fn is_overridden<'a, D: ?Sized + 'a, C: 'a, F>(
+    _method: impl FnOnce(&'a D, &'a mut C, Duration) -> F,
+) -> bool {
+    size_of::<F>() != 0
 }
 
 /// The future of the default test and the default reset. It is zero-sized, as no future that does

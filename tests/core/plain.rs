@@ -120,14 +120,16 @@ impl Driver for Resetting {
         Ok(0)
     }
 
-    async fn reset(&self, conn: &mut usize) -> Result<(), MockError> {
+    /// It acts when it is called, and not when it is awaited.
+    fn reset(&self, conn: &mut usize) -> impl Future<Output = Result<(), MockError>> {
         *conn += 1;
-        Ok(())
+        std::future::ready(Ok(()))
     }
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_reset_alone_is_enough_for_it_to_run() -> Result<(), Box<dyn Error>> {
+async fn a_reset_alone_is_enough_for_it_to_run_once_for_each_return() -> Result<(), Box<dyn Error>>
+{
     let builder = Service::builder("resetting", Resetting).hosts([A]);
     let service = builder.max_conns(1).keep_on_drop(true).build()?;
     for resets in 0..5 {
