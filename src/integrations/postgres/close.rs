@@ -4,6 +4,9 @@
 //! running statement is cancelled. The session stays open meanwhile, since a pooler forgets a
 //! session's key when it closes. A request to cancel that arrives before its statement has begun
 //! is ignored, so it is repeated until the session has ended.
+//!
+//! A statement that has given rows was not necessarily given up: it may be an `INSERT` whose
+//! borrower wanted only the first of them. So it gets time to finish first.
 
 use std::io;
 use std::time::Duration;
@@ -23,10 +26,13 @@ const CANCEL_REQUEST: [u8; 8] = [0, 0, 0, 16, 0x04, 0xd2, 0x16, 0x2e];
 const FIRST_REPEAT: Duration = Duration::from_millis(100);
 /// The most time spent on one session, which is PgBouncer's default `cancel_wait_timeout`.
 const CANCEL_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a statement whose rows are no longer read is left to run.
+const TIME_TO_FINISH: Duration = Duration::from_secs(5);
 
 pub(super) async fn close(driver: &PostgresDriver, conn: PostgresConn) {
     let PostgresConn { client, mut io, .. } = conn;
     let key = io.inspect(|session| session.cancel_key().filter(|_| session.is_working()));
+    let is_partly_answered = io.session().is_partly_answered();
     drop(client);
     let Some(key) = key.flatten() else {
         return io.ended().await;
@@ -38,13 +44,18 @@ pub(super) async fn close(driver: &PostgresDriver, conn: PostgresConn) {
         needs_tls: conn.encrypted,
         key,
     };
-    let cancelling = timeout(CANCEL_TIMEOUT, request.repeat_until_ended(io));
-    if conn.is_pooled {
-        // PgBouncer 1.18 crashes if the socket of a request that it has yet to pass on is
-        // closed, so this must outlive the pool's own limit on a close.
-        let _ = tokio::spawn(cancelling).await;
+    let ending = async move {
+        if is_partly_answered && timeout(TIME_TO_FINISH, io.ended()).await.is_ok() {
+            return;
+        }
+        let _ = timeout(CANCEL_TIMEOUT, request.repeat_until_ended(io)).await;
+    };
+    if conn.is_pooled || is_partly_answered {
+        // These must outlive the pool's own limit on a close. PgBouncer 1.18 crashes if the socket
+        // of a request that it has yet to pass on is closed.
+        let _ = tokio::spawn(ending).await;
     } else {
-        let _ = cancelling.await;
+        ending.await;
     }
 }
 

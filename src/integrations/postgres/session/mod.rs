@@ -64,10 +64,16 @@ pub(super) struct Session {
     last_work: u64,
     last_failed: u64,
     last_rollback: u64,
+    last_copy: u64,
+    last_with_rows: u64,
     heard_at: Option<Instant>,
     in_transaction: bool,
     /// The server is waiting for the rows of a `COPY FROM STDIN`.
     is_copying_in: bool,
+    /// A `COPY FROM STDIN` has failed. If that was before the server had read any input, it answers
+    /// both of the copy's `Sync`s, and tokio-postgres takes the second answer for the next
+    /// request's. Nothing in the error says whether it will.
+    may_be_out_of_step: bool,
     /// The borrower has asked for the present transaction to be read-only.
     read_only: bool,
     failed_read_only: bool,
@@ -96,9 +102,12 @@ impl Default for Session {
             last_work: 0,
             last_failed: 0,
             last_rollback: 0,
+            last_copy: 0,
+            last_with_rows: 0,
             heard_at: None,
             in_transaction: false,
             is_copying_in: false,
+            may_be_out_of_step: false,
             read_only: false,
             failed_read_only: false,
             released: false,
@@ -158,6 +167,7 @@ impl Session {
             // The caller has its error before the ReadyForQuery that follows.
             b'E' => {
                 self.last_failed = self.answered + 1;
+                self.may_be_out_of_step |= self.last_failed == self.last_copy;
                 let error = PostgresError::observed(read_report(&String::from_utf8_lossy(body)));
                 if error.is_refused_write() {
                     self.failed_read_only = self.read_only;
@@ -167,9 +177,12 @@ impl Session {
             // The server ignores the Sync that began a COPY FROM STDIN, and waits for another.
             b'G' => {
                 self.answered += 1;
-                self.last_work = self.last_work.max(self.answered + 1);
+                self.last_copy = self.answered + 1;
+                self.last_work = self.last_work.max(self.last_copy);
                 self.is_copying_in = true;
             }
+            // DataRow and CopyData.
+            b'D' | b'd' => self.last_with_rows = self.answered + 1,
             b'K' => self.cancel_key = body.first_chunk().copied(),
             _ => {}
         });
@@ -202,6 +215,12 @@ impl Session {
         self.last_work > self.answered && self.last_work != self.last_failed
     }
 
+    /// Whether a statement that will commit by itself has begun to give rows. Its borrower may have
+    /// read all that it wanted, and believe that the statement is done.
+    pub(super) fn is_partly_answered(&self) -> bool {
+        self.last_with_rows > self.answered && !self.in_transaction
+    }
+
     /// Whether the last refused write came in a transaction that its borrower had made read-only.
     pub(super) fn failed_read_only(&self) -> bool {
         self.failed_read_only
@@ -229,8 +248,9 @@ impl Session {
 
     /// Ends a loan, and says whether the session is idle or may soon be.
     pub(super) fn release(&mut self) -> bool {
-        (self.released, self.read_only) = (true, false);
-        !self.is_working() && !self.needs_rollback()
+        self.released = true;
+        self.read_only = false;
+        !self.is_working() && !self.needs_rollback() && !self.may_be_out_of_step
     }
 
     /// Says whether the session needs a reset, and if so leaves any transaction to that.

@@ -40,6 +40,8 @@ fn the_state_is_the_same_however_the_bytes_are_split() {
         (&[">B", ">E", ">S", "<Eoops"], true, false),
         (&[">B", ">E", ">S", "<Eoops", "<ZE"], false, false),
         (&[">B", ">E", ">S", "<G"], false, false),
+        (&[">B", ">E", ">S", "<G", "<Eview", "<ZI"], false, true),
+        (&[">B", ">S", "<G", ">c", ">S", "<Eview"], false, false),
         (
             &[">B", ">E", ">S", "<G", ">drow", ">c", ">S", "<ZI"],
             true,
