@@ -119,6 +119,51 @@ fn a_file_saved_on_windows_means_the_same() {
     }
 }
 
+fn yaml(text: &str) -> Result<Settings, ConfigError> {
+    load(File::from_str(text, Yaml))
+}
+
+#[test]
+fn a_table_whose_lines_are_all_commented_out_changes_nothing() {
+    for table in ["ejection", "discovery", "health", "statsd", "selecter"] {
+        let text = format!("db:\n  seed: 1\n  {table}:\n    # duration: 5s\n");
+        assert_eq!(shown(yaml(&text)), shown(toml("seed = 1")), "{table}");
+    }
+}
+
+#[test]
+fn merge_keys_fill_in_what_a_table_leaves_out() {
+    let text = "
+base: &base { max-conns: 5, seed: 1 }
+more: &more { <<: *base, seed: 2, fail_fast: true }
+last: &last { fail_fast: false, wait_timeout: 1s }
+quick: &quick { check: driver, interval: 1s }
+db:
+  max_conns: 9
+  <<: [*more, *last]
+  health: { <<: *quick, interval: 2s }
+";
+    let meant = "max_conns = 9\nseed = 2\nfail_fast = true\nwait_timeout = '1s'\n\
+        health = { check = 'driver', interval = '2s' }";
+    assert_eq!(shown(yaml(text)), shown(toml(meant)));
+    let error = yaml("db: { <<: 5 }").unwrap_err().to_string();
+    assert!(error.contains("<<: expected a table"), "{error}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_timeout_can_be_turned_off() {
+    let limited = builder()
+        .hosts(["a:1"])
+        .call_timeout(Duration::from_secs(1));
+    let service = toml("call_timeout = 'off'").unwrap().apply(limited);
+    let service = service.build().unwrap();
+    let slow = service.call(async |()| {
+        sleep(Duration::from_secs(2)).await;
+        Ok(())
+    });
+    slow.await.unwrap();
+}
+
 #[test]
 fn a_variable_overrides_the_file() {
     let config = Config::builder()

@@ -24,7 +24,7 @@ use crate::{Driver, Ejection, Host, RetryBudget, ServiceBuilder};
 use sections::Subset;
 use strategy::Strategy;
 use table::{Entry, FromEntry, Invalid};
-use types::PerService;
+use types::{OrOff, PerService};
 use value::Value;
 
 /// Defines [`Settings`] with one field for each key. A `plain` key's value is the argument of the
@@ -101,7 +101,6 @@ settings! {
         seed: u64,
 
         wait_timeout: Duration,
-        call_timeout: Duration,
         dial_timeout: Duration,
         test_timeout: Duration,
         retry_delay: Duration,
@@ -130,12 +129,13 @@ settings! {
         ejection: Ejection,
     }
     special {
+        call_timeout: Option<Duration>,
         selecter: PerService<Strategy>,
         retry_budget: PerService<RetryBudget>,
         subset: Subset,
-        discovery: Option<PerService<Discovery>>,
-        health: Option<Health>,
-        statsd: Option<Statsd>,
+        discovery: OrOff<PerService<Discovery>>,
+        health: OrOff<Health>,
+        statsd: OrOff<Statsd>,
     }
 }
 
@@ -154,13 +154,16 @@ impl Settings {
             builder = builder.subset(*size, client);
         }
         // These may be "off", which the builder's methods cannot say.
-        if let Some(discovery) = &self.discovery {
+        if let Some(timeout) = self.call_timeout {
+            builder.limits.call_timeout = timeout;
+        }
+        if let Some(OrOff(discovery)) = &self.discovery {
             builder.background.discovery = discovery.as_ref().map(PerService::make);
         }
-        if let Some(health) = &self.health {
+        if let Some(OrOff(health)) = &self.health {
             builder.background.health.clone_from(health);
         }
-        if let Some(statsd) = &self.statsd {
+        if let Some(OrOff(statsd)) = &self.statsd {
             builder.metrics.statsd.clone_from(statsd);
         }
         builder

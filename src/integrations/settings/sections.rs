@@ -10,8 +10,6 @@ use crate::telemetry::Statsd;
 use crate::{Ejection, RetryBudget};
 
 impl FromEntry for Ejection {
-    const CAN_BE_OFF: bool = true;
-
     fn from_entry(entry: Entry) -> Result<Self, Invalid> {
         if entry.is_off() {
             return Ok(Self::never());

@@ -1,11 +1,13 @@
 //! Takes typed values out of a table by key, and words the errors.
 
+use std::collections::HashSet;
 use std::fmt::{self, Display};
 
 use super::value::Value;
 
 /// The longest key or value that an error quotes.
 const LONGEST_SHOWN: usize = 48;
+const MERGE_KEY: &str = "<<";
 const OFF: [&str; 6] = ["off", "false", "no", "none", "never", "disabled"];
 
 /// For each key that `$table` has, passes its value to `$target`'s method of the same name.
@@ -19,8 +21,9 @@ macro_rules! set {
 
 /// A type that a setting can have.
 pub(super) trait FromEntry: Sized {
-    /// Whether null turns the setting off, where it otherwise leaves the default.
-    const CAN_BE_OFF: bool = false;
+    /// Whether null turns the setting off, where it otherwise leaves the default. It never does
+    /// for a table, as YAML reads one whose lines are all commented out as null.
+    const NULL_IS_OFF: bool = false;
 
     fn from_entry(entry: Entry) -> Result<Self, Invalid>;
 }
@@ -48,11 +51,12 @@ fn can_be_shown(text: &str) -> bool {
 
 /// Compares names by their letters alone, so that `max-conns` and `maxConns` are `max_conns`.
 pub(super) fn same_name(one: &str, other: &str) -> bool {
-    fn letters(name: &str) -> impl Iterator<Item = char> {
-        let kept = name.chars().filter(|c| !"_- ".contains(*c));
-        kept.map(|c| c.to_ascii_lowercase())
-    }
     letters(one).eq(letters(other))
+}
+
+fn letters(name: &str) -> impl Iterator<Item = char> {
+    let kept = name.chars().filter(|c| !"_- ".contains(*c));
+    kept.map(|c| c.to_ascii_lowercase())
 }
 
 /// A value, and the keys that lead to it.
@@ -111,11 +115,13 @@ impl Entry {
             Value::Null => Vec::new(),
             _ => return Err(self.expected("a table of settings")),
         };
-        Ok(Table {
+        let mut table = Table {
             path: self.path,
             entries,
             known: Vec::new(),
-        })
+        };
+        table.merge()?;
+        Ok(table)
     }
 
     /// As [`into_table`](Self::into_table), where text alone is short for `{ key = text }`.
@@ -146,6 +152,28 @@ impl Table {
         Entry { path, value }
     }
 
+    /// Takes in the tables of YAML's merge key, which parsers leave to the reader. A key that is
+    /// there already is kept.
+    fn merge(&mut self) -> Result<(), Invalid> {
+        let Some(place) = self.entries.iter().position(|(key, _)| key == MERGE_KEY) else {
+            return Ok(());
+        };
+        let sources = match self.entries.remove(place).1 {
+            Value::List(sources) => sources,
+            source => vec![source],
+        };
+        let mut present: HashSet<String> = HashSet::new();
+        present.extend(self.entries.iter().map(|(key, _)| letters(key).collect()));
+        for source in sources {
+            for (key, value) in self.entry(MERGE_KEY, source).into_table()?.entries {
+                if present.insert(letters(&key).collect()) {
+                    self.entries.push((key, value));
+                }
+            }
+        }
+        Ok(())
+    }
+
     pub(super) fn error(&self, key: &str, cause: impl Display) -> Invalid {
         self.entry(key, Value::Null).error(cause)
     }
@@ -171,7 +199,7 @@ impl Table {
         match found.pop() {
             None => Ok(None),
             Some((_, Value::Text(text))) if text.is_empty() => Ok(None),
-            Some((_, Value::Null)) if !T::CAN_BE_OFF => Ok(None),
+            Some((_, Value::Null)) if !T::NULL_IS_OFF => Ok(None),
             Some((_, value)) => T::from_entry(self.entry(key, value)).map(Some),
         }
     }

@@ -90,12 +90,31 @@ fn parse_duration(text: &str) -> Option<Duration> {
     humantime::parse_duration(text).ok()
 }
 
-/// A setting that can be turned off.
-impl<T: FromEntry> FromEntry for Option<T> {
-    const CAN_BE_OFF: bool = true;
+/// A limit that can be turned off.
+impl FromEntry for Option<Duration> {
+    const NULL_IS_OFF: bool = true;
 
     fn from_entry(entry: Entry) -> Result<Self, Invalid> {
-        (!entry.is_off()).then(|| T::from_entry(entry)).transpose()
+        OrOff::from_entry(entry).map(|OrOff(limit)| limit)
+    }
+}
+
+/// A setting, or `None` for `"off"`.
+#[derive(Clone)]
+pub(super) struct OrOff<T>(pub(super) Option<T>);
+
+impl<T: FromEntry> FromEntry for OrOff<T> {
+    fn from_entry(entry: Entry) -> Result<Self, Invalid> {
+        if entry.is_off() {
+            return Ok(Self(None));
+        }
+        T::from_entry(entry).map(|value| Self(Some(value)))
+    }
+}
+
+impl<T: fmt::Debug> fmt::Debug for OrOff<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
     }
 }
 

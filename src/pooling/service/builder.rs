@@ -22,7 +22,7 @@ pub struct ServiceBuilder<D: Driver> {
     driver: D,
     pub(crate) choice: ChoiceSettings,
     pub(crate) background: BackgroundSettings,
-    pub(super) limits: Limits,
+    pub(crate) limits: Limits,
     max_total_conns: Option<usize>,
     repeats: RepeatSettings,
     pub(crate) metrics: MetricSettings,
