@@ -1,10 +1,9 @@
 //! The [`HealthCheck`] trait, and the checks that need no feature.
 
 use std::error::Error;
-use std::io;
 use std::pin::Pin;
 
-use crate::driver::{Driver, NetConn, NetDriver};
+use crate::driver::NetDriver;
 use crate::values::address::Address;
 use crate::values::config::ConfigError;
 use crate::values::discovery_error::BoxError;
@@ -77,10 +76,10 @@ impl<C: HealthCheck> AnyCheck for C {
     }
 }
 
-/// Connects as a service would, so that one dead address of a name does not fail its host.
-pub(super) async fn connect(address: &Address) -> io::Result<NetConn> {
-    let driver = address
-        .path()
-        .map_or_else(NetDriver::tcp, |_| NetDriver::unix());
-    driver.dial(address).await
+/// Dials as a service would, so that one dead address of a name does not fail its host.
+pub(super) fn driver_for(address: &Address) -> NetDriver {
+    match address.path() {
+        Some(_) => NetDriver::unix(),
+        None => NetDriver::tcp(),
+    }
 }

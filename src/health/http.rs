@@ -11,7 +11,8 @@ use http_body_util::{BodyExt, Empty};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 
-use super::check::{HealthCheck, connect};
+use super::check::{HealthCheck, driver_for};
+use crate::driver::Driver;
 #[cfg(feature = "tls")]
 use crate::driver::{Driver, NetDriver, Tls, TlsDriver};
 use crate::values::address::Address;
@@ -179,7 +180,7 @@ impl HealthCheck for HttpCheck {
             let stream = tls.dial(&target).await?;
             return self.exchange(stream, self.authority(&target, 443)).await;
         }
-        let stream = connect(&target).await?;
+        let stream = driver_for(&target).dial(&target).await?;
         self.exchange(stream, self.authority(&target, 80)).await
     }
 

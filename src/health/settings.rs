@@ -4,8 +4,9 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::check::{AnyCheck, HealthCheck, connect};
+use super::check::{AnyCheck, HealthCheck, driver_for};
 use super::round::Probe;
+use crate::driver::Driver;
 use crate::values::config::{self, ConfigError};
 
 /// A [`HealthCheck`] and its schedule, for the `health` setting of a service or a chooser.
@@ -50,8 +51,14 @@ impl Health {
     }
 
     /// Checks that a host accepts a connection: by TCP, or at its Unix socket.
+    ///
+    /// On Linux the check ends before the server's program sees a TCP connection. Elsewhere, check
+    /// MySQL with [`driver`](Self::driver), as it blocks a client that keeps leaving handshakes.
     pub fn tcp() -> Self {
-        Self::new(|address| async move { connect(&address).await.map(drop) })
+        Self::new(|address| async move {
+            let driver = driver_for(&address).probe();
+            driver.dial(&address).await.map(drop)
+        })
     }
 
     /// Checks that the service's driver can dial a host, and that the new connection

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+use super::ack_limit::AckLimit;
 use super::error::Stale;
 use super::socket::Socket;
 use super::stall::Stall;
@@ -30,6 +31,7 @@ pub struct NetConn {
     greeting: Vec<u8>,
     read_stall: Stall,
     write_stall: Stall,
+    ack_limit: AckLimit,
     pub(crate) usage: Usage,
 }
 
@@ -38,12 +40,14 @@ impl NetConn {
         socket: Socket,
         read_timeout: Option<Duration>,
         write_timeout: Option<Duration>,
+        ack_limit: AckLimit,
     ) -> Self {
         Self {
             socket,
             greeting: Vec::with_capacity(LONGEST_GREETING),
             read_stall: Stall::new("read_timeout", read_timeout),
             write_stall: Stall::new("write_timeout", write_timeout),
+            ack_limit,
             usage: Usage::default(),
         }
     }
@@ -93,6 +97,7 @@ impl NetConn {
             // A reader that was already waiting owes its time from the request, not before.
             self.read_stall.restart();
         }
+        self.ack_limit.note_write(&self.socket, &poll);
         self.usage.wrote(self.write_stall.watch(cx, poll))
     }
 }
@@ -116,6 +121,9 @@ impl AsyncRead for NetConn {
             buf.put_slice(this.greeting.drain(..count).as_slice());
             Poll::Ready(Ok(()))
         };
+        if poll.is_ready() {
+            this.ack_limit.note_read();
+        }
         let poll = this.read_stall.watch(cx, poll);
         this.usage.read(poll, buf.remaining() == room)
     }

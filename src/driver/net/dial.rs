@@ -110,6 +110,12 @@ impl NetDriver {
         if self.user_timeout.is_some() {
             socket.set_tcp_user_timeout(self.user_timeout)?;
         }
+        #[cfg(target_os = "linux")]
+        if self.is_probe {
+            // The handshake's last packet is held back, and the close sends a reset in its place.
+            socket.set_tcp_quickack(false)?;
+            socket.set_linger(Some(std::time::Duration::ZERO))?;
+        }
         Ok(socket)
     }
 }

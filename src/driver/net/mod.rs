@@ -1,5 +1,6 @@
 //! Plain sockets: TCP, UDP and Unix.
 
+mod ack_limit;
 mod conn;
 pub(crate) mod dial;
 pub(crate) mod error;
@@ -12,6 +13,7 @@ use std::io;
 use std::net::IpAddr;
 use std::time::Duration;
 
+use ack_limit::AckLimit;
 #[cfg(feature = "tls")]
 pub(crate) use conn::LONGEST_GREETING;
 pub use conn::NetConn;
@@ -58,6 +60,8 @@ pub struct NetDriver {
     keepalive_retries: u32,
     user_timeout: Option<Duration>,
     source_address: Option<IpAddr>,
+    #[cfg_attr(not(target_os = "linux"), expect(dead_code))]
+    is_probe: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,6 +84,7 @@ impl NetDriver {
             keepalive_retries: 3,
             user_timeout: None,
             source_address: None,
+            is_probe: false,
         }
     }
 
@@ -148,8 +153,11 @@ impl NetDriver {
     }
 
     /// Ends a connection whose sent bytes go unacknowledged for so long
-    /// (`TCP_USER_TIMEOUT`), up to 24 days. It has effect on Linux only, where the default
-    /// is about 15 minutes.
+    /// (`TCP_USER_TIMEOUT`), up to 24 days. It has effect on Linux only, and also ends a
+    /// connection whose peer reads nothing for so long while bytes wait to be sent.
+    ///
+    /// By default a request of up to 32 KiB gets as long as keepalive takes, which is a minute,
+    /// and a larger one gets the system's limit of about 15 minutes.
     pub fn user_timeout(mut self, timeout: Duration) -> Self {
         self.user_timeout = Some(timeout);
         self
@@ -160,6 +168,19 @@ impl NetDriver {
     pub fn source_address(mut self, source: IpAddr) -> Self {
         self.source_address = Some(source.to_canonical());
         self
+    }
+
+    /// For a socket that is dropped as soon as it is open. On Linux, the program that listens
+    /// is then not told of it. MySQL would block a client that left 100 handshakes unfinished.
+    pub(crate) fn probe(mut self) -> Self {
+        self.is_probe = true;
+        self
+    }
+
+    /// How long keepalive takes to end a connection, unless `user_timeout` overrides that.
+    fn default_ack_limit(&self) -> Option<Duration> {
+        let idle = self.keepalive.filter(|_| self.user_timeout.is_none())?;
+        Some(idle + self.keepalive_interval * self.keepalive_retries)
     }
 
     #[cfg(feature = "tls")]
@@ -207,7 +228,13 @@ impl Driver for NetDriver {
                     Err(DialStep::Connect.failed(address, cause))
                 }),
         };
-        Ok(NetConn::new(socket?, self.read_timeout, self.write_timeout))
+        let ack_limit = AckLimit::new(self.default_ack_limit());
+        Ok(NetConn::new(
+            socket?,
+            self.read_timeout,
+            self.write_timeout,
+            ack_limit,
+        ))
     }
 
     async fn test_on_borrow(&self, conn: &mut NetConn, _idle: Duration) -> io::Result<()> {

@@ -5,6 +5,7 @@ use std::mem::MaybeUninit;
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
@@ -39,6 +40,16 @@ impl Socket {
             Ok(_) => Ok(true),
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(false),
             Err(error) => Err(error),
+        }
+    }
+
+    /// Sets `TCP_USER_TIMEOUT`, where there is such a thing.
+    #[cfg_attr(not(target_os = "linux"), expect(unused_variables))]
+    pub(super) fn set_user_timeout(&self, timeout: Option<Duration>) {
+        #[cfg(target_os = "linux")]
+        if let Self::Tcp(_) = self {
+            // If it fails, the system's own limit still holds.
+            let _ = self.raw().set_tcp_user_timeout(timeout);
         }
     }
 

@@ -5,6 +5,7 @@ use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use redis::aio::MultiplexedConnection;
 use redis::{AsyncConnectionConfig, RedisConnectionInfo, RedisError, RedisResult};
@@ -16,6 +17,9 @@ use crate::driver::{Driver, NetDriver, Tls};
 use crate::integrations::task::SocketTask;
 use crate::integrations::transport::Transport;
 use crate::values::address::Address;
+
+/// A server always reads its clients' commands, so requests of any size can have this limit.
+const ACK_LIMIT: Duration = Duration::from_secs(60);
 
 pub(super) type BoxError = Box<dyn Error + Send + Sync>;
 type Boxed<T> = Pin<Box<dyn Future<Output = T> + Send>>;
@@ -72,7 +76,8 @@ impl Connector {
         owner: Option<oneshot::Sender<Transport>>,
     ) -> RedisResult<(MultiplexedConnection, Boxed<()>)> {
         let login = self.login(address).await?;
-        let net = NetDriver::tcp().dial(address).await?;
+        let net = NetDriver::tcp().user_timeout(ACK_LIMIT);
+        let net = net.dial(address).await?;
         let stream: Transport = match &self.tls {
             Some(tls) => Box::new(tls.handshake(address, net).await?),
             None => Box::new(net),
