@@ -1,6 +1,8 @@
 //! What a command does to the socket that carries it.
 
-use redis::{Arg, Cmd};
+use redis::{Arg, Cmd, Pipeline, RedisResult, Value};
+
+use super::error::is_refusal;
 
 /// No command that matters here has a longer name.
 const LONGEST_NAME: usize = 16;
@@ -12,6 +14,8 @@ pub(super) enum Kind {
     Read,
     /// Has one prompt reply, and leaves the session as it was.
     Plain,
+    /// As `Plain`, but it may change data and then give any error at all.
+    Script,
     /// May hold up the commands behind it, or concerns the socket itself.
     Exclusive,
     /// Blocks until this socket's earlier writes are replicated.
@@ -46,7 +50,8 @@ impl Kind {
         match &*name {
             b"GET" | b"MGET" | b"EXISTS" | b"TTL" | b"PTTL" | b"TYPE" | b"HGET" | b"HMGET"
             | b"HGETALL" | b"LLEN" | b"LRANGE" | b"SISMEMBER" | b"SMEMBERS" | b"ZRANGE"
-            | b"ZSCORE" | b"PING" => Self::Read,
+            | b"ZSCORE" | b"PING" | b"EVAL_RO" | b"EVALSHA_RO" | b"FCALL_RO" => Self::Read,
+            b"EVAL" | b"EVALSHA" | b"FCALL" => Self::Script,
             b"BLMOVE" | b"BLMPOP" | b"BLPOP" | b"BRPOP" | b"BRPOPLPUSH" | b"BZMPOP"
             | b"BZPOPMAX" | b"BZPOPMIN" | b"ASKING" | b"READONLY" | b"READWRITE" => Self::Exclusive,
             b"XREAD" | b"XREADGROUP" if words.any(|word| is(word, "BLOCK")) => Self::Exclusive,
@@ -76,12 +81,22 @@ impl Kind {
 
     /// Whether other callers' commands can be on the same socket.
     pub(super) fn can_share(self) -> bool {
-        matches!(self, Self::Read | Self::Plain)
+        self == Self::Read || self.may_write_shared()
     }
 
-    /// Whether it is known to change no data.
-    pub(super) fn is_harmless(self) -> bool {
-        matches!(self, Self::Read | Self::Watch | Self::Unwatch | Self::Multi)
+    /// Whether it can share a socket, and may change data.
+    pub(super) fn may_write_shared(self) -> bool {
+        matches!(self, Self::Plain | Self::Script)
+    }
+
+    /// Whether a command that got this reply is known to have changed no data.
+    pub(super) fn did_nothing(self, reply: &Value) -> bool {
+        match (self, reply) {
+            (Self::Read | Self::Watch | Self::Unwatch | Self::Multi, _) => true,
+            (Self::Script, Value::ServerError(error)) => error.code() == "NOSCRIPT",
+            (_, Value::ServerError(error)) => is_refusal(error),
+            _ => false,
+        }
     }
 }
 
@@ -96,18 +111,45 @@ pub(super) struct Session {
 }
 
 impl Session {
-    pub(super) fn note(&mut self, kind: Kind) {
+    /// Follows the server's `reply` to a command. Where that is not known, the command is taken
+    /// to have left its state behind, and to have undone none.
+    pub(super) fn note(&mut self, kind: Kind, reply: Option<&Value>) {
+        let refusal = match reply {
+            Some(Value::ServerError(error)) => Some(error.code()),
+            _ => None,
+        };
         match kind {
-            Kind::Multi => self.in_multi = true,
-            Kind::Watch => self.watching = true,
-            Kind::Unwatch => self.watching = false,
-            Kind::EndMulti => {
-                // Outside a MULTI these fail, and leave the keys watched.
+            Kind::Multi if refusal.is_none() => self.in_multi = true,
+            Kind::Watch if refusal.is_none() => self.watching = true,
+            Kind::Unwatch if reply == Some(&Value::Okay) => self.watching = false,
+            // An `EXEC` that the server aborts ends the transaction too.
+            Kind::EndMulti if reply.is_some() && matches!(refusal, None | Some("EXECABORT")) => {
                 self.watching &= !self.in_multi;
                 self.in_multi = false;
             }
             Kind::Altering => self.altered = true,
-            Kind::Read | Kind::Plain | Kind::Exclusive | Kind::Wait => {}
+            _ => {}
+        }
+    }
+
+    pub(super) fn note_pipeline(&mut self, pipeline: &Pipeline, outcome: &RedisResult<Vec<Value>>) {
+        let kinds = pipeline.cmd_iter().map(Kind::of);
+        let replies = outcome.as_deref().unwrap_or_default();
+        if !pipeline.is_transaction() {
+            let has_all = replies.len() == pipeline.len();
+            for (place, kind) in kinds.enumerate() {
+                self.note(kind, replies.get(place).filter(|_| has_all));
+            }
+            return;
+        }
+        // Only the reply to `EXEC` is given, or the reasons for which it was aborted.
+        self.note(Kind::Multi, None);
+        kinds.for_each(|kind| self.note(kind, None));
+        match outcome {
+            Err(error) if error.code() == Some("EXECABORT") => {
+                self.note(Kind::EndMulti, Some(&Value::Nil));
+            }
+            _ => self.note(Kind::EndMulti, replies.last()),
         }
     }
 

@@ -1,7 +1,7 @@
 //! What the pool lends: a socket or a share of one, and a record of the present loan.
 
 use std::time::Duration;
-use std::{fmt, io, mem, slice};
+use std::{fmt, io, iter, mem, slice};
 
 use redis::aio::ConnectionLike;
 use redis::{Cmd, Pipeline, RedisError, RedisFuture, RedisResult, Value};
@@ -9,7 +9,6 @@ use tokio::time::Instant;
 
 use super::command::{Kind, Session};
 use super::dial::Socket;
-use super::error::is_refusal;
 use super::role::Unfit;
 use super::shared::{OwnSocket, SharedSocket, Sharer};
 use super::tally::Tally;
@@ -132,13 +131,16 @@ impl RedisConn {
         }
     }
 
-    /// Makes sure that the next request, whose first command is of `first`, disturbs no one else.
-    async fn keep_apart(&mut self, first: Option<Kind>) -> RedisResult<()> {
+    /// Makes sure that the next request, whose commands are of `kinds`, disturbs no one else.
+    async fn keep_apart(&mut self, kinds: impl Iterator<Item = Kind>) -> RedisResult<()> {
         let Route::Shared(sharer) = &mut self.route else {
             return Ok(());
         };
+        if sharer.admit(kinds)? {
+            return Ok(());
+        }
         // Boxed, so that the usual command does not carry this large future.
-        let moved = Box::pin(sharer.leave_shared(first)).await;
+        let moved = Box::pin(sharer.leave_shared()).await;
         moved.inspect_err(|error| self.tally.note_error(error))
     }
 
@@ -173,7 +175,7 @@ impl RedisConn {
         &mut self,
         request: Request,
         outcome: Result<&[Value], &RedisError>,
-        harmless: impl Iterator<Item = bool>,
+        kinds: impl Iterator<Item = Kind>,
     ) -> RedisResult<()> {
         self.tally.end(request.began_at.elapsed());
         let replies = match outcome {
@@ -191,28 +193,32 @@ impl RedisConn {
         };
         self.route().1.unanswered -= 1;
         self.tally.note_replies(replies);
-        let did_nothing = |(reply, is_harmless): (&Value, bool)| {
-            is_harmless || matches!(reply, Value::ServerError(error) if is_refusal(error))
-        };
-        self.may_have_acted = request.had_acted || !replies.iter().zip(harmless).all(did_nothing);
+        let did_nothing = kinds
+            .zip(replies)
+            .all(|(kind, reply)| kind.did_nothing(reply));
+        self.may_have_acted = request.had_acted || !did_nothing;
         self.check_term()
     }
 
     async fn send_command(&mut self, command: &Cmd) -> RedisResult<Value> {
         let kind = Kind::of(command);
-        if !kind.can_share() {
-            self.keep_apart(Some(kind)).await?;
-        }
+        self.keep_apart(iter::once(kind)).await?;
         let request = self.begin()?;
         let (wire, session) = self.route();
-        let is_queued = session.in_multi && kind != Kind::EndMulti;
-        session.note(kind);
         let reply = wire.send_command(command).await;
+        let answer = reply.as_ref().ok().filter(|_| !command.is_no_response());
+        let is_queued = session.in_multi
+            && matches!(answer, Some(Value::SimpleString(status)) if status == "QUEUED");
+        session.note(kind, answer);
         if let (Kind::EndMulti, Ok(Value::Array(results))) = (kind, &reply) {
             self.tally.note_replies(results);
         }
-        let harmless = std::iter::once(is_queued || kind.is_harmless());
-        self.end(request, reply.as_ref().map(slice::from_ref), harmless)?;
+        let effect = if is_queued { Kind::Read } else { kind };
+        self.end(
+            request,
+            reply.as_ref().map(slice::from_ref),
+            iter::once(effect),
+        )?;
         reply
     }
 
@@ -224,15 +230,11 @@ impl RedisConn {
     ) -> RedisResult<Vec<Value>> {
         let kinds = || pipeline.cmd_iter().map(Kind::of);
         let is_transaction = pipeline.is_transaction();
-        if !kinds().all(Kind::can_share) {
-            self.keep_apart(kinds().next()).await?;
-        }
+        self.keep_apart(kinds()).await?;
         let request = self.begin()?;
         let (wire, session) = self.route();
-        let multi = is_transaction.then_some(Kind::Multi);
-        let exec = is_transaction.then_some(Kind::EndMulti);
-        (multi.into_iter().chain(kinds()).chain(exec)).for_each(|kind| session.note(kind));
         let replies = wire.send_pipeline(pipeline, offset, count).await;
+        session.note_pipeline(pipeline, &replies);
         let replies = replies.and_then(|replies| match &replies[..] {
             // The redis crate would report a refused EXEC as a reply of the wrong type.
             [Value::ServerError(refusal)] if is_transaction => Err(refusal.clone().into()),
@@ -242,7 +244,7 @@ impl RedisConn {
             [Value::Array(results)] if is_transaction => &results[..],
             replies => replies,
         });
-        self.end(request, results, kinds().map(Kind::is_harmless))?;
+        self.end(request, results, kinds())?;
         replies
     }
 }

@@ -89,7 +89,7 @@ pub(super) struct Sharer {
     wire: Wire,
     /// It only ever counts requests that were left unanswered.
     pub(super) session: Session,
-    /// The present borrower has sent something on the shared socket.
+    /// The present borrower may have written on the shared socket.
     has_shared: bool,
     own: Option<Box<OwnSocket>>,
 }
@@ -105,16 +105,28 @@ impl Sharer {
         }
     }
 
-    /// Moves the borrower to its own socket, for a request that starts with a command of `first`.
-    pub(super) async fn leave_shared(&mut self, first: Option<Kind>) -> RedisResult<()> {
-        if self.own.is_some() {
-            return Ok(());
+    /// Notes a request of these commands, and tells whether it can go on the present socket.
+    ///
+    /// `WAIT` runs on the borrower's own socket, where it knows nothing of writes on the shared one.
+    /// It is refused if it can only be meant for those.
+    pub(super) fn admit(&mut self, kinds: impl Iterator<Item = Kind>) -> RedisResult<bool> {
+        let mut may_write = false;
+        let mut can_share = true;
+        for kind in kinds {
+            if kind == Kind::Wait && self.has_shared && !may_write {
+                let why = "WAIT covers only writes on its own socket, so under multiplexed() \
+                    it must be in one pipeline with them";
+                return Err((ErrorKind::Client, why).into());
+            }
+            may_write |= kind.may_write_shared();
+            can_share &= kind.can_share();
         }
-        if first == Some(Kind::Wait) && self.has_shared {
-            let why = "WAIT covers only writes on its own socket, so under multiplexed() \
-                it must be in one pipeline with them";
-            return Err((ErrorKind::Client, why).into());
-        }
+        self.has_shared |= may_write && can_share && self.own.is_none();
+        Ok(can_share || self.own.is_some())
+    }
+
+    /// Moves the borrower to its own socket.
+    pub(super) async fn leave_shared(&mut self) -> RedisResult<()> {
         let own = timeout(OWN_SOCKET_TIMEOUT, self.share.own_socket()).await;
         let own = own.map_err(|_| {
             let why = "no socket for a blocking or stateful command could be opened in time";
@@ -129,10 +141,7 @@ impl Sharer {
     pub(super) fn route(&mut self) -> (&mut Wire, &mut Session) {
         match &mut self.own {
             Some(own) => (&mut own.socket.wire, &mut own.session),
-            None => {
-                self.has_shared = true;
-                (&mut self.wire, &mut self.session)
-            }
+            None => (&mut self.wire, &mut self.session),
         }
     }
 
