@@ -3,6 +3,14 @@
 #[cfg(any(feature = "postgres", feature = "redis"))]
 mod credentials;
 #[cfg(any(
+    feature = "redis",
+    feature = "sqlx-mysql",
+    feature = "sqlx-postgres",
+    feature = "sqlx08-mysql",
+    feature = "sqlx08-postgres"
+))]
+mod foreign_options;
+#[cfg(any(
     feature = "postgres",
     feature = "redis",
     feature = "sqlx-mysql",

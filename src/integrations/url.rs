@@ -2,6 +2,8 @@
 //!
 //! Errors never quote a URL: one wrong character can move a password into any part of it.
 
+use percent_encoding::percent_decode_str;
+
 use crate::values::address::Address;
 use crate::values::config::ConfigError;
 
@@ -27,11 +29,27 @@ const UNESCAPED: &str =
 const ONE_LOGIN: &str = "written with one scheme and one login before all its hosts, as in \
     scheme://user:password@a,b (and with %2C for ',' in a password)";
 
+/// Whose reading of a URL to follow, where they differ.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[allow(
+    dead_code,
+    reason = "each driver has a feature of its own, and uses one"
+)]
+pub(super) enum Syntax {
+    Libpq,
+    /// That of the `url` crate, which sqlx and the redis crate use. A `+` in an option is a space,
+    /// an option needs no value, and `#` begins a fragment.
+    Web,
+}
+
 impl Url {
-    pub(super) fn parse(text: &str) -> Result<Self, ConfigError> {
-        let (login, rest) = split_login(text);
+    pub(super) fn parse(text: &str, syntax: Syntax) -> Result<Self, ConfigError> {
+        let (login, mut rest) = split_login(text, syntax);
         if holds_a_host(login) || is_list_of_urls(text) {
             return Err(malformed(ONE_LOGIN));
+        }
+        if syntax == Syntax::Web {
+            rest = rest.split('#').next().unwrap_or(rest);
         }
         let (user, password) = login.split_once(':').unwrap_or((login, ""));
         let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
@@ -56,7 +74,9 @@ impl Url {
             password: decode(password)?,
             hosts: hosts.split(',').map(split_host).collect::<Result<_, _>>()?,
             path: decode(path)?,
-            query: pairs.map(split_pair).collect::<Result<_, _>>()?,
+            query: pairs
+                .map(|pair| split_pair(pair, syntax))
+                .collect::<Result<_, _>>()?,
         })
     }
 }
@@ -92,11 +112,19 @@ fn is_list_of_urls(text: &str) -> bool {
     second_scheme.is_some_and(|(before, _)| before.contains(','))
 }
 
-fn split_login(text: &str) -> (&str, &str) {
+fn split_login(text: &str, syntax: Syntax) -> (&str, &str) {
     let authority = text.split('/').next().unwrap_or(text);
     let Some(first) = authority.find('@') else {
         return ("", text);
     };
+    // In "host?user=a@b" the '@' belongs to an option.
+    if let Some((hosts, options)) = authority[..first].split_once('?')
+        && syntax == Syntax::Web
+        && options.contains('=')
+        && hosts.split(',').all(looks_like_host)
+    {
+        return ("", text);
+    }
     // No host holds an '@', so any before the query belongs to the password.
     let before_query = authority[first..].split('?').next().unwrap_or("");
     let last = first + before_query.rfind('@').unwrap_or(0);
@@ -113,30 +141,24 @@ fn split_host(text: &str) -> Result<(String, String), ConfigError> {
     Ok((decode(host)?, decode(port)?))
 }
 
-fn split_pair(pair: &str) -> Result<(String, String), ConfigError> {
-    let split = pair.split_once('=');
-    let (name, value) =
-        split.ok_or_else(|| malformed("written with name=value after '?' and '&'"))?;
+fn split_pair(pair: &str, syntax: Syntax) -> Result<(String, String), ConfigError> {
+    let pair = match syntax {
+        Syntax::Web => &pair.replace('+', " "),
+        Syntax::Libpq if pair.contains('=') => pair,
+        Syntax::Libpq => return Err(malformed("written with name=value after '?' and '&'")),
+    };
+    let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
     Ok((decode(name)?, decode(value)?))
 }
 
+/// A '%' that is not followed by two hex digits stands for itself, as it does for the clients.
 fn decode(text: &str) -> Result<String, ConfigError> {
-    let invalid =
-        || malformed("UTF-8, with two hex digits (not 00) after each '%'; write %25 for '%'");
-    let mut bytes = text.bytes();
-    let mut decoded = Vec::with_capacity(text.len());
-    while let Some(mut byte) = bytes.next() {
-        if byte == b'%' {
-            let mut digit = || char::from(bytes.next()?).to_digit(16);
-            let (high, low) = digit().zip(digit()).ok_or_else(invalid)?;
-            byte = (high * 16 + low) as u8;
-        }
-        if byte == 0 {
-            return Err(invalid());
-        }
-        decoded.push(byte);
+    match percent_decode_str(text).decode_utf8() {
+        Ok(decoded) if !decoded.contains('\0') => Ok(decoded.into_owned()),
+        _ => Err(malformed(
+            "UTF-8 with no %00, once it is decoded; write %25 for '%'",
+        )),
     }
-    String::from_utf8(decoded).map_err(|_| invalid())
 }
 
 /// Reads a port, or gives `default` for none.
@@ -163,9 +185,15 @@ pub(super) fn address(host: &str, port: u16) -> Result<Address, ConfigError> {
 
 /// Refuses an option that has no meaning here, by name unless that may be part of a password.
 pub(super) fn unknown_option(name: &str, may_be_secret: bool) -> ConfigError {
-    let is_word = name.len() < 40 && name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_');
-    if may_be_secret || !is_word {
+    if may_be_secret || !is_word(name) {
         return malformed("made of known options, with the password quoted or percent-encoded");
     }
     ConfigError::setting("an option of the connection string", "a known one", name)
+}
+
+pub(super) fn is_word(name: &str) -> bool {
+    name.len() < 40
+        && name
+            .bytes()
+            .all(|b| b.is_ascii_alphanumeric() || b"_-.".contains(&b))
 }

@@ -2,10 +2,8 @@ use banditpool::ConfigError;
 use banditpool::driver::postgres::PostgresDriver;
 use proptest::prelude::*;
 
+use crate::logs;
 use crate::support::printed;
-
-#[path = "../core/logs.rs"]
-mod logs;
 
 fn read(text: &str) -> Result<PostgresDriver, ConfigError> {
     logs::install();
@@ -39,6 +37,7 @@ fn hosts_are_read_as_libpq_reads_them() {
         ("postgresql://%2Frun%2Fpg:7/db", "/run/pg/.s.PGSQL.7#0"),
         ("postgresql:///db?host=a,b&port=1,2", "a:1#0 b:2#1"),
         ("postgresql://a:1?host=b&", "b:1#0"),
+        ("postgresql://u:100%@a:1?keepalives_retries=2", "a:1#0"),
     ] {
         assert_eq!(hosts(text), meant, "{text}");
     }

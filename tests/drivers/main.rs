@@ -8,6 +8,9 @@ mod closure;
 mod connection_string;
 #[cfg(feature = "deadpool")]
 mod deadpool;
+#[cfg(any(feature = "postgres", feature = "redis"))]
+#[path = "../core/logs.rs"]
+mod logs;
 mod multiplex;
 mod net_dial;
 mod net_evidence;

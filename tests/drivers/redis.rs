@@ -9,6 +9,7 @@ use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
+use crate::logs;
 use crate::support::{ms, printed, serve};
 
 async fn read_command(stream: &mut BufReader<TcpStream>) -> io::Result<Vec<String>> {
@@ -87,15 +88,13 @@ fn urls_give_their_hosts() {
 fn a_bad_url_is_explained_and_its_password_never_printed() {
     for (url, told) in [
         ("cache:6379", "redis://"),
-        ("rediss://:marker@cache/#insecure", "#insecure"),
-        ("redis://:marker@cache?ssl_cert_reqs=none", "ssl_cert_reqs"),
+        ("redis:cache", "// after"),
+        ("redis://:marker@cache?protocl=3", "protocl"),
+        ("redis://cache?pasword=marker", "pasword"),
         ("redis://:marker@cache/first", "number"),
         ("redis://:marker@cache:0", "65535"),
         ("redis://:marker@", "hosts"),
         ("redis://ann:marker/marker@cache", "%2F"),
-        ("redis://cache?password=x@marker", "%40"),
-        ("redis://cache:6379?db=1&pass=x@marker", "%40"),
-        ("redis://cache?password=x&marker=1", "known options"),
         ("redis://:marker@a,:marker@b", "one login"),
         ("redis://ann:marker@a:1,bob:marker@b:2/0", "one login"),
         ("redis://a,:marker@b", "one login"),
@@ -107,7 +106,6 @@ fn a_bad_url_is_explained_and_its_password_never_printed() {
         ("redis+sentinel://:marker@s1,s2", "primary's name"),
         ("redis+sentinel://s1/main/first", "number"),
         ("redis+sentinel://s1/main?sentinel_tls=marker", "true or"),
-        ("redis+sentinel://s/m?sentinel_password=x&marker=1", "known"),
         (
             "redis://cache?sentinel_password=marker",
             "sentinel_password",
@@ -123,10 +121,26 @@ fn a_bad_url_is_explained_and_its_password_never_printed() {
     for url in [
         "redis://ann:marker@cache",
         "redis+sentinel://:marker@s1/main?sentinel_password=marker",
+        "redis://cache?password=x@marker",
+        "redis://cache:6379?db=1&pass=x@marker",
+        "redis://cache?password=x&marker=1",
+        "redis://cache?token=marker",
+        "redis+sentinel://s/m?sentinel_password=x&marker=1",
     ] {
+        logs::install();
         let valid = RedisDriver::new(url).unwrap();
-        assert!(!format!("{valid:?}").contains("marker"));
+        let shown = format!("{valid:?} {:?}", logs::take());
+        assert!(!shown.contains("marker"), "{url}: {shown}");
     }
+}
+
+#[test]
+fn an_option_that_is_ignored_is_named_in_a_warning() {
+    logs::install();
+    drop(RedisDriver::new("redis://cache/0?socket_timeout=5&db=1").unwrap());
+    let logged = logs::take();
+    assert!(logged[0].starts_with("WARN") && logged[0].contains("socket_timeout"));
+    assert!(logged[1].contains("option db"), "{logged:?}");
 }
 
 #[tokio::test]

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::service_file;
-use crate::integrations::url::{Url, malformed, unknown_option};
+use crate::integrations::url::{Syntax, Url, malformed, unknown_option};
 use crate::values::config::ConfigError;
 
 /// Each option of libpq 18, with the variable that stands in for it.
@@ -112,7 +112,7 @@ impl Options {
         let mut options = Self::default();
         let schemes = ["postgresql://", "postgres://"];
         match schemes.iter().find_map(|scheme| text.strip_prefix(scheme)) {
-            Some(rest) => options.read_url(Url::parse(rest)?)?,
+            Some(rest) => options.read_url(Url::parse(rest, Syntax::Libpq)?)?,
             None => options.read_pairs(text)?,
         }
         let service = options.get("service").map(str::to_owned);
@@ -143,6 +143,11 @@ impl Options {
     }
 
     fn set(&mut self, name: &str, value: String, may_be_secret: bool) -> Result<(), ConfigError> {
+        // tokio-postgres has a name of its own for this one.
+        let name = match name {
+            "keepalives_retries" => "keepalives_count",
+            name => name,
+        };
         let known = OPTIONS.iter().find(|(known, ..)| *known == name);
         let (name, ..) = known.ok_or_else(|| unknown_option(name, may_be_secret))?;
         // The old spelling takes its place among the settings of sslmode: the last one wins.

@@ -2,18 +2,31 @@
 
 use redis::{ProtocolVersion, RedisConnectionInfo};
 
-use crate::integrations::url::{self, Url, malformed, unknown_option};
+use crate::integrations::foreign_options::{self, Protection};
+use crate::integrations::url::{self, Syntax, Url, malformed};
 use crate::values::config::ConfigError;
 use crate::values::host::Host;
 
 const SERVER_PORT: u16 = 6379;
 const SENTINEL_PORT: u16 = 26379;
+/// The options whose misspelling is an error.
+const OPTIONS: &[&str] = &[
+    "password",
+    "protocol",
+    "sentinel_password",
+    "sentinel_tls",
+    "sentinel_user",
+    "sentinel_username",
+    "username",
+];
 
 pub(super) struct Location {
     /// The servers, or the Sentinels if there is a `sentinel`.
     pub(super) hosts: Vec<Host>,
     pub(super) login: RedisConnectionInfo,
     pub(super) wants_tls: bool,
+    /// The URL ends in `#insecure`.
+    pub(super) trusts_anyone: bool,
     pub(super) sentinel: Option<SentinelLocation>,
 }
 
@@ -55,8 +68,8 @@ enum Scheme {
 impl Location {
     pub(super) fn parse(text: &str) -> Result<Self, ConfigError> {
         let text = text.trim_start_matches('\u{feff}').trim();
-        let (scheme, rest) = text.split_once("://").unwrap_or_default();
-        let (scheme, wants_tls) = match scheme.to_ascii_lowercase().as_str() {
+        let (scheme, rest) = text.split_once(':').unwrap_or_default();
+        let (scheme, mut wants_tls) = match scheme.to_ascii_lowercase().as_str() {
             "redis" | "valkey" => (Scheme::Servers, false),
             "rediss" | "valkeys" => (Scheme::Servers, true),
             "redis+sentinel" | "valkey+sentinel" => (Scheme::Sentinels, false),
@@ -67,12 +80,17 @@ impl Location {
                 return Err(malformed(valid));
             }
         };
-        if rest.ends_with("#insecure") {
-            let valid = "left out (give a private root to RedisDriver::tls instead)";
-            let given = format_args!("set");
-            return Err(ConfigError::setting("#insecure", valid, given));
-        }
-        let url = Url::parse(rest)?;
+        let rest = match (rest.strip_prefix("//"), scheme) {
+            (Some(rest), _) => rest,
+            (None, Scheme::Unix) if rest.starts_with('/') => rest,
+            (None, _) => {
+                return Err(malformed(
+                    "written with // after its scheme, as in redis://",
+                ));
+            }
+        };
+        let trusts_anyone = wants_tls && rest.ends_with("#insecure");
+        let url = Url::parse(rest, Syntax::Web)?;
         let (hosts, mut database, mut sentinel) = match scheme {
             Scheme::Servers => (hosts(&url, SERVER_PORT)?, url.path, None),
             Scheme::Unix => (vec![socket_path(&url)?], String::new(), None),
@@ -92,14 +110,26 @@ impl Location {
             }
         };
 
-        let (user, password) = (url.user, url.password);
-        let (mut login, mut version) = (Login { user, password }, ProtocolVersion::RESP2);
+        let mut login = Login {
+            user: url.user,
+            password: url.password,
+        };
+        let mut version = ProtocolVersion::RESP2;
+        // The redis crate reads these three from the query for a socket only, and otherwise from
+        // before it. So for a host, an option only fills in for what was left out.
+        let is_open = |given: &str| matches!(scheme, Scheme::Unix) || given.is_empty();
+        let takes_database = is_open(database.trim_matches('/'));
+        let takes_user = is_open(&login.user);
+        let takes_password = is_open(&login.password);
         let mut after_password = false;
         for (name, value) in url.query {
             match (name.as_str(), &mut sentinel) {
-                ("db", _) => database = value,
-                ("user" | "username", _) => login.user = value,
-                ("pass" | "password", _) => login.password = value,
+                ("db", _) if takes_database => database = value,
+                ("user" | "username", _) if takes_user => login.user = value,
+                ("pass" | "password", _) if takes_password => login.password = value,
+                ("db" | "user" | "username" | "pass" | "password", _) => {
+                    tracing::warn!("ignoring the option {name}, as the URL gives that already");
+                }
                 ("protocol", _) => version = protocol(&value)?,
                 ("sentinel_user" | "sentinel_username", Some(it)) => it.login.user = value,
                 ("sentinel_password", Some(it)) => it.login.password = value,
@@ -107,7 +137,10 @@ impl Location {
                     let invalid = |_| malformed("given a sentinel_tls of true or false");
                     it.wants_tls = Some(value.parse().map_err(invalid)?);
                 }
-                _ => return Err(unknown_option(&name, after_password || value.contains('@'))),
+                _ => {
+                    let asked = foreign_options::read(&name, &value, OPTIONS, after_password)?;
+                    wants_tls |= asked > Protection::None && !matches!(scheme, Scheme::Unix);
+                }
             }
             after_password = name.contains("pass");
         }
@@ -116,6 +149,7 @@ impl Location {
             hosts,
             login: login.set_db(database_number(&database)?),
             wants_tls,
+            trusts_anyone,
             sentinel,
         })
     }

@@ -7,6 +7,7 @@ mod connect;
 mod dial;
 mod election;
 mod error;
+mod insecure;
 mod location;
 mod probe;
 mod role;
@@ -78,7 +79,9 @@ impl RedisDriver {
     /// Reads `redis://[[user]:password@]host[:port][,host[:port]...][/database]`.
     ///
     /// `rediss://` uses TLS with the system's roots, and `unix:///path` a Unix socket. The
-    /// query may set `db`, `user`, `password` and `protocol` (`resp2` or `resp3`).
+    /// query may set `db`, `user`, `password` and `protocol` (`resp2` or `resp3`). As in the
+    /// redis crate, `#insecure` at the end accepts any certificate. Other options are logged
+    /// and ignored, unless they ask for TLS.
     ///
     /// In `redis+sentinel://[[user]:password@]host[:port][,...]/name[/database]` the hosts are
     /// Sentinels, which name the servers of the primary called `name`. The login is the
@@ -86,10 +89,14 @@ impl RedisDriver {
     /// (`true` or `false`). `rediss+sentinel://` uses TLS for servers and Sentinels alike.
     ///
     /// # Errors
-    /// When it is malformed or has any other option. The error never shows a password.
+    /// When it is malformed, or misspells an option. The error never shows a password.
     pub fn new(url: &str) -> Result<Self, ConfigError> {
         let mut location = Location::parse(url)?;
-        let (tls, missing_roots) = system_tls(location.wants_tls);
+        let (tls, missing_roots) = if location.trusts_anyone {
+            (Some(insecure::tls()?), None)
+        } else {
+            system_tls(location.wants_tls)
+        };
         let mut missing_sentinel_roots = None;
         let sentinels = location.sentinel.map(|given| {
             let addresses = location.hosts.drain(..).map(|host| host.address().clone());

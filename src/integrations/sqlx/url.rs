@@ -37,9 +37,8 @@ pub(super) fn read<DB: Dialect>(text: &str) -> Result<Cluster, ConfigError> {
         let schemes = DB::URL_SCHEMES.join(":// or ");
         return Err(malformed(&format!("a URL that starts with {schemes}://")));
     };
-    let url = Url::parse(rest)?;
-    // For sqlx, a '+' is a space in an option and nowhere else.
-    let query = Url::parse(&rest.replace('+', "%20"))?.query;
+    let url = Url::parse(rest, url::Syntax::Web)?;
+    let query = url.query;
     let may_be_secret = query.iter().any(|(name, _)| name == "password");
 
     let mut login = Login {
