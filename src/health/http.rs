@@ -14,7 +14,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use super::check::{HealthCheck, driver_for};
 use crate::driver::Driver;
 #[cfg(feature = "tls")]
-use crate::driver::{Driver, NetDriver, Tls, TlsDriver};
+use crate::driver::{NetDriver, Tls, TlsDriver};
 use crate::values::address::Address;
 use crate::values::config::{self, ConfigError};
 use crate::values::discovery_error::BoxError;

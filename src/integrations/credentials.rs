@@ -1,6 +1,27 @@
 //! A login that is fetched for each dial.
 
 use std::fmt;
+use std::pin::Pin;
+use std::sync::Arc;
+
+use crate::values::address::Address;
+use crate::values::discovery_error::BoxError;
+
+type Fetching = Pin<Box<dyn Future<Output = Result<Credentials, BoxError>> + Send>>;
+
+/// A driver's `credentials` callback.
+pub(super) type Fetch = Arc<dyn Fn(Address) -> Fetching + Send + Sync>;
+
+pub(super) fn boxed<F, E>(fetch: impl Fn(Address) -> F + Send + Sync + 'static) -> Fetch
+where
+    F: Future<Output = Result<Credentials, E>> + Send + 'static,
+    E: Into<BoxError>,
+{
+    Arc::new(move |address| {
+        let fetching = fetch(address);
+        Box::pin(async { fetching.await.map_err(Into::into) })
+    })
+}
 
 /// What a driver's `credentials` callback gives for one dial. `Debug` hides the password.
 #[derive(Clone)]

@@ -1,6 +1,13 @@
 //! What is built on a service or a chooser, each behind a feature. Nothing below imports it.
 
-#[cfg(any(feature = "postgres", feature = "redis"))]
+#[cfg(any(
+    feature = "postgres",
+    feature = "redis",
+    feature = "sqlx-mysql",
+    feature = "sqlx-postgres",
+    feature = "sqlx08-mysql",
+    feature = "sqlx08-postgres"
+))]
 mod credentials;
 #[cfg(any(
     feature = "redis",

@@ -144,7 +144,11 @@ impl Session {
         }
         // Only the reply to `EXEC` is given, or the reasons for which it was aborted.
         self.note(Kind::Multi, None);
-        kinds.for_each(|kind| self.note(kind, None));
+        for kind in kinds {
+            // After an `EXEC` or a `DISCARD` of its own, the rest would run outside the transaction.
+            self.altered |= kind == Kind::EndMulti;
+            self.note(kind, None);
+        }
         match outcome {
             Err(error) if error.code() == Some("EXECABORT") => {
                 self.note(Kind::EndMulti, Some(&Value::Nil));

@@ -3,7 +3,6 @@
 use std::error::Error;
 use std::io;
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -12,8 +11,9 @@ use redis::{AsyncConnectionConfig, RedisConnectionInfo, RedisError, RedisResult}
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::sync::oneshot;
 
-use super::{Credentials, error};
+use super::error;
 use crate::driver::{Driver, NetDriver, Tls};
+use crate::integrations::credentials::Fetch;
 use crate::integrations::task::SocketTask;
 use crate::integrations::transport::Transport;
 use crate::values::address::Address;
@@ -23,7 +23,6 @@ const ACK_LIMIT: Duration = Duration::from_secs(60);
 
 pub(super) type BoxError = Box<dyn Error + Send + Sync>;
 type Boxed<T> = Pin<Box<dyn Future<Output = T> + Send>>;
-type Fetching = Boxed<Result<Credentials, BoxError>>;
 
 #[derive(Debug, thiserror::Error)]
 enum LoginError {
@@ -44,7 +43,7 @@ impl From<LoginError> for RedisError {
 pub(super) struct Connector {
     pub(super) login: RedisConnectionInfo,
     pub(super) tls: Option<Tls>,
-    pub(super) credentials: Option<Arc<dyn Fn(Address) -> Fetching + Send + Sync>>,
+    pub(super) credentials: Option<Fetch>,
 }
 
 impl Connector {

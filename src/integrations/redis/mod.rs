@@ -198,10 +198,7 @@ impl RedisDriver {
         F: Future<Output = Result<Credentials, E>> + Send + 'static,
         E: Into<Box<dyn Error + Send + Sync>>,
     {
-        self.settings().connector.credentials = Some(Arc::new(move |address| {
-            let fetching = fetch(address);
-            Box::pin(async { fetching.await.map_err(Into::into) })
-        }));
+        self.settings().connector.credentials = Some(super::credentials::boxed(fetch));
         self
     }
 

@@ -1,22 +1,23 @@
-//! An open connection, and what the driver has seen of its present loan.
+//! An open connection.
 
 use std::fmt;
 use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
 
 use super::dialect::Options;
 use super::error::{Finding, Meaning};
-use super::handover::{Holder, Return};
+use super::handover::{Holder, RETURN_TIME, Return};
+use super::probe::Probe;
+use super::usage::{Owed, Usage};
 use super::{SqlxDatabase, SqlxDriver, sqlx};
-use crate::driver::Evidence;
-use crate::integrations::primary::Term;
 use crate::integrations::sql::check::{Standing, role_of};
 use crate::values::address::Address;
 use crate::values::fault::Fault;
 
-const HELD: &str = "a connection that has been lost is never lent";
+pub(super) const HELD: &str = "a connection that has been lost is never lent";
 
 /// A connection as [`get_conn`](crate::Service::get_conn) and [`call`](crate::Service::call) lend
 /// it.
@@ -26,8 +27,12 @@ const HELD: &str = "a connection that has been lost is never lent";
 pub struct SqlxConn<DB: SqlxDatabase> {
     pub(super) holder: Holder<DB>,
     pub(super) address: Address,
-    pub(super) session: Option<DB::SessionId>,
-    /// How long its clean-up may take before a statement is taken to be still running.
+    /// What it was dialled with.
+    pub(super) options: Box<Options<DB>>,
+    pub(super) probe: Arc<Probe>,
+    /// The statement that ends this session from another, where that is safe.
+    pub(super) stop: Option<String>,
+    /// How long a rollback may take before a statement is taken to be still running.
     pub(super) patience: Duration,
     /// Set if the driver resets sessions.
     pub(super) reset_script: Option<String>,
@@ -39,85 +44,45 @@ pub struct SqlxConn<DB: SqlxDatabase> {
     /// The server has since said that the session is read-only.
     has_turned_read_only: bool,
     pub(super) answered_at: Instant,
-    /// A statement has been sent and not yet answered.
-    pub(super) is_waiting: bool,
-    /// A reply may be unread, or a transaction open.
-    pub(super) needs_clean_up: bool,
-    /// The borrower has used sqlx's connection directly, so a success that was seen proves little.
-    has_unseen_use: bool,
-    /// The result of this loan that says most against the host.
-    worst: Option<Result<(), Finding>>,
-    server_time: Option<Duration>,
-}
-
-/// A statement under way.
-pub(super) struct Statement {
-    sent_at: Instant,
-    answered_at: Option<Instant>,
-    needed_clean_up: bool,
-}
-
-impl Statement {
-    /// Notes that a part of the reply has come. The time after that is the reader's own.
-    pub(super) fn note_answer(&mut self) -> Instant {
-        *self.answered_at.get_or_insert_with(Instant::now)
-    }
+    /// When the present query on the pool runs out of time.
+    pub(super) deadline: Option<Instant>,
+    pub(super) usage: Usage,
 }
 
 impl<DB: SqlxDatabase> SqlxConn<DB> {
-    pub(super) fn new(holder: Holder<DB>, address: Address) -> Self {
+    pub(super) fn new(
+        holder: Holder<DB>,
+        address: Address,
+        options: Options<DB>,
+        probe: Arc<Probe>,
+    ) -> Self {
         Self {
             holder,
             address,
-            session: None,
-            patience: Duration::ZERO,
+            options: Box::new(options),
+            probe,
+            stop: None,
+            patience: RETURN_TIME,
             reset_script: None,
             standing: Standing::default(),
             checked_at: None,
             hints: 0,
             has_turned_read_only: false,
             answered_at: Instant::now(),
-            is_waiting: false,
-            needs_clean_up: false,
-            has_unseen_use: false,
-            worst: None,
-            server_time: None,
+            deadline: None,
+            usage: Usage::default(),
         }
     }
 
-    /// The options that reach this connection's server, for code that needs a pool of sqlx's own,
-    /// such as `PgListener`. They hold the password, which their `Debug` shows.
+    /// The options that reach this connection's server. They hold the password, which their
+    /// `Debug` shows.
     pub fn connect_options(&self) -> Options<DB> {
-        (*self.holder.options).clone()
+        (*self.options).clone()
     }
 
-    /// sqlx's connection, for a statement whose end the driver will see.
+    /// sqlx's connection, for a statement of the driver's own.
     pub(super) fn raw(&mut self) -> &mut DB::Connection {
         self.holder.conn.as_mut().expect(HELD)
-    }
-
-    /// Assumes the worst, which stands if the statement is cancelled.
-    pub(super) fn begin_statement(&mut self) -> Statement {
-        self.is_waiting = true;
-        Statement {
-            sent_at: Instant::now(),
-            answered_at: None,
-            needed_clean_up: std::mem::replace(&mut self.needs_clean_up, true),
-        }
-    }
-
-    /// Notes a statement whose reply has begun, and has been read to its end if there is a `result`.
-    pub(super) fn end_statement(
-        &mut self,
-        statement: &mut Statement,
-        result: Option<Result<(), &sqlx::Error>>,
-    ) {
-        self.answered_at = statement.note_answer();
-        self.is_waiting = false;
-        *self.server_time.get_or_insert_default() += self.answered_at - statement.sent_at;
-        // After an error, several statements in one text may have left a transaction open.
-        self.needs_clean_up = statement.needed_clean_up || !matches!(result, Some(Ok(())));
-        self.note(result.unwrap_or(Ok(())).map_err(Finding::copy_of::<DB>));
     }
 
     /// After a write that a read-only transaction has refused, asks whether the whole session is
@@ -126,77 +91,38 @@ impl<DB: SqlxDatabase> SqlxConn<DB> {
         if !Meaning::of::<DB>(error).blames_transaction || !self.is_writable() {
             return;
         }
-        self.is_waiting = true;
-        let role = Box::pin(role_of::<SqlxDriver<DB>>(self.raw())).await;
-        self.is_waiting = role.is_err();
-        self.has_turned_read_only = matches!(role, Ok(Some(role)) if role.is_read_only);
+        self.usage.note_question();
+        if let Ok(role) = Box::pin(role_of::<SqlxDriver<DB>>(self.raw())).await {
+            self.usage.owed = Owed::Nothing;
+            self.has_turned_read_only = role.is_some_and(|role| role.is_read_only);
+        }
     }
 
     pub(super) fn is_writable(&self) -> bool {
         self.standing.is_writable() && !self.has_turned_read_only
     }
 
-    /// Takes in what a clean-up found.
+    /// Takes in how it came back from being lent as sqlx's own type.
     pub(super) fn note_return(&mut self, report: Return) {
-        self.is_waiting = matches!(report, Return::Busy);
-        self.needs_clean_up = false;
+        self.usage.owed = Owed::Nothing;
         self.answered_at = Instant::now();
         match report {
-            Return::Clean => self.note(Ok(())),
+            Return::Clean => self.usage.note(Ok(())),
             // It may have been dropped over a write that was refused.
             Return::RolledBack => self.checked_at = None,
-            Return::Busy => {}
+            Return::Busy => self.usage.owed = Owed::Awaited,
             Return::Broken(error) => {
-                let finding = Finding::copy_of::<DB>(&error);
+                let mut finding = Finding::copy_of::<DB>(&error);
+                if let sqlx::Error::Io(_) = error {
+                    // A rollback is never too large, so its connection had been lost.
+                    finding.meaning.fault = Fault::Fatal;
+                }
                 if finding.meaning.fault.blames_host() {
-                    self.note(Err(finding));
+                    self.usage.note(Err(finding));
                 }
             }
+            Return::Lost | Return::Kept => {}
         }
-    }
-
-    fn note(&mut self, result: Result<(), Finding>) {
-        if matches!(&result, Err(finding) if finding.meaning.fault == Fault::Fatal) {
-            // The session has ended, and a server that has restarted gives its number to another.
-            self.session = None;
-        }
-        let weight = |result: &Result<(), Finding>| match result.as_ref().map_err(|e| e.meaning) {
-            Ok(()) => 0,
-            Err(meaning) => match meaning.fault {
-                Fault::Request if !meaning.is_refused_write => 1,
-                Fault::Temporary => 2,
-                Fault::Request | Fault::Stale => 3,
-                Fault::Fatal => 4,
-            },
-        };
-        if (self.worst.as_ref()).is_none_or(|worst| weight(&result) > weight(worst)) {
-            self.worst = Some(result);
-        }
-    }
-
-    pub(super) fn take_evidence(&mut self) -> Evidence<sqlx::Error> {
-        let (worst, server_time) = (self.worst.take(), self.server_time.take());
-        let saw_all = !std::mem::take(&mut self.has_unseen_use) && !self.is_waiting;
-        let evidence = match worst {
-            Some(Err(finding)) => Evidence::failure(finding.into_error()),
-            Some(Ok(())) if saw_all => Evidence::success(),
-            _ => Evidence::none(),
-        };
-        match server_time.filter(|_| saw_all) {
-            Some(time) => evidence.server_time(time),
-            None => evidence,
-        }
-    }
-}
-
-/// Waits for a part of a reply, unless the server is superseded first.
-pub(super) async fn within<F: Future>(term: Option<&Term>, reply: F) -> sqlx::Result<F::Output> {
-    match term {
-        Some(term) => term
-            .unless_over(reply)
-            .await
-            .ok_or_else(Finding::superseded),
-        None => Ok(reply.await),
     }
 }
 
@@ -210,7 +136,7 @@ impl<DB: SqlxDatabase> Deref for SqlxConn<DB> {
 
 impl<DB: SqlxDatabase> DerefMut for SqlxConn<DB> {
     fn deref_mut(&mut self) -> &mut DB::Connection {
-        (self.needs_clean_up, self.has_unseen_use) = (true, true);
+        self.usage.note_unseen_use();
         self.raw()
     }
 }

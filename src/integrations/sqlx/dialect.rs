@@ -1,10 +1,14 @@
 //! What differs between PostgreSQL and MySQL.
 
+use std::io::ErrorKind;
+
 use super::error::Meaning;
 use super::sqlx::error::DatabaseError;
 use super::sqlx::{self, ColumnIndex, Connection, Database, Decode, Executor, Row};
 use super::unprepared;
 use super::url::Login;
+use crate::integrations::credentials::Credentials;
+use crate::integrations::foreign_options::Protection;
 use crate::integrations::sql::client::Queries;
 use crate::values::address::Address;
 
@@ -14,35 +18,42 @@ pub trait SqlxDatabase: Database + Dialect {}
 
 pub(super) type Options<DB> = <<DB as Database>::Connection as Connection>::Options;
 
-/// A path that no socket can have. The standard library refuses it without a system call.
-/// The NUL must not come first, where it would name an abstract socket.
-pub(super) const IMPOSSIBLE_SOCKET: &str = "/\0";
-
 /// A value that no borrower's statement would give.
 const MARKER: &str = "banditpool: in step";
 
 pub(super) trait Dialect: Database {
-    /// What [`stop_session`](Self::stop_session) needs to find a session again.
-    type SessionId: Send + Sync;
-
+    /// The starts of the other database's schemes. sqlx takes any scheme at all.
+    const WRONG_SCHEMES: &[&str];
     /// The options of a URL that are passed on to sqlx.
     const OPTIONS: &[&str];
     /// The option of a URL that names hosts.
     const HOST_OPTION: &str;
     const QUERIES: Queries;
+    /// Selects what tells a server from any other, and from itself in another role.
+    const IDENTITY: &str;
+    /// Whether sqlx's `fetch_optional` returns at the first row, and so ignores a later error.
+    const FIRST_ROW_IS_SUCCESS: bool;
 
-    /// The host and the port for a URL that gives none.
-    fn default_server() -> (String, u16);
+    /// The host or the socket, and the port, that these options lead to.
+    fn server(options: &Options<Self>) -> (String, u16);
+
+    /// The options that sqlx takes from the environment.
+    fn default_options() -> Options<Self>;
 
     /// The socket that a URL means by this path and port.
     fn socket_path(path: &str, port: u16) -> String;
 
     fn options(login: &Login, address: &Address) -> sqlx::Result<Options<Self>>;
 
-    /// Options with which a dial fails at once.
-    fn impossible_options() -> Options<Self>;
+    /// Raises the options' use of TLS to this, where it is less.
+    fn protect(options: Options<Self>, least: Protection) -> Options<Self>;
+
+    fn log_in_as(options: Options<Self>, credentials: &Credentials) -> Options<Self>;
 
     fn meaning(error: &dyn DatabaseError) -> Meaning;
+
+    /// Whether a connection that broke so may have been ended over what the request held.
+    fn may_be_too_large(kind: ErrorKind) -> bool;
 
     /// The cells of a query's first row as text, in which `NULL` is empty.
     fn first_row(
@@ -54,17 +65,12 @@ pub(super) trait Dialect: Database {
     /// next reply on the connection is sure to be that of the next statement.
     fn clean_up(conn: &mut Self::Connection) -> impl Future<Output = sqlx::Result<()>> + Send;
 
-    /// Arranges that a statement which is abandoned on this new session can be stopped. It gives
-    /// `None` if closing the socket is all that there is to do.
+    /// Prepares a new session, and gives the statement with which another session can end it. That
+    /// statement can end no other session, whatever restarts or stands in between. There is none
+    /// where that cannot be made sure of.
     fn start_session(
         conn: &mut Self::Connection,
-    ) -> impl Future<Output = sqlx::Result<Option<Self::SessionId>>> + Send;
-
-    /// Ends a session that may still be running a statement, from another session.
-    fn stop_session(
-        other: &mut Self::Connection,
-        session: &Self::SessionId,
-    ) -> impl Future<Output = sqlx::Result<()>> + Send;
+    ) -> impl Future<Output = sqlx::Result<Option<String>>> + Send;
 }
 
 /// [`Dialect::first_row`], whose bounds only a particular database meets.
@@ -85,10 +91,13 @@ where
     cells.map(|cell| Ok(cell?.unwrap_or_default())).collect()
 }
 
-/// Rolls back, and fails unless the reply that comes is that statement's own.
-pub(super) async fn roll_back<DB: Dialect>(conn: &mut DB::Connection) -> sqlx::Result<()> {
-    match DB::first_row(conn, &format!("ROLLBACK; SELECT '{MARKER}'")).await? == [MARKER] {
-        true => Ok(()),
-        false => Err(sqlx::Error::Protocol("a reply was out of step".into())),
+/// Sends `rollback`, and fails unless the reply that comes is that statement's own.
+pub(super) async fn roll_back<DB: Dialect>(
+    conn: &mut DB::Connection,
+    rollback: &str,
+) -> sqlx::Result<()> {
+    if DB::first_row(conn, &format!("{rollback}; SELECT '{MARKER}'")).await? != [MARKER] {
+        return Err(sqlx::Error::Protocol("a reply was out of step".into()));
     }
+    Ok(())
 }

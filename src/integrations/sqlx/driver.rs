@@ -1,23 +1,32 @@
 //! The driver, and its settings.
 
-use std::fmt;
+use std::collections::HashMap;
+use std::error::Error;
+use std::sync::Arc;
 use std::time::Duration;
+use std::{fmt, io};
 
 use futures_core::future::BoxFuture;
 use tokio::time::Instant;
 
 use super::dialect::Options;
 use super::error::{Meaning, unless_refused};
-use super::handover::{Holder, Return, clean_up};
+use super::handover::{Holder, Purpose};
+use super::probe::{self, Probe};
 use super::roles::{self, Role, Roles};
-use super::sqlx::{self, ConnectOptions, Connection};
+use super::sqlx::pool::PoolOptions;
+use super::sqlx::{self, Connection};
 use super::url::{self, Login};
+use super::usage::Owed;
 use super::{SqlxConn, SqlxDatabase};
 use crate::driver::{Driver, Evidence};
+use crate::integrations::credentials::{self, Credentials, Fetch};
 use crate::integrations::sql::check::watch_dial;
+use crate::integrations::sql::memory;
 use crate::integrations::sql::role::Target;
 use crate::integrations::sql::session::WRITE_RESET_SCRIPT;
 use crate::pooling::service::{Service, ServiceBuilder};
+use crate::support::sync::Mutex;
 use crate::values::address::Address;
 use crate::values::config::ConfigError;
 use crate::values::fault::Fault;
@@ -28,12 +37,19 @@ use crate::values::host::Host;
 const PING_AFTER: Duration = Duration::from_millis(1);
 /// How long a connection is lent without asking for its server's role and lag.
 const ROLE_INTERVAL: Duration = Duration::from_secs(1);
-/// A clean-up may take this long, and so many round trips more.
-const CLEAN_UP_TIME: Duration = Duration::from_millis(200);
-const CLEAN_UP_ROUND_TRIPS: u32 = 4;
+/// A dropped transaction has this long to roll back, and so many round trips more.
+const ROLLBACK_TIME: Duration = Duration::from_millis(200);
+const ROLLBACK_ROUND_TRIPS: u32 = 4;
 
 type AdjustOptions<DB> = Box<dyn Fn(Options<DB>) -> Options<DB> + Send + Sync>;
-type Hook<C> = Box<dyn Fn(&mut C) -> BoxFuture<'_, sqlx::Result<()>> + Send + Sync>;
+type Hook<C> = Arc<dyn Fn(&mut C) -> BoxFuture<'_, sqlx::Result<()>> + Send + Sync>;
+
+/// Where the options for a dial come from.
+enum Source<DB: SqlxDatabase> {
+    Url(Login),
+    /// Those of the driver's one server.
+    Options(Box<Options<DB>>),
+}
 
 /// Dials the servers of a URL through sqlx, and follows their roles.
 ///
@@ -44,10 +60,14 @@ pub struct SqlxDriver<DB: SqlxDatabase> {
     pub(super) addresses: Vec<Address>,
     pub(super) roles: Roles<DB>,
     is_in_order: Option<bool>,
-    login: Login,
-    impossible_options: Options<DB>,
+    dial_timeout: Option<Duration>,
+    source: Source<DB>,
+    credentials: Option<Fetch>,
     adjust_options: Option<AdjustOptions<DB>>,
-    after_connect: Option<Hook<DB::Connection>>,
+    /// Those of a pool of sqlx's that this one was made from.
+    pub(super) pool_settings: PoolOptions<DB>,
+    pub(super) after_connect: Option<Hook<DB::Connection>>,
+    probes: Mutex<HashMap<Address, Arc<Probe>>>,
     after_release: Option<Hook<DB::Connection>>,
     /// Only PostgreSQL's driver sets it.
     pub(super) resets_sessions: bool,
@@ -55,24 +75,42 @@ pub struct SqlxDriver<DB: SqlxDatabase> {
 
 impl<DB: SqlxDatabase> SqlxDriver<DB> {
     /// Reads a URL in sqlx's form, which may list several hosts, as in
-    /// `postgres://app@db1,db2:5433/shop`. It may also have libpq's options `target_session_attrs`
-    /// and `load_balance_hosts`, for either database.
+    /// `postgres://app@db1,db2:5433/shop`. It may also have libpq's options `target_session_attrs`,
+    /// `load_balance_hosts` and `connect_timeout`, for either database. An option that sqlx ignores
+    /// is logged and ignored, unless it asks for TLS.
     ///
     /// # Errors
-    /// When it is malformed, or has an option that is unknown. The error never shows the password.
+    /// When it is malformed, or misspells an option. The error never shows the password.
     pub fn new(url: &str) -> Result<Self, ConfigError> {
         let cluster = url::read::<DB>(url)?;
         Ok(Self {
-            addresses: cluster.addresses,
             roles: Roles::new(cluster.target),
             is_in_order: cluster.is_in_order,
-            login: cluster.login,
-            impossible_options: DB::impossible_options(),
+            dial_timeout: cluster.dial_timeout,
+            ..Self::with_source(cluster.addresses, Source::Url(cluster.login))
+        })
+    }
+
+    pub(super) fn with_options(options: Options<DB>) -> Self {
+        let address = url::address_of::<DB>(&options);
+        Self::with_source(vec![address], Source::Options(Box::new(options)))
+    }
+
+    fn with_source(addresses: Vec<Address>, source: Source<DB>) -> Self {
+        Self {
+            addresses,
+            roles: Roles::new(Target::Any),
+            is_in_order: None,
+            dial_timeout: None,
+            source,
+            credentials: None,
             adjust_options: None,
+            pool_settings: PoolOptions::new(),
             after_connect: None,
             after_release: None,
             resets_sessions: false,
-        })
+            probes: Mutex::default(),
+        }
     }
 
     /// Uses only the servers in this role, whatever the URL's `target_session_attrs` says. By
@@ -82,7 +120,19 @@ impl<DB: SqlxDatabase> SqlxDriver<DB> {
         self
     }
 
-    /// Changes sqlx's options before each dial, as for a log level or a password that rotates.
+    /// Calls `fetch` for a password, and maybe a user, before each dial. It replaces the URL's, and
+    /// suits tokens that expire. Its error fails the dial, and is shown in logs, so it must hold no
+    /// secret.
+    pub fn credentials<F, E>(mut self, fetch: impl Fn(Address) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<Credentials, E>> + Send + 'static,
+        E: Into<Box<dyn Error + Send + Sync>>,
+    {
+        self.credentials = Some(credentials::boxed(fetch));
+        self
+    }
+
+    /// Changes sqlx's options before each dial, as for a log level.
     /// They already hold the host, which `adjust` should leave alone. It must not block.
     pub fn connect_options(
         mut self,
@@ -98,7 +148,7 @@ impl<DB: SqlxDatabase> SqlxDriver<DB> {
         mut self,
         hook: impl Fn(&mut DB::Connection) -> BoxFuture<'_, sqlx::Result<()>> + Send + Sync + 'static,
     ) -> Self {
-        self.after_connect = Some(Box::new(hook));
+        self.after_connect = Some(Arc::new(hook));
         self
     }
 
@@ -108,7 +158,7 @@ impl<DB: SqlxDatabase> SqlxDriver<DB> {
         mut self,
         hook: impl Fn(&mut DB::Connection) -> BoxFuture<'_, sqlx::Result<()>> + Send + Sync + 'static,
     ) -> Self {
-        self.after_release = Some(Box::new(hook));
+        self.after_release = Some(Arc::new(hook));
         self
     }
 
@@ -117,13 +167,18 @@ impl<DB: SqlxDatabase> SqlxDriver<DB> {
     /// When replicas are asked for, the selecter chooses among all the hosts. Otherwise each host
     /// is a backup for those before it. The URL's `load_balance_hosts` overrides that.
     pub fn into_builder(self, name: &str) -> ServiceBuilder<Self> {
-        let is_in_order = (self.is_in_order).unwrap_or(self.roles.wanted.target.expects_writes());
+        let is_in_order = self.is_in_order();
         let hosts = self.addresses.iter().enumerate().map(|(place, address)| {
             let place = u16::try_from(place).unwrap_or(u16::MAX);
             Host::from(address.clone()).with_priority(if is_in_order { place } else { 0 })
         });
         let hosts: Vec<_> = hosts.collect();
-        Service::builder(name, self).hosts(hosts)
+        let dial_timeout = self.dial_timeout;
+        let builder = Service::builder(name, self).hosts(hosts);
+        match dial_timeout {
+            Some(timeout) => builder.dial_timeout(timeout),
+            None => builder,
+        }
     }
 
     /// Forgets which primary is in use, and which servers it has superseded. The newest primary
@@ -133,8 +188,26 @@ impl<DB: SqlxDatabase> SqlxDriver<DB> {
         self.roles.cluster.election.forget();
     }
 
-    fn options(&self, address: &Address) -> sqlx::Result<Options<DB>> {
-        let options = DB::options(&self.login, address)?;
+    /// Whether each host is a backup for those before it.
+    pub(super) fn is_in_order(&self) -> bool {
+        let expects_writes = self.roles.wanted.target.expects_writes();
+        self.is_in_order.unwrap_or(expects_writes)
+    }
+
+    pub(super) async fn options(&self, address: &Address) -> sqlx::Result<Options<DB>> {
+        let mut options = match &self.source {
+            Source::Url(login) => DB::protect(DB::options(login, address)?, login.protection),
+            Source::Options(options) if self.addresses.contains(address) => (**options).clone(),
+            Source::Options(_) => {
+                let why = "a pool that was made from sqlx's options has only their server";
+                return Err(sqlx::Error::Configuration(why.into()));
+            }
+        };
+        if let Some(fetch) = &self.credentials {
+            let failed =
+                |error| io::Error::other(format!("the credentials callback failed: {error}"));
+            options = DB::log_in_as(options, &fetch(address.clone()).await.map_err(failed)?);
+        }
         Ok(match &self.adjust_options {
             Some(adjust) => adjust(options),
             None => options,
@@ -143,16 +216,20 @@ impl<DB: SqlxDatabase> SqlxDriver<DB> {
 
     /// A connection for a statement of the driver's own.
     pub(super) async fn connect_unpooled(&self, address: &Address) -> sqlx::Result<DB::Connection> {
-        self.options(address)?.connect().await
+        probe::connect::<DB>(&self.options(address).await?).await
     }
 
     /// Checks and prepares a new session.
     async fn admit(&self, conn: &mut SqlxConn<DB>) -> sqlx::Result<()> {
         let started = Instant::now();
         conn.raw().ping().await?;
-        conn.patience = CLEAN_UP_TIME + started.elapsed() * CLEAN_UP_ROUND_TRIPS;
+        let round_trip = started.elapsed();
         roles::check(self, conn, true).await?;
-        conn.session = unless_refused::<DB, _>(DB::start_session(conn.raw()).await)?.flatten();
+        conn.stop = unless_refused::<DB, _>(DB::start_session(conn.raw()).await)?.flatten();
+        // Where a statement cannot be stopped, to close its connection early would only hide it.
+        if conn.stop.is_some() {
+            conn.patience = ROLLBACK_TIME + round_trip * ROLLBACK_ROUND_TRIPS;
+        }
         if let Some(hook) = &self.after_connect {
             hook(conn.raw()).await?;
         }
@@ -174,8 +251,10 @@ impl<DB: SqlxDatabase> SqlxDriver<DB> {
     }
 
     async fn open_checked(&self, address: &Address) -> sqlx::Result<SqlxConn<DB>> {
-        let holder = Holder::connect(self.options(address)?, &self.impossible_options).await?;
-        let mut conn = SqlxConn::new(holder, address.clone());
+        let options = self.options(address).await?;
+        let probe = memory::entry(&mut self.probes.lock(), address).clone();
+        let holder = Holder::connect(self.pool_settings.clone(), &options, &probe).await?;
+        let mut conn = SqlxConn::new(holder, address.clone(), options, probe);
         match self.admit(&mut conn).await {
             Ok(()) => Ok(conn),
             Err(error) => {
@@ -214,18 +293,15 @@ impl<DB: SqlxDatabase> Driver for SqlxDriver<DB> {
     async fn close(&self, mut conn: SqlxConn<DB>) {
         // Errors are of no interest, as the connection is gone either way.
         let raw = conn.holder.detach();
-        if !conn.is_waiting && !conn.needs_clean_up {
-            if let Some(raw) = raw {
-                let _ = raw.close().await;
-            }
-            return;
+        if let Some(raw) = raw.filter(|_| conn.usage.owed == Owed::Nothing) {
+            let _ = raw.close().await;
         }
-        // A statement may be running, and would keep its locks until it ended.
-        drop(raw);
-        if let Some(session) = &conn.session
+        // A statement that was cancelled would keep its locks until it ended.
+        if conn.usage.owed == Owed::Awaited
+            && let Some(stop) = &conn.stop
             && let Ok(mut other) = self.connect_unpooled(&conn.address).await
         {
-            let _ = DB::stop_session(&mut other, session).await;
+            let _ = DB::first_row(&mut other, stop).await;
             let _ = other.close().await;
         }
     }
@@ -234,33 +310,40 @@ impl<DB: SqlxDatabase> Driver for SqlxDriver<DB> {
         self.is_reusable(conn)
     }
 
+    fn is_clean_after_cancel(&self, conn: &mut SqlxConn<DB>) -> bool {
+        if conn.usage.owed == Owed::Unread {
+            conn.usage.owed = Owed::Awaited;
+        }
+        self.is_reusable(conn)
+    }
+
     fn is_reusable(&self, conn: &mut SqlxConn<DB>) -> bool {
-        conn.holder.conn.is_some() && !conn.is_waiting
+        conn.holder.conn.is_some() && conn.usage.owed != Owed::Awaited
     }
 
     fn evidence(&self, conn: &mut SqlxConn<DB>) -> Evidence<sqlx::Error> {
-        conn.take_evidence()
+        conn.usage.take_evidence()
     }
 
     fn needs_reset(&self, conn: &mut SqlxConn<DB>) -> bool {
-        conn.needs_clean_up || self.resets_sessions || self.after_release.is_some()
+        let cleans_sessions = self.resets_sessions || self.after_release.is_some();
+        cleans_sessions || conn.usage.owed == Owed::Unread || conn.usage.needs_clean_up
     }
 
     async fn reset(&self, conn: &mut SqlxConn<DB>) -> sqlx::Result<()> {
-        if !conn.needs_clean_up {
-            return self.clean_session(conn).await;
+        if conn.usage.owed == Owed::Unread {
+            // sqlx reads the rest in a task of its own, which goes on if this is cancelled.
+            drop(conn.holder.lend(Purpose::Anything));
+            conn.holder.take_back().await;
+            conn.usage.owed = Owed::Nothing;
         }
-        let patience = conn.patience;
-        match clean_up::<DB>(conn.raw(), patience).await {
-            Return::Busy => Err(sqlx::Error::Io(std::io::ErrorKind::TimedOut.into())),
-            report => {
-                conn.needs_clean_up = false;
-                match report {
-                    Return::Broken(error) => Err(error),
-                    _ => self.clean_session(conn).await,
-                }
-            }
+        let Some(raw) = &mut conn.holder.conn else {
+            return Err(sqlx::Error::Protocol("sqlx has closed it".into()));
+        };
+        if std::mem::take(&mut conn.usage.needs_clean_up) {
+            DB::clean_up(raw).await?;
         }
+        self.clean_session(conn).await
     }
 
     fn is_full(&self, error: &sqlx::Error) -> bool {

@@ -39,7 +39,12 @@ impl Meaning {
             Error::Database(error) => DB::meaning(&**error),
             Error::Io(error) => match error.get_ref().and_then(|e| e.downcast_ref::<Finding>()) {
                 Some(finding) => finding.meaning,
-                None => Self::new(Fault::Fatal),
+                None if DB::may_be_too_large(error.kind()) => Self::new(Fault::Stale),
+                None => Self {
+                    // rustls gives a certificate that it refuses so.
+                    is_permanent: error.kind() == io::ErrorKind::InvalidData,
+                    ..Self::new(Fault::Fatal)
+                },
             },
             Error::Tls(_) | Error::Configuration(_) => Self {
                 is_permanent: true,

@@ -1,14 +1,19 @@
 //! Running statements on a pool or on one of its connections, and seeing how they end.
 
 use std::future::{Ready, poll_fn, ready};
+use std::ops::DerefMut;
 
+use async_stream::try_stream;
 use futures_core::future::BoxFuture;
 use futures_core::stream::BoxStream;
 
-use super::conn::{Statement, within};
-use super::sqlx::{self, Connection, Either, Execute, Executor};
-use super::{SqlxConn, SqlxDatabase, SqlxDriver, TryAsyncStream};
-use crate::pooling::service::{Conn, Service};
+use super::pool::QueryLoan;
+use super::sqlx::{self, Database, Either, Execute, Executor};
+use super::statement::Statement;
+use super::{SqlxConn, SqlxDatabase, SqlxDriver};
+use crate::pooling::service::Service;
+
+type Item<DB> = Either<<DB as Database>::QueryResult, <DB as Database>::Row>;
 
 /// Awaits `$borrow` for a connection, and runs `$work` on it as one statement. It is a macro
 /// because a closure cannot return a future that borrows both its argument and the query.
@@ -17,16 +22,8 @@ macro_rules! observed {
         let borrow = $borrow;
         Box::pin(async move {
             let conn: &mut SqlxConn<DB> = &mut *borrow.await?;
-            let mut statement = conn.begin_statement();
-            let term = conn.standing.term().cloned();
-            let $raw = conn.raw();
-            let result = within(term.as_deref(), async { $work }).await;
-            let result = result.and_then(|result| result);
-            conn.end_statement(&mut statement, Some(result.as_ref().map(drop)));
-            if let Err(error) = &result {
-                conn.look_into(error).await;
-            }
-            result
+            let ($raw, mut statement) = Statement::begin(conn);
+            statement.whole(async { $work }).await
         })
     }};
 }
@@ -39,38 +36,11 @@ macro_rules! executor_methods {
         fn fetch_many<'e, 'q: 'e, E: 'q + Execute<'q, DB>>(
             self,
             query: E,
-        ) -> BoxStream<'e, sqlx::Result<Either<DB::QueryResult, DB::Row>>>
+        ) -> BoxStream<'e, sqlx::Result<Item<DB>>>
         where
             $executor: 'e,
         {
-            let borrow = $borrow(self);
-            Box::pin(TryAsyncStream::new(move |reader| async move {
-                let conn: &mut SqlxConn<DB> = &mut *borrow.await?;
-                let term = conn.standing.term().cloned();
-                let mut reply = Reply::begin(conn);
-                let mut items = reply.conn.raw().fetch_many(query);
-                let result = loop {
-                    let next = poll_fn(|cx| items.as_mut().poll_next(cx));
-                    match within(term.as_deref(), next)
-                        .await
-                        .unwrap_or_else(|error| Some(Err(error)))
-                    {
-                        Some(Ok(item)) => {
-                            reply.statement.note_answer();
-                            reply.is_partly_read = true;
-                            reader.r#yield(item).await;
-                        }
-                        Some(Err(error)) => break Err(error),
-                        None => break Ok(()),
-                    }
-                };
-                drop(items);
-                let result = reply.end(result);
-                if let Err(error) = &result {
-                    conn.look_into(error).await;
-                }
-                result
-            }))
+            fetch_many::<DB, _>($borrow(self), query)
         }
 
         fn fetch_optional<'e, 'q: 'e, E: 'q + Execute<'q, DB>>(
@@ -80,11 +50,7 @@ macro_rules! executor_methods {
         where
             $executor: 'e,
         {
-            observed!($borrow(self), |raw| match raw.fetch_optional(query).await {
-                // On MySQL, sqlx leaves what follows the first row unread.
-                Ok(row) => raw.flush().await.map(|()| row),
-                Err(error) => Err(error),
-            })
+            fetch_optional::<DB, _>($borrow(self), query)
         }
 
         prepare_methods!($executor, $borrow);
@@ -95,7 +61,7 @@ impl<'p, DB: SqlxDatabase> Executor<'p> for &Service<SqlxDriver<DB>>
 where
     for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
 {
-    executor_methods!('p, borrow_from);
+    executor_methods!('p, QueryLoan::borrow);
 }
 
 impl<'a, DB: SqlxDatabase> Executor<'a> for &'a mut SqlxConn<DB>
@@ -105,45 +71,71 @@ where
     executor_methods!('a, already_borrowed);
 }
 
-/// As with sqlx's pool, a query may outlive the reference that it was run on.
-fn borrow_from<DB: SqlxDatabase>(
-    db: &Service<SqlxDriver<DB>>,
-) -> impl Future<Output = sqlx::Result<Conn<SqlxDriver<DB>>>> + Send + use<DB> {
-    let db = db.clone();
-    async move { Ok(db.get_conn().await?) }
-}
-
 fn already_borrowed<T>(conn: T) -> Ready<sqlx::Result<T>> {
     ready(Ok(conn))
 }
 
-/// A reply that is read as a stream. If that is dropped part-way, the host has still answered.
-struct Reply<'a, DB: SqlxDatabase> {
-    conn: &'a mut SqlxConn<DB>,
-    statement: Statement,
-    is_partly_read: bool,
+fn fetch_many<'e, 'q: 'e, DB: SqlxDatabase, L: DerefMut<Target = SqlxConn<DB>> + Send + 'e>(
+    borrow: impl Future<Output = sqlx::Result<L>> + Send + 'e,
+    query: impl Execute<'q, DB> + 'q,
+) -> BoxStream<'e, sqlx::Result<Item<DB>>>
+where
+    for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
+{
+    Box::pin(try_stream! {
+        let mut conn = borrow.await?;
+        let (raw, mut statement) = Statement::begin(&mut conn);
+        let mut items = raw.fetch_many(query);
+        let error = loop {
+            match statement.next(next_of(&mut items)).await {
+                Ok(Some(item)) => yield item,
+                Ok(None) => return,
+                Err(error) => break error,
+            }
+        };
+        drop(items);
+        conn.look_into(&error).await;
+        // The reader may keep the stream after its error, and must not keep the loan with it.
+        drop(conn);
+        Err(error)?;
+    })
 }
 
-impl<'a, DB: SqlxDatabase> Reply<'a, DB> {
-    fn begin(conn: &'a mut SqlxConn<DB>) -> Self {
-        Self {
-            statement: conn.begin_statement(),
-            conn,
-            is_partly_read: false,
+/// Reads the whole reply. To leave the rest for later would cost a round trip.
+fn fetch_optional<'e, 'q: 'e, DB: SqlxDatabase, L: DerefMut<Target = SqlxConn<DB>> + Send + 'e>(
+    borrow: impl Future<Output = sqlx::Result<L>> + Send + 'e,
+    query: impl Execute<'q, DB> + 'q,
+) -> BoxFuture<'e, sqlx::Result<Option<DB::Row>>>
+where
+    for<'c> &'c mut DB::Connection: Executor<'c, Database = DB>,
+{
+    Box::pin(async move {
+        let mut conn = borrow.await?;
+        let (raw, mut statement) = Statement::begin(&mut conn);
+        let mut items = raw.fetch_many(query);
+        let mut first = None;
+        let error = loop {
+            match statement.next(next_of(&mut items)).await {
+                Ok(Some(Either::Right(row))) if first.is_none() => {
+                    first = Some(row);
+                    if DB::FIRST_ROW_IS_SUCCESS {
+                        statement.let_finish();
+                    }
+                }
+                Ok(Some(_)) => {}
+                Ok(None) => return Ok(first),
+                Err(error) => break error,
+            }
+        };
+        drop(items);
+        conn.look_into(&error).await;
+        match first {
+            Some(row) if DB::FIRST_ROW_IS_SUCCESS => Ok(Some(row)),
+            _ => Err(error),
         }
-    }
-
-    fn end(mut self, result: sqlx::Result<()>) -> sqlx::Result<()> {
-        self.is_partly_read = false;
-        (self.conn).end_statement(&mut self.statement, Some(result.as_ref().copied()));
-        result
-    }
+    })
 }
 
-impl<DB: SqlxDatabase> Drop for Reply<'_, DB> {
-    fn drop(&mut self) {
-        if self.is_partly_read {
-            self.conn.end_statement(&mut self.statement, None);
-        }
-    }
+async fn next_of<T>(items: &mut BoxStream<'_, sqlx::Result<T>>) -> sqlx::Result<Option<T>> {
+    poll_fn(|cx| items.as_mut().poll_next(cx)).await.transpose()
 }

@@ -20,7 +20,6 @@
 // The modules below are compiled once for each version of sqlx, so they take `sqlx` from their
 // parent. What differs between the versions is here and in `v0_8.rs`.
 use ::sqlx::{self, SqlStr};
-use sqlx_core::ext::async_stream::TryAsyncStream;
 
 /// The methods of `Executor` that prepare a statement, on the `SqlxConn` that `$borrow` gives.
 macro_rules! prepare_methods {
@@ -50,14 +49,18 @@ mod dialect;
 mod driver;
 mod error;
 mod executor;
+mod follower;
 mod handover;
 #[cfg(feature = "sqlx-mysql")]
 mod mysql;
 mod pool;
 #[cfg(feature = "sqlx-postgres")]
 mod postgres;
+mod probe;
 mod roles;
+mod statement;
 mod url;
+mod usage;
 
 pub use conn::SqlxConn;
 pub use dialect::SqlxDatabase;
@@ -67,6 +70,11 @@ pub use mysql::MySqlPool;
 #[cfg(feature = "sqlx-postgres")]
 pub use postgres::PgPool;
 pub use roles::Role;
+
+pub use super::credentials::Credentials;
+
+/// Whether `PGHOSTADDR` takes the place of a host that a URL gives.
+const HOSTADDR_OVERRIDES: bool = true;
 
 /// A statement of the driver's own, to be sent as text.
 fn unprepared(sql: &str) -> sqlx::AssertSqlSafe<&str> {

@@ -1,36 +1,26 @@
 //! MySQL and MariaDB.
 
-use super::dialect::{Dialect, IMPOSSIBLE_SOCKET, first_row, roll_back};
+use std::io::ErrorKind;
+
+use super::dialect::{Dialect, first_row, roll_back};
 use super::error::Meaning;
 use super::sqlx::error::DatabaseError;
-use super::sqlx::mysql::{MySqlConnectOptions, MySqlDatabaseError};
+use super::sqlx::mysql::{MySqlConnectOptions, MySqlDatabaseError, MySqlSslMode};
 use super::sqlx::{self, Connection, MySql, MySqlConnection};
 use super::url::{Login, encode_query};
 use super::{SqlxDatabase, SqlxDriver};
+use crate::integrations::credentials::Credentials;
+use crate::integrations::foreign_options::Protection;
 use crate::integrations::sql::client::Queries;
 use crate::integrations::sql::lineage;
 use crate::integrations::sql::role::Role;
 use crate::pooling::service::Service;
+use crate::support::random::seed_from_os;
 use crate::values::address::Address;
 use crate::values::fault::Fault;
 
 /// A pool of MySQL or MariaDB connections, to use in place of sqlx's `MySqlPool`.
 pub type MySqlPool = Service<SqlxDriver<MySql>>;
-
-/// A session's number means another session on another server, or after a restart. So it is
-/// kept with a description, which must still fit before the session is killed.
-pub(super) struct SessionId {
-    number: u64,
-    description: Vec<String>,
-}
-
-async fn describe(conn: &mut MySqlConnection, number: u64) -> sqlx::Result<Vec<String>> {
-    let sql = format!(
-        "SELECT HOST, @@hostname, @@port, @@server_id \
-         FROM information_schema.PROCESSLIST WHERE ID = {number}"
-    );
-    MySql::first_row(conn, &sql).await
-}
 
 fn fault(number: u16) -> Fault {
     match number {
@@ -68,8 +58,7 @@ fn meaning(number: u16, message: &str) -> Meaning {
 impl SqlxDatabase for MySql {}
 
 impl Dialect for MySql {
-    type SessionId = SessionId;
-
+    const WRONG_SCHEMES: &[&str] = &["postgres"];
     const OPTIONS: &[&str] = &[
         "charset",
         "collation",
@@ -91,10 +80,19 @@ impl Dialect for MySql {
         role: Role::MYSQL,
         lineage: &[lineage::MARIADB, lineage::MYSQL],
     };
+    const IDENTITY: &str = "SELECT @@server_id, @@hostname, @@port, @@global.read_only";
+    const FIRST_ROW_IS_SUCCESS: bool = true;
 
-    fn default_server() -> (String, u16) {
-        let options = MySqlConnectOptions::new();
-        (options.get_host().to_owned(), options.get_port())
+    fn server(options: &MySqlConnectOptions) -> (String, u16) {
+        let host = match options.get_socket() {
+            Some(path) => path.display().to_string(),
+            None => options.get_host().to_owned(),
+        };
+        (host, options.get_port())
+    }
+
+    fn default_options() -> MySqlConnectOptions {
+        MySqlConnectOptions::new()
     }
 
     fn socket_path(path: &str, _: u16) -> String {
@@ -119,8 +117,29 @@ impl Dialect for MySql {
         })
     }
 
-    fn impossible_options() -> MySqlConnectOptions {
-        MySqlConnectOptions::new().socket(IMPOSSIBLE_SOCKET)
+    fn protect(options: MySqlConnectOptions, least: Protection) -> MySqlConnectOptions {
+        let present = match options.get_ssl_mode() {
+            MySqlSslMode::VerifyIdentity => Protection::VerifiedName,
+            MySqlSslMode::VerifyCa => Protection::VerifiedChain,
+            MySqlSslMode::Required => Protection::Encrypted,
+            _ => Protection::None,
+        };
+        match least {
+            _ if least <= present => options,
+            Protection::VerifiedName => options.ssl_mode(MySqlSslMode::VerifyIdentity),
+            Protection::VerifiedChain => options.ssl_mode(MySqlSslMode::VerifyCa),
+            _ => options.ssl_mode(MySqlSslMode::Required),
+        }
+    }
+
+    fn log_in_as(
+        mut options: MySqlConnectOptions,
+        credentials: &Credentials,
+    ) -> MySqlConnectOptions {
+        if let Some(user) = &credentials.user {
+            options = options.username(user);
+        }
+        options.password(&credentials.password)
     }
 
     fn meaning(error: &dyn DatabaseError) -> Meaning {
@@ -128,6 +147,12 @@ impl Dialect for MySql {
             Some(error) => meaning(error.number(), error.message()),
             None => Meaning::new(Fault::Request),
         }
+    }
+
+    /// The server hangs up in the middle of a packet over `max_allowed_packet`, and its error is
+    /// then lost. A server that dies between requests, or in one that it has read, gives an EOF.
+    fn may_be_too_large(kind: ErrorKind) -> bool {
+        matches!(kind, ErrorKind::BrokenPipe | ErrorKind::ConnectionReset)
     }
 
     async fn first_row(conn: &mut MySqlConnection, sql: &str) -> sqlx::Result<Vec<String>> {
@@ -138,26 +163,19 @@ impl Dialect for MySql {
         // sqlx loses its place in the replies when some calls are cancelled. The ping fails on
         // most leftovers, which a query might panic on. The rollback shows up the rest.
         conn.ping().await?;
-        roll_back::<Self>(conn).await
+        // A plain one would follow `completion_type`, and might begin the next transaction.
+        roll_back::<Self>(conn, "ROLLBACK AND NO CHAIN NO RELEASE").await
     }
 
-    async fn start_session(conn: &mut MySqlConnection) -> sqlx::Result<Option<SessionId>> {
-        // A proxy that answers `KILL` itself also answers this, with the number that it expects.
-        let row = Self::first_row(conn, "SELECT CONNECTION_ID()").await?;
-        let Some(number) = row.first().and_then(|cell| cell.parse().ok()) else {
-            return Ok(None);
-        };
-        let description = describe(conn, number).await?;
-        Ok((!description.is_empty()).then_some(SessionId {
-            number,
-            description,
-        }))
-    }
-
-    async fn stop_session(other: &mut MySqlConnection, session: &SessionId) -> sqlx::Result<()> {
-        if describe(other, session.number).await? == session.description {
-            Self::first_row(other, &format!("KILL {}", session.number)).await?;
-        }
-        Ok(())
+    /// A session's number is another's after a restart, on another server, or to a proxy. So the
+    /// session takes a lock that no other knows of, and the server itself finds who holds it.
+    async fn start_session(conn: &mut MySqlConnection) -> sqlx::Result<Option<String>> {
+        let name = format!(
+            "'banditpool-{:016x}{:016x}'",
+            seed_from_os(),
+            seed_from_os()
+        );
+        let row = Self::first_row(conn, &format!("SELECT GET_LOCK({name}, 0)")).await?;
+        Ok((row == ["1"]).then(|| format!("KILL IS_USED_LOCK({name})")))
     }
 }

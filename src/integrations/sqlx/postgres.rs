@@ -1,16 +1,20 @@
 //! PostgreSQL.
 
+use std::io::ErrorKind;
 use std::time::Duration;
 
-use super::dialect::{Dialect, IMPOSSIBLE_SOCKET, first_row, roll_back};
+use super::dialect::{Dialect, first_row, roll_back};
 use super::error::{Meaning, unless_refused};
 use super::roles::error_of;
 use super::sqlx::error::DatabaseError;
-use super::sqlx::postgres::{PgConnectOptions, PgDatabaseError, PgSeverity};
+use super::sqlx::postgres::{PgConnectOptions, PgDatabaseError, PgSeverity, PgSslMode};
 use super::sqlx::{self, PgConnection, Postgres};
 use super::url::{Login, encode_query};
+use super::usage::Owed;
 use super::{SqlxConn, SqlxDatabase, SqlxDriver};
 use crate::driver::Replicated;
+use crate::integrations::credentials::Credentials;
+use crate::integrations::foreign_options::Protection;
 use crate::integrations::sql::client::Queries;
 use crate::integrations::sql::role::Role;
 use crate::integrations::sql::sqlstate::{READ_ONLY, Report};
@@ -31,11 +35,18 @@ const SOCKET_NAME: &str = "/.s.PGSQL.";
 const IS_OUTSIDE_TRANSACTION: &str =
     "SELECT pg_catalog.now() = pg_catalog.statement_timestamp(), 'banditpool'";
 
-/// Has the server stop a statement whose client has gone. sqlx cannot send a cancel request, and
-/// behind a pooler a process id may be another client's. Servers before 14 lack the setting.
-const WATCH_CLIENT: &str = "\
-    SELECT pg_catalog.set_config('client_connection_check_interval', '250ms', false) \
-    WHERE pg_catalog.current_setting('client_connection_check_interval', true) = '0'";
+/// The session's process, and when that began. There is no row unless the process got our own
+/// start-up packet, which shows that no pooler will lend it to others. Poolers drop this one of
+/// sqlx's parameters, or pass it on with `SET`.
+const OWN_PROCESS: &str = "\
+    SELECT pid, (extract(epoch FROM backend_start) * 1e6)::int8 \
+    FROM pg_catalog.pg_stat_get_activity(pg_catalog.pg_backend_pid()), pg_catalog.pg_settings \
+    WHERE name = 'extra_float_digits' AND source = 'client'";
+
+/// sqlx sets no keepalive, so the server's must keep a firewall from forgetting a slow query.
+const KEEP_ALIVE: &str = "\
+    SELECT pg_catalog.set_config('tcp_keepalives_idle', '30', false) \
+    WHERE pg_catalog.current_setting('tcp_keepalives_idle')::int > 30";
 
 impl SqlxDriver<Postgres> {
     /// Leaves out a standby while the oldest change that it lacks may be older than this. By
@@ -59,9 +70,9 @@ impl SqlxDriver<Postgres> {
 
 impl Replicated for SqlxDriver<Postgres> {
     async fn position(&self, conn: &mut SqlxConn<Postgres>) -> sqlx::Result<Position> {
-        conn.is_waiting = true;
+        conn.usage.note_question();
         let position = standby::written::<Self>(conn.raw()).await;
-        conn.is_waiting = false;
+        conn.usage.owed = Owed::Nothing;
         position.map_err(error_of)
     }
 
@@ -72,7 +83,7 @@ impl Replicated for SqlxDriver<Postgres> {
     ) -> sqlx::Result<bool> {
         if !conn.standing.has_reached(position) {
             let (server, is_standby) = (conn.address.clone().into(), conn.standing.is_standby());
-            conn.is_waiting = true;
+            conn.usage.note_question();
             // Boxed, so that the future of every other borrow stays small.
             let asking = Box::pin(standby::reached(
                 self,
@@ -82,7 +93,7 @@ impl Replicated for SqlxDriver<Postgres> {
                 position,
             ));
             let reached = asking.await;
-            conn.is_waiting = false;
+            conn.usage.owed = Owed::Nothing;
             conn.standing.reached = Some(reached.map_err(error_of)?);
         }
         Ok(conn.standing.has_reached(position))
@@ -92,13 +103,14 @@ impl Replicated for SqlxDriver<Postgres> {
 impl SqlxDatabase for Postgres {}
 
 impl Dialect for Postgres {
-    type SessionId = std::convert::Infallible;
-
+    const WRONG_SCHEMES: &[&str] = &["mysql", "mariadb"];
     const OPTIONS: &[&str] = &[
         "application_name",
         "dbname",
+        "hostaddr",
         "options",
         "password",
+        "port",
         "ssl-ca",
         "ssl-cert",
         "ssl-key",
@@ -116,10 +128,21 @@ impl Dialect for Postgres {
         role: Role::POSTGRES,
         lineage: &[lineage::POSTGRES],
     };
+    const IDENTITY: &str = "SELECT pg_catalog.pg_is_in_recovery(), \
+        extract(epoch FROM pg_catalog.pg_postmaster_start_time()), \
+        pg_catalog.current_setting('transaction_read_only')";
+    const FIRST_ROW_IS_SUCCESS: bool = false;
 
-    fn default_server() -> (String, u16) {
-        let options = PgConnectOptions::new_without_pgpass();
-        (options.get_host().to_owned(), options.get_port())
+    fn server(options: &PgConnectOptions) -> (String, u16) {
+        let host = match options.get_socket() {
+            Some(directory) => directory.display().to_string(),
+            None => options.get_host().to_owned(),
+        };
+        (host, options.get_port())
+    }
+
+    fn default_options() -> PgConnectOptions {
+        PgConnectOptions::new_without_pgpass()
     }
 
     fn socket_path(directory: &str, port: u16) -> String {
@@ -136,9 +159,14 @@ impl Dialect for Postgres {
                 return Err(sqlx::Error::Configuration(why.into()));
             }
         };
+        let (host, hostaddr) = match address.server_name() {
+            Some(name) if login.has_hostaddr => (name, host),
+            _ => (host, ""),
+        };
         // All of it goes through a URL, since that is when sqlx reads the password file.
         let parts = [
             ("host", host),
+            ("hostaddr", hostaddr),
             ("port", &port),
             ("user", &login.user),
             ("password", &login.password),
@@ -148,8 +176,26 @@ impl Dialect for Postgres {
         format!("postgres://?{}", encode_query(given.chain(login.options()))).parse()
     }
 
-    fn impossible_options() -> PgConnectOptions {
-        PgConnectOptions::new_without_pgpass().socket(IMPOSSIBLE_SOCKET)
+    fn protect(options: PgConnectOptions, least: Protection) -> PgConnectOptions {
+        let present = match options.get_ssl_mode() {
+            PgSslMode::VerifyFull => Protection::VerifiedName,
+            PgSslMode::VerifyCa => Protection::VerifiedChain,
+            PgSslMode::Require => Protection::Encrypted,
+            _ => Protection::None,
+        };
+        match least {
+            _ if least <= present => options,
+            Protection::VerifiedName => options.ssl_mode(PgSslMode::VerifyFull),
+            Protection::VerifiedChain => options.ssl_mode(PgSslMode::VerifyCa),
+            _ => options.ssl_mode(PgSslMode::Require),
+        }
+    }
+
+    fn log_in_as(mut options: PgConnectOptions, credentials: &Credentials) -> PgConnectOptions {
+        if let Some(user) = &credentials.user {
+            options = options.username(user);
+        }
+        options.password(&credentials.password)
     }
 
     fn meaning(error: &dyn DatabaseError) -> Meaning {
@@ -175,6 +221,10 @@ impl Dialect for Postgres {
         }
     }
 
+    fn may_be_too_large(_: ErrorKind) -> bool {
+        false
+    }
+
     async fn first_row(conn: &mut PgConnection, sql: &str) -> sqlx::Result<Vec<String>> {
         first_row::<Self>(conn, sql).await
     }
@@ -184,15 +234,20 @@ impl Dialect for Postgres {
         let answer = Self::first_row(conn, IS_OUTSIDE_TRANSACTION).await;
         match unless_refused::<Self, _>(answer)? {
             Some(row) if row == ["t", "banditpool"] => Ok(()),
-            _ => roll_back::<Self>(conn).await,
+            _ => roll_back::<Self>(conn, "ROLLBACK").await,
         }
     }
 
-    async fn start_session(conn: &mut PgConnection) -> sqlx::Result<Option<Self::SessionId>> {
-        Self::first_row(conn, WATCH_CLIENT).await.map(|_| None)
-    }
-
-    async fn stop_session(_: &mut PgConnection, session: &Self::SessionId) -> sqlx::Result<()> {
-        match *session {}
+    async fn start_session(conn: &mut PgConnection) -> sqlx::Result<Option<String>> {
+        let row = Self::first_row(conn, OWN_PROCESS).await?;
+        let numbers: Vec<i64> = row.iter().filter_map(|cell| cell.parse().ok()).collect();
+        let [pid, began] = numbers[..] else {
+            return Ok(None);
+        };
+        Self::first_row(conn, KEEP_ALIVE).await?;
+        Ok(Some(format!(
+            "SELECT pg_catalog.pg_terminate_backend(pid) FROM pg_catalog.pg_stat_get_activity({pid}) \
+             WHERE (extract(epoch FROM backend_start) * 1e6)::int8 = {began}"
+        )))
     }
 }

@@ -10,7 +10,6 @@
 use std::borrow::Cow;
 
 use sqlx08 as sqlx;
-use sqlx08_core::ext::async_stream::TryAsyncStream;
 
 /// The methods of `Executor` that prepare a statement, on the `SqlxConn` that `$borrow` gives.
 macro_rules! prepare_methods {
@@ -43,14 +42,18 @@ mod dialect;
 mod driver;
 mod error;
 mod executor;
+mod follower;
 mod handover;
 #[cfg(feature = "sqlx08-mysql")]
 mod mysql;
 mod pool;
 #[cfg(feature = "sqlx08-postgres")]
 mod postgres;
+mod probe;
 mod roles;
+mod statement;
 mod url;
+mod usage;
 
 pub use conn::SqlxConn;
 pub use dialect::SqlxDatabase;
@@ -60,6 +63,11 @@ pub use mysql::MySqlPool;
 #[cfg(feature = "sqlx08-postgres")]
 pub use postgres::PgPool;
 pub use roles::Role;
+
+pub use super::credentials::Credentials;
+
+/// Whether `PGHOSTADDR` takes the place of a host that a URL gives.
+const HOSTADDR_OVERRIDES: bool = false;
 
 type SqlStr = Cow<'static, str>;
 

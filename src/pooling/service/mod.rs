@@ -96,6 +96,13 @@ impl<D: Driver> Service<D> {
         &self.owner.engine
     }
 
+    /// Gives a handle for as long as the user has one.
+    #[allow(dead_code, reason = "only sqlx's features use it")]
+    pub(crate) fn downgrade(&self) -> impl Fn() -> Option<Self> + Send + use<D> {
+        let owner = Arc::downgrade(&self.owner);
+        move || owner.upgrade().map(|owner| Self { owner })
+    }
+
     /// Borrows a connection to the host that the selecter picks.
     ///
     /// If that host cannot be dialled, or is slow to be, the caller moves to another. When

@@ -99,6 +99,28 @@ async fn rediss_verifies_the_server_and_shows_a_certificate() {
 }
 
 #[tokio::test]
+async fn a_url_can_ask_for_tls_in_an_option_and_accept_any_certificate() {
+    let files = Certificates::new();
+    let server = Redis::start(&[
+        "port 0",
+        "tls-port PORT",
+        "tls-auth-clients no",
+        &format!("tls-cert-file {}", files.path("localhost.pem")),
+        &format!("tls-key-file {}", files.path("localhost.key")),
+    ]);
+    server.cli(&["SET", "a", "1"]);
+    let address = server.address();
+    let insecure = driver(&format!("rediss://{address}/0#insecure"));
+    assert_eq!(get(&single(insecure), "a").await, "1");
+    for url in [
+        format!("redis://{address}?ssl=true"),
+        format!("rediss://{address}?ssl_cert_reqs=none"),
+    ] {
+        assert!(refusal(driver(&url)).await.contains("UnknownIssuer"));
+    }
+}
+
+#[tokio::test]
 async fn a_borrower_never_inherits_a_reply_or_a_changed_session() {
     let server = Redis::start(&[]);
     server.cli(&["SET", "b", "mine"]);

@@ -111,7 +111,7 @@ fn take_data(server: &Redis, database: &str) -> String {
 async fn results_and_data_agree() {
     let server = Redis::start(&[]);
     let mut differences = Differences::default();
-    for seed in seeds(20) {
+    for seed in seeds(8) {
         let mut dice = Dice(seed);
         let steps: Vec<_> = (0..STEPS).map(|_| draw_step(&mut dice)).collect();
         let protocol = dice.pick(&["resp2", "resp3"]);

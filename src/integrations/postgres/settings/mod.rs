@@ -149,10 +149,7 @@ impl PostgresDriver {
         F: Future<Output = Result<Credentials, E>> + Send + 'static,
         E: Into<Box<dyn Error + Send + Sync>>,
     {
-        self.credentials = Some(Arc::new(move |address| {
-            let fetching = fetch(address);
-            Box::pin(async { fetching.await.map_err(Into::into) })
-        }));
+        self.credentials = Some(crate::integrations::credentials::boxed(fetch));
         self
     }
 

@@ -3,6 +3,7 @@
 #![allow(clippy::duplicate_mod)]
 
 mod macros;
+mod mysql_only;
 mod postgres_only;
 mod servers;
 mod urls;

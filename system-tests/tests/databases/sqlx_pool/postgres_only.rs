@@ -1,7 +1,7 @@
 //! What only PostgreSQL has, or is tested on it alone.
 
 use banditpool::driver::sqlx::{PgPool, Role, SqlxDriver};
-use sqlx::postgres::{PgListener, PgPoolOptions};
+use sqlx::postgres::PgListener;
 use sqlx::{Executor, Row};
 use system_tests::pgbouncer::PgBouncer;
 use system_tests::postgres::Postgres;
@@ -15,7 +15,7 @@ async fn what_sqlx_has_for_postgres_works() {
     let db = PgPool::connect(&Postgres::url("app", &[server.port()]))
         .await
         .unwrap();
-    a_listener_hears(&db).await;
+    a_test_of_sqlx_needs_one_line(&server);
     a_copy_that_is_dropped_adds_nothing(&db).await;
     for mode in ["session", "transaction"] {
         pgbouncer_is_passed_through(&server, mode).await;
@@ -29,13 +29,67 @@ async fn what_sqlx_has_for_postgres_works() {
     tls_verifies_the_name_of_each_host(&server, &files).await;
 }
 
-async fn a_listener_hears(db: &PgPool) {
-    let options = db.get_conn().await.unwrap().connect_options();
-    let own = PgPoolOptions::new().connect_lazy_with(options);
-    let mut listener = PgListener::connect_with(&own).await.unwrap();
+/// `#[sqlx::test]` takes its server from a variable, so the test below is run in a new process.
+fn a_test_of_sqlx_needs_one_line(server: &Postgres) {
+    let url = format!("postgres://postgres@127.0.0.1:{}/postgres", server.port());
+    let output = std::process::Command::new(std::env::current_exe().unwrap())
+        .args(["--ignored", "a_pool_for_a_test_converts"])
+        .env("DATABASE_URL", url)
+        .output();
+    let printed = String::from_utf8(output.unwrap().stdout).unwrap();
+    assert!(printed.contains("ok. 1 passed"), "{printed}");
+    let left = "SELECT count(*) FROM pg_database WHERE datname LIKE '_sqlx_test%'";
+    assert_eq!(server.sql(left), "0");
+}
+
+#[sqlx::test(migrations = "tests/databases/sqlx_pool/migrations")]
+#[ignore = "what_sqlx_has_for_postgres_works runs it, with a server"]
+async fn a_pool_for_a_test_converts(pool: sqlx::PgPool) -> sqlx::Result<()> {
+    let db = PgPool::from(pool);
+    let mut transaction = db.begin().await?;
+    transaction
+        .execute("DELETE FROM stock WHERE id = 1")
+        .await?;
+    transaction.commit().await?;
+    assert_eq!(db.fetch_all("TABLE stock").await?.len(), 1);
+    Ok(())
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_listener_hears_again_after_a_promotion() {
+    let mut primary = Postgres::with_shop();
+    let standby = primary.follower();
+    let url = Postgres::url("app", &[primary.port(), standby.port()]);
+    let driver = SqlxDriver::new(&url).unwrap().role(Role::Primary);
+    let db: PgPool = driver.into_builder("db").build().unwrap();
+    let mut listener = PgListener::connect_with(&db.sqlx_pool(1).await.unwrap())
+        .await
+        .unwrap();
     listener.listen("orders").await.unwrap();
-    db.execute("NOTIFY orders, 'tea'").await.unwrap();
-    assert_eq!(listener.recv().await.unwrap().payload(), "tea");
+    let (sender, mut heard) = tokio::sync::mpsc::unbounded_channel();
+    tokio::spawn(async move {
+        loop {
+            match listener.recv().await {
+                Ok(notification) => drop(sender.send(notification.payload().to_owned())),
+                Err(sqlx::Error::PoolClosed) => return,
+                Err(_) => {}
+            }
+        }
+    });
+    db.execute("NOTIFY orders, 'before'").await.unwrap();
+    assert_eq!(heard.recv().await.unwrap(), "before");
+
+    primary.kill();
+    // By now sqlx's pauses between dials have grown to their longest.
+    tokio::time::sleep(ms(1500)).await;
+    standby.promote();
+    let promoted_at = std::time::Instant::now();
+    until("it hears again", async || {
+        standby.admin("NOTIFY orders, 'after'");
+        heard.try_recv().is_ok()
+    })
+    .await;
+    println!("heard again after {:?}", promoted_at.elapsed());
 }
 
 async fn a_copy_that_is_dropped_adds_nothing(db: &PgPool) {
@@ -68,12 +122,24 @@ async fn pgbouncer_is_passed_through(server: &Postgres, mode: &str) {
     drop(transaction);
     until("a drop frees the lock", is_free).await;
 
-    let sleeper = db.clone();
-    let work = "SELECT pg_advisory_xact_lock(7), pg_sleep(600)";
-    let work = tokio::spawn(async move { sleeper.execute(work).await });
+    // The server's session may be another client's by now, so nothing is set on it or stops it.
+    let changed = "SELECT name FROM pg_settings WHERE source = 'session' \
+        AND (name LIKE 'tcp%' OR name LIKE 'client_conn%')";
+    assert!(db.fetch_all(changed).await.unwrap().is_empty());
+    let holder =
+        PgPool::connect(&Postgres::url("app", &[server.port()]).replace("/shop", "/postgres"))
+            .await;
+    let mut holder = holder.unwrap().get_conn().await.unwrap().detach();
+    holder.execute("SELECT pg_advisory_lock(8)").await.unwrap();
+    let waiter = db.clone();
+    let work = "SELECT pg_advisory_xact_lock(7), pg_advisory_xact_lock(8)";
+    let work = tokio::spawn(async move { waiter.execute(work).await });
     until("it is locked", async || !is_free().await).await;
     work.abort();
-    until("a cancellation frees the lock", is_free).await;
+    tokio::time::sleep(ms(300)).await;
+    assert!(!is_free().await);
+    assert_eq!(host(&db, port).lent, 1);
+    drop(holder);
     db.execute(lock).await.unwrap();
     assert_eq!(host(&db, port).failures, 0);
 }
@@ -99,6 +165,12 @@ async fn tls_verifies_the_name_of_each_host(server: &Postgres, files: &Certifica
     );
     let error = connect("localhost", "other-ca.pem").await.unwrap_err();
     assert!(error.to_string().contains("UnknownIssuer"), "{error}");
+    // `connect` would otherwise keep trying for 30 s.
+    let root = files.path("other-ca.pem");
+    let url =
+        format!("postgres://postgres@localhost:{port}?sslmode=verify-full&sslrootcert={root}");
+    let connecting = tokio::time::timeout(ms(20_000), PgPool::connect(&url));
+    connecting.await.unwrap().unwrap_err();
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]

@@ -4,7 +4,7 @@ use system_tests::mariadb::MariaDb;
 use system_tests::postgres::Postgres;
 
 /// The password of the users `app` and `few`, and how a URL writes it.
-const PASSWORD: &str = "s3cr+t/@ é";
+pub const PASSWORD: &str = "s3cr+t/@ é";
 const IN_URL: &str = "s3cr+t%2F%40%20%C3%A9";
 
 pub trait TestServer: Sized {

@@ -3,6 +3,8 @@
 use banditpool::driver::sqlx::{PgPool, SqlxDatabase, SqlxDriver};
 use sqlx::{MySql, Postgres};
 
+use crate::support::has_run_with;
+
 fn expect_hosts<DB: SqlxDatabase>(url: &str, expected: &[&str]) {
     let shown = format!("{:?}", SqlxDriver::<DB>::new(url).unwrap());
     let hosts: Vec<_> = shown.split('"').skip(1).step_by(2).collect();
@@ -49,7 +51,8 @@ fn a_bad_url_is_refused_by_its_cause_and_without_its_password() {
         ("a?target_session_attr=primary", "target_session_attr"),
         ("a?target_session_attrs=hunter2", "prefer-standby"),
         ("a?load_balance_hosts=yes", "random"),
-        ("a?sslpassword=hunter2", "sslpassword"),
+        ("a?load-balance-host=random", "load-balance-host"),
+        ("a?sslmod=require", "sslmod"),
         ("a?sslmode=hunter2", "sslmode"),
         ("a?statement-cache-capacity=-1", "statement-cache-capacity"),
     ] {
@@ -58,10 +61,19 @@ fn a_bad_url_is_refused_by_its_cause_and_without_its_password() {
     }
     expect_refusal::<Postgres>("postgres://app:12/hunter2@a/shop", "%2F");
     expect_refusal::<Postgres>("postgres://a,b/shop?host=c", "not in both");
-    expect_refusal::<MySql>("mysql://a/shop?socket=/run/my", "not in both");
-    expect_refusal::<MySql>("mysql://a/shop?host=b", "host");
+    expect_refusal::<MySql>("mysql://a,b/shop?socket=/run/my", "not in both");
+    expect_refusal::<Postgres>("postgres://a,b?hostaddr=192.0.2.1", "one host");
     for url in ["", "host=a password=hunter2", "mysql://app:hunter2@a"] {
         expect_refusal::<Postgres>(url, "starts with postgres://");
+    }
+}
+
+#[test]
+fn the_host_that_is_reported_is_the_one_that_pghostaddr_sends_sqlx_to() {
+    if !has_run_with(&[("PGHOSTADDR", "192.0.2.1")]) {
+        expect_hosts::<Postgres>("postgres://a:7/shop", &["192.0.2.1:7"]);
+        expect_refusal::<Postgres>("postgres://a,b/shop", "PGHOSTADDR");
+        expect_hosts::<MySql>("mysql://a/shop", &["a:3306"]);
     }
 }
 

@@ -216,6 +216,8 @@ macro_rules! run {
             }
             results.push(result);
         }
+        // sqlx does not finish the work of a connection that comes back to a closed pool.
+        $db.execute("SELECT 1").await.unwrap();
         $db.close().await;
         results
     }};

@@ -4,10 +4,12 @@ use std::future::poll_fn;
 use std::pin::Pin;
 use std::task::Poll;
 
+use tokio::time::{sleep, timeout};
+
 use super::sqlx::{Connection, Error};
 use super::*;
 use crate::relay::Relay;
-use crate::support::{host, until};
+use crate::support::{host, ms, until};
 
 const LOCK_FIRST: &str = "UPDATE stock SET amount = amount + 100 WHERE id = 1";
 const LOCK_SECOND: &str = "UPDATE stock SET amount = amount + 100 WHERE id = 2";
@@ -23,12 +25,6 @@ pub async fn a_dropped_transaction_frees_its_locks(server: &Server) {
     let mut transaction = db.begin().await.unwrap();
     transaction.execute(LOCK_FIRST).await.unwrap();
     drop(transaction);
-    expect_first_row_free(server);
-
-    let mut conn = db.acquire().await.unwrap();
-    conn.execute("BEGIN").await.unwrap();
-    conn.execute(LOCK_FIRST).await.unwrap();
-    drop(conn);
     expect_first_row_free(server);
 
     let mut conn = db.get_conn().await.unwrap();
@@ -47,13 +43,14 @@ pub async fn an_abandoned_statement_is_stopped(server: &Server) {
     blocker.execute(LOCK_SECOND).await.unwrap();
     let both = sql(format!("BEGIN; {LOCK_FIRST}; {LOCK_SECOND}"));
     let one_statement = "UPDATE stock SET amount = amount + 100 WHERE id IN (1, 2)";
-    for way in 0..4 {
+    for way in 0..5 {
         let db = db.clone();
         let work = tokio::spawn(async move {
             match way {
                 0 => db.execute(one_statement).await,
                 1 => db.execute(both).await,
-                2 => db.acquire().await?.execute(both).await,
+                2 => db.get_conn().await?.execute(both).await,
+                3 => db.run(async |conn| (&mut **conn).execute(both).await).await,
                 _ => db.begin().await?.execute(one_statement).await,
             }
         });
@@ -64,6 +61,61 @@ pub async fn an_abandoned_statement_is_stopped(server: &Server) {
         expect_first_row_free(server);
     }
     assert_eq!(number(&db, Server::OPEN_TRANSACTIONS).await, 0);
+}
+
+/// The driver cannot tell a statement that was cancelled there from one that returned early.
+pub async fn work_that_is_left_on_an_acquired_connection_finishes(server: &Server) {
+    let (db, other) = (single(server), single(server));
+    let mut blocker = other.begin().await.unwrap();
+    blocker
+        .execute("SELECT id FROM stock WHERE id = 2 FOR UPDATE")
+        .await
+        .unwrap();
+    let mut conn = db.acquire().await.unwrap();
+    let session = number(&mut *conn, Server::SESSION).await;
+    let change = conn.execute("UPDATE stock SET amount = 21 WHERE id = 2");
+    timeout(ms(100), change).await.unwrap_err();
+    drop(conn);
+    // This is longer than a transaction's time to roll back, and than `test_timeout`.
+    sleep(ms(1200)).await;
+    blocker.rollback().await.unwrap();
+    assert_eq!(number(&db, Server::SESSION).await, session);
+    assert_eq!(server.admin("SELECT amount FROM stock WHERE id = 2"), "21");
+}
+
+/// With one connection, a plain `BEGIN` on the pool works in sqlx, so nothing may roll it back.
+pub async fn a_transaction_by_hand_is_left_alone(server: &Server) {
+    let db = single(server);
+    db.acquire().await.unwrap().execute("BEGIN").await.unwrap();
+    db.execute("INSERT INTO stock VALUES (30, 0); SAVEPOINT here")
+        .await
+        .unwrap();
+    db.execute("INSERT INTO stock VALUES (30, 0)")
+        .await
+        .unwrap_err();
+    db.execute("ROLLBACK TO here; COMMIT").await.unwrap();
+    assert_eq!(
+        server.admin("SELECT COUNT(*) FROM stock WHERE id = 30"),
+        "1"
+    );
+}
+
+pub async fn call_timeout_ends_a_query_on_the_pool(server: &Server) {
+    let other = single(server);
+    let mut blocker = other.begin().await.unwrap();
+    blocker.execute(LOCK_SECOND).await.unwrap();
+    let builder = driver(&[server]).into_builder("db");
+    let db = builder.call_timeout(ms(300)).build().unwrap();
+    let both = "UPDATE stock SET amount = amount + 100 WHERE id IN (1, 2)";
+    until(
+        "the query, and not the wait for its connection, times out",
+        async || {
+            let error = db.execute(both).await.unwrap_err();
+            matches!(error, Error::Io(error) if error.kind() == std::io::ErrorKind::TimedOut)
+        },
+    )
+    .await;
+    expect_first_row_free(server);
 }
 
 /// Drops `work` at its `wait`th wait. Tells whether it finished before that.
@@ -80,7 +132,8 @@ async fn finishes_before(wait: usize, work: impl Future<Output = Result<(), Erro
     .await
 }
 
-const WAYS: usize = 8;
+/// `acquire` is not among them, as its connection comes back as it does to sqlx's own pool.
+const WAYS: usize = 7;
 
 async fn work(db: &Pool, way: usize, serial: usize) -> Result<(), Error> {
     // A text that is new has to be prepared.
@@ -90,11 +143,10 @@ async fn work(db: &Pool, way: usize, serial: usize) -> Result<(), Error> {
     match way {
         0 => query.fetch_all(db).await.map(drop),
         1 => query.fetch_one(db).await.map(drop),
-        2 => query.fetch_all(&mut *db.acquire().await?).await.map(drop),
+        2 => query.fetch_all(&mut **db.get_conn().await?).await.map(drop),
         3 => query.fetch_one(&mut *db.get_conn().await?).await.map(drop),
-        4 => db.acquire().await?.ping().await,
-        5 => db.acquire().await?.begin().await?.commit().await,
-        6 => db.get_conn().await?.begin().await?.rollback().await,
+        4 => db.get_conn().await?.ping().await,
+        5 => db.get_conn().await?.begin().await?.rollback().await,
         _ => {
             let mut transaction = db.begin().await?;
             let mut inner = transaction.begin().await?;

@@ -98,6 +98,12 @@ pub async fn writes_and_reads_go_on_after_a_promotion(mut primary: Server, repli
     let writes = in_role(&[&primary, &replica], Role::Primary);
     let reads = in_role(&[&primary, &replica], Role::PreferReplica);
     let only_replicas = in_role(&[&primary, &replica], Role::Replica);
+    let own = writes.sqlx_pool(2).await.unwrap();
+    assert_eq!(number(&own, Server::PORT).await, i64::from(primary.port()));
+    assert!(matches!(
+        reads.sqlx_pool(2).await,
+        Err(Error::Configuration(_))
+    ));
     write_in_transaction(&writes).await.unwrap();
     let amount = || replica.admin("SELECT amount FROM stock WHERE id = 1");
     let before = primary.admin("SELECT amount FROM stock WHERE id = 1");
@@ -130,4 +136,11 @@ pub async fn writes_and_reads_go_on_after_a_promotion(mut primary: Server, repli
     );
     let has_none = async || port_of(&only_replicas).await.is_none();
     until("the promotion is noticed", has_none).await;
+
+    until("sqlx's pool follows", async || {
+        own.execute(WRITE).await.is_ok()
+    })
+    .await;
+    drop(writes);
+    until("sqlx's pool is closed too", async || own.is_closed()).await;
 }

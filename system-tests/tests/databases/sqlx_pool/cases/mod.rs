@@ -2,6 +2,7 @@
 
 mod cancellation;
 mod failover;
+mod porting;
 mod usage;
 
 use std::path::Path;
@@ -9,7 +10,7 @@ use std::path::Path;
 use banditpool::Service;
 use tokio::task::block_in_place;
 
-use super::pool::{Role, SqlxDriver};
+use super::pool::{Credentials, Role, SqlxDriver};
 use super::sqlx::migrate::Migrator;
 use super::sqlx::{self, Executor, Row};
 use super::{Db, Server};
@@ -71,6 +72,13 @@ async fn it_serves_as_the_pool_of_sqlx_does() {
     usage::a_pool_outlives_its_runtime(&server);
     cancellation::a_dropped_transaction_frees_its_locks(&server).await;
     cancellation::an_abandoned_statement_is_stopped(&server).await;
+    cancellation::work_that_is_left_on_an_acquired_connection_finishes(&server).await;
+    cancellation::a_transaction_by_hand_is_left_alone(&server).await;
+    cancellation::call_timeout_ends_a_query_on_the_pool(&server).await;
+    porting::the_constructors_and_counts_are_those_of_sqlx(&server).await;
+    porting::a_pool_of_sqlx_converts_with_its_limits_and_its_hook(&server).await;
+    porting::credentials_are_fetched_for_each_dial(&server).await;
+    porting::a_host_that_takes_dials_gets_one_login_for_each(&server).await;
     block_in_place(|| cancellation::nothing_cancelled_reaches_the_next_borrower(&server));
 }
 
