@@ -22,6 +22,7 @@ pub(super) struct Login {
     pub(super) password: String,
     pub(super) database: String,
     /// Each address is an IP address to dial, with the name to verify beside it.
+    #[allow(dead_code, reason = "only PostgreSQL has it")]
     pub(super) has_hostaddr: bool,
     pub(super) protection: Protection,
     options: Vec<(String, String)>,
