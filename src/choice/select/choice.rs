@@ -55,7 +55,6 @@ pub struct Choice<'a> {
 }
 
 impl<'a> Choice<'a> {
-    #[inline]
     pub(crate) fn new(list: &'a HostList, key: Option<u64>, now: Nanos, rng: Rng) -> Self {
         Self {
             list,
@@ -68,13 +67,11 @@ impl<'a> Choice<'a> {
     }
 
     /// How many hosts there are; at least 1.
-    #[inline]
     pub fn count(&self) -> usize {
         self.list.records.len()
     }
 
     /// The host at `index`, which wraps around.
-    #[inline]
     pub fn host(&self, index: usize) -> Candidate<'a> {
         let records = &self.list.records;
         let record = records
@@ -117,13 +114,11 @@ impl<'a> Choice<'a> {
     }
 
     /// A number from 0 up to but not including 1, from the service's seeded generator.
-    #[inline]
     pub fn random(&mut self) -> f64 {
         self.rng.unit()
     }
 
     /// The index of a random host, drawn in proportion to weight.
-    #[inline]
     pub fn draw(&mut self) -> usize {
         let sums = &self.list.running_weights;
         let Some(total) = sums.last() else {
@@ -149,7 +144,6 @@ pub struct Candidate<'a> {
 }
 
 impl<'a> Candidate<'a> {
-    #[inline]
     pub(crate) fn new(record: &'a HostRecord, now: Nanos) -> Self {
         Self { record, now }
     }

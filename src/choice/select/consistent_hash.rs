@@ -45,11 +45,13 @@ impl Selecter for ConsistentHash {
             room_per_weight.is_none_or(|room| (host.in_flight() as f64) < room * host.weight())
         };
         let is_weighted = !choice.list.running_weights.is_empty();
-        let (mut best, mut winner) = ((false, f64::NEG_INFINITY), 0);
+        let mut best = (false, f64::NEG_INFINITY);
+        let mut winner = 0;
         for (index, host) in choice.hosts().enumerate() {
             let claim = (has_room(host), claim(key, host, is_weighted));
             if claim > best {
-                (best, winner) = (claim, index);
+                best = claim;
+                winner = index;
             }
         }
         winner

@@ -159,13 +159,15 @@ impl DecayingEpsilon {
             let latency = timings.latency.value(now, bucket);
             let success = timings.success.value(now, bucket).unwrap_or(1.0);
             let value = latency.map(|latency| self.calculator.value(latency));
-            (timings.memo, timings.memo_until) = ((value, success.powi(RELIABILITY)), now + bucket);
+            timings.memo = (value, success.powi(RELIABILITY));
+            timings.memo_until = now + bucket;
         }
         timings.memo
     }
 
     fn exploit(&self, choice: &mut Choice<'_>) -> Option<usize> {
-        let (state, now) = (&mut *self.state.lock(), choice.now);
+        let state = &mut *self.state.lock();
+        let now = choice.now;
         let epsilon = self.epsilon * self.epsilon_decay.powi(state.explorations);
         if choice.random() < epsilon.max(self.min_epsilon.min(self.epsilon)) {
             state.explorations = state.explorations.saturating_add(1);
@@ -208,7 +210,8 @@ impl Selecter for DecayingEpsilon {
     }
 
     fn observe(&self, host: Candidate<'_>, outcome: &Outcome) {
-        let (state, now, bucket) = (&mut *self.state.lock(), outcome.now, self.bucket());
+        let state = &mut *self.state.lock();
+        let (now, bucket) = (outcome.now, self.bucket());
         let timings = state.hosts.entry(host);
         let known = match outcome.verdict {
             Verdict::Abandoned => timings.latency.value(now, bucket),

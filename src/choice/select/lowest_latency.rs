@@ -137,7 +137,8 @@ impl Selecter for LowestLatency {
                 let index = self.fastest(hosts, choice).unwrap_or(after(tier.last_best));
                 tier.best.set(choice, index);
                 tier.last_best = Some(choice.host(index).id());
-                (tier.assessed_at, tier.results_since_assessment) = (choice.now, 0);
+                tier.assessed_at = choice.now;
+                tier.results_since_assessment = 0;
                 index
             }
         };

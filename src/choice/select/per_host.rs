@@ -50,7 +50,7 @@ pub(super) struct CurrentHost {
     is_interim: bool,
 }
 
-/// Where an [`CurrentHost`] stands in one choice.
+/// Where a [`CurrentHost`] stands in one choice.
 pub(super) enum Presence {
     Offered(usize),
     /// In rotation, but full or avoided: another host stands in for this request only.

@@ -34,13 +34,15 @@ impl RoundRobin {
     fn next_by_credit(&self, choice: &Choice<'_>) -> usize {
         let mut credits = self.credits.lock();
         let total: f64 = choice.hosts().map(|host| host.weight()).sum();
-        let (mut most, mut richest) = (f64::NEG_INFINITY, 0);
+        let mut most = f64::NEG_INFINITY;
+        let mut richest = 0;
         for (index, host) in choice.hosts().enumerate() {
             // In shares of a pick, so that no debt outlasts a change of weights by much.
             let credit = credits.entry(host);
             *credit += host.weight() / total;
             if *credit > most + 1e-9 {
-                (most, richest) = (*credit, index);
+                most = *credit;
+                richest = index;
             }
         }
         *credits.entry(choice.host(richest)) -= 1.0;
@@ -50,9 +52,10 @@ impl RoundRobin {
 
 impl Selecter for RoundRobin {
     fn select(&self, choice: &mut Choice<'_>) -> usize {
-        match choice.list.running_weights.is_empty() {
-            true => self.next_in_turn(choice),
-            false => self.next_by_credit(choice),
+        if choice.list.running_weights.is_empty() {
+            self.next_in_turn(choice)
+        } else {
+            self.next_by_credit(choice)
         }
     }
 

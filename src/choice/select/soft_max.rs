@@ -31,13 +31,13 @@ impl Selecter for SoftMax {
     }
 
     fn validate(&self) -> Result<(), ConfigError> {
-        match self.temperature > 0.0 {
-            true => Ok(()),
-            false => Err(ConfigError::setting(
-                "temperature",
-                "above 0",
-                self.temperature,
-            )),
+        if self.temperature > 0.0 {
+            return Ok(());
         }
+        Err(ConfigError::setting(
+            "temperature",
+            "above 0",
+            self.temperature,
+        ))
     }
 }

@@ -103,20 +103,25 @@ impl Sticky {
         {
             return Finding::Settled(index);
         }
-        if let Some(&(index, host, _)) =
-            (healthy.iter()).find(|(.., entry)| entry.asked_at < Some(since))
+        if let Some(&(index, host, _)) = healthy
+            .iter()
+            .find(|(.., entry)| entry.asked_at < Some(since))
         {
             let entry = hosts.entry(host);
-            (entry.asked_at, entry.is_awaited, entry.latency) = (Some(now), true, None);
+            entry.asked_at = Some(now);
+            entry.is_awaited = true;
+            entry.latency = None;
             return Finding::Provisional(index);
         }
-        let timed = (healthy.iter())
+        let timed = healthy
+            .iter()
             .filter_map(|(index, _, entry)| Some((entry.latency? as Nanos, *index)));
         let (best, index) = timed.min().unwrap_or((term, healthy[0].0));
         let may_yet_win = |entry: &Entry| entry.is_awaited && is_within(entry.asked_at, best);
-        match healthy.iter().any(|(.., entry)| may_yet_win(entry)) {
-            true => Finding::Provisional(index),
-            false => Finding::Settled(index),
+        if healthy.iter().any(|(.., entry)| may_yet_win(entry)) {
+            Finding::Provisional(index)
+        } else {
+            Finding::Settled(index)
         }
     }
 }
