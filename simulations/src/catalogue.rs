@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use crate::fleets;
 use crate::scenario::{ALWAYS, Kind, MS, Scenario, Sizes, Trouble};
 
 const EQUAL: [f64; 10] = [10.0; 10];
@@ -86,16 +87,6 @@ pub fn mixed_workloads() -> Vec<Scenario> {
         factor: 6.0,
         requests: 1000.0,
     };
-    let slower = Trouble::Slow {
-        share: 1.0,
-        factor: 4.0,
-    };
-    let quiet = Scenario::new(
-        "quiet-clients",
-        "200 clients; every 3 s, another fifth of 20 hosts is 4 times slower",
-        &[10.0; 20],
-        4000.0,
-    );
     vec![
         database(
             "reports",
@@ -156,12 +147,6 @@ pub fn mixed_workloads() -> Vec<Scenario> {
         )
         .trouble(0..5, ALWAYS, Trouble::Refuses(0.2))
         .with(|scenario| scenario.warm_up = 10.0),
-        (0..20)
-            .fold(quiet, |scenario, turn| {
-                let (first, from) = (turn % 5 * 4, turn as f64 * 3.0);
-                scenario.trouble(first..first + 4, from..from + 3.0, slower)
-            })
-            .with(|scenario| (scenario.clients, scenario.warm_up) = (200, 10.0)),
     ]
 }
 
@@ -171,7 +156,7 @@ pub fn varied() -> Vec<Scenario> {
 }
 
 pub fn all() -> Vec<Scenario> {
-    [standard(), mixed_workloads(), varied()].concat()
+    [standard(), mixed_workloads(), fleets::scenarios(), varied()].concat()
 }
 
 pub fn find(name: &str) -> Option<Scenario> {
@@ -296,6 +281,21 @@ fn shapes() -> Vec<Scenario> {
             scenario.sizes = Sizes::LogNormal { sigma: 0.1 };
             for host in &mut scenario.hosts {
                 host.workers = 8;
+            }
+        }),
+        Scenario::new(
+            "reports-busy-near-far",
+            "one client; two hosts of 6 ms are near, two 30 ms away; 1% take 1 s",
+            &[6.0; 4],
+            500.0,
+        )
+        .with(|scenario| {
+            scenario.clients = 1;
+            scenario.long = Some((0.01, Kind::Long(1.0)));
+            scenario.sizes = Sizes::LogNormal { sigma: 0.2 };
+            for (index, host) in scenario.hosts.iter_mut().enumerate() {
+                host.workers = 8;
+                host.distance = if index < 2 { 0.0 } else { 30.0 * MS };
             }
         }),
         Scenario::new(

@@ -2,6 +2,7 @@
 
 pub mod catalogue;
 pub mod contender;
+pub mod fleets;
 pub mod generator;
 pub mod monte_carlo;
 pub mod overload;

@@ -7,20 +7,23 @@ use std::ops::Range;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use simulations::contender::{self, ADAPTIVE, Contender, LIMIT, RIVALS, SUBSET};
+use simulations::contender::{self, ADAPTIVE, Contender, LIMIT, PROXY, RIVALS, SUBSET};
 use simulations::monte_carlo::{self, PARAMETERS, Player};
 use simulations::scenario::Scenario;
-use simulations::{catalogue, generator, plot, subsets, traffic};
+use simulations::{catalogue, fleets, generator, plot, subsets, traffic};
 
 const USAGE: &str = "\
 usage: simulations [STUDY ...] [--only CONTENDER,...] [--seeds N,...] [--out FOLDER]
 
-A study is monte-carlo, subsets, standard, workloads, varied, random, or the name of one
-scenario. random-7 is one generated workload, and random-0..100 a search among many. The
-defaults are every study, seeds 1,2,3, and the folder target/simulations. A standard
-scenario runs every contender; any other runs adaptive, its rivals and the limit.";
-/// The generated workloads that `random` searches. Some below 6000 were used for tuning.
-const RANDOM_WORKLOADS: Range<u64> = 6000..6200;
+A study is monte-carlo, subsets, standard, workloads, small-clients, varied, random, fleets, or
+the name of one scenario. random-7 is one generated workload, and random-0..100 a search among
+many. fleet-7 and fleet-0..100 are the same for fleets of small clients. The defaults are every
+study, seeds 1,2,3, and the folder target/simulations. A standard scenario runs every
+contender; any other runs adaptive, its rivals, one shared proxy and the limit.";
+/// The generated workloads that `random` searches. Some below 7000 were used for tuning.
+const RANDOM_WORKLOADS: Range<u64> = 7000..7200;
+/// The generated fleets that `fleets` runs. Some below 1000 were used for tuning.
+const FLEETS: Range<u64> = 1000..1200;
 /// A search lists the workloads on which the default is behind by more than this ratio.
 const TOLERANCE: f64 = 1.1;
 const MONTE_CARLO_RUNS: u64 = 1000;
@@ -31,6 +34,7 @@ enum Study {
     MonteCarlo,
     Subsets,
     Search(Range<u64>),
+    Fleets(Range<u64>),
     Scenario(Box<Scenario>),
 }
 
@@ -42,11 +46,17 @@ struct Plan {
 }
 
 fn studies_named(name: &str) -> Outcome<Vec<Study>> {
+    let number = |text: &str| {
+        text.parse()
+            .map_err(|_| format!("{text:?} is not a workload's number"))
+    };
+    if let Some(numbers) = name.strip_prefix("fleet-") {
+        return Ok(vec![match numbers.split_once("..") {
+            Some((first, end)) => Study::Fleets(number(first)?..number(end)?),
+            None => Study::Scenario(Box::new(fleets::generated(number(numbers)?))),
+        }]);
+    }
     if let Some(numbers) = name.strip_prefix("random-") {
-        let number = |text: &str| {
-            text.parse()
-                .map_err(|_| format!("{text:?} is not a workload's number"))
-        };
         return Ok(vec![match numbers.split_once("..") {
             Some((first, end)) => Study::Search(number(first)?..number(end)?),
             None => Study::Scenario(Box::new(generator::workload(number(numbers)?))),
@@ -54,6 +64,8 @@ fn studies_named(name: &str) -> Outcome<Vec<Study>> {
     }
     let scenarios = match name {
         "random" => return Ok(vec![Study::Search(RANDOM_WORKLOADS)]),
+        "fleets" => return Ok(vec![Study::Fleets(FLEETS)]),
+        "small-clients" => fleets::scenarios(),
         "workloads" => catalogue::mixed_workloads(),
         "monte-carlo" => return Ok(vec![Study::MonteCarlo]),
         "subsets" => return Ok(vec![Study::Subsets]),
@@ -115,8 +127,10 @@ impl Plan {
                 "monte-carlo",
                 "standard",
                 "workloads",
+                "small-clients",
                 "varied",
                 "random",
+                "fleets",
                 "subsets",
             ] {
                 plan.studies.extend(studies_named(name)?);
@@ -135,6 +149,7 @@ impl Plan {
                 Study::MonteCarlo => self.monte_carlo(&mut tables)?,
                 Study::Subsets => self.subsets(&mut tables)?,
                 Study::Search(numbers) => self.search(numbers.clone(), &mut tables)?,
+                Study::Fleets(numbers) => self.fleets(numbers.clone(), &mut tables)?,
                 Study::Scenario(scenario) => self.scenario(scenario, &mut tables)?,
             }
         }
@@ -149,7 +164,7 @@ impl Plan {
         match &self.only {
             Some(only) => only.clone(),
             None if is_standard => contender::all(),
-            None => [&[ADAPTIVE][..], &RIVALS, &[LIMIT]].concat(),
+            None => [&[ADAPTIVE][..], &RIVALS, &[PROXY, LIMIT]].concat(),
         }
     }
 
@@ -201,6 +216,34 @@ impl Plan {
         }
         let within = worst.iter().filter(|&&ratio| ratio <= TOLERANCE).count();
         tables.write(&format!("\n{within} of {} are within it.", worst.len()))
+    }
+
+    /// Sets the default's p99 beside one shared proxy's, for each kind of generated fleet.
+    fn fleets(&self, numbers: Range<u64>, tables: &mut Tables) -> Outcome {
+        let title = format!("fleet-{numbers:?}: adaptive's p99 over one proxy's");
+        tables.begin(&title, &["geo. mean", "least", "greatest"])?;
+        let ratio = |number| {
+            let scenario = fleets::generated(number);
+            let p99 = |contender| traffic::average(&scenario, &contender, &self.seeds).0.p99;
+            p99(ADAPTIVE) / p99(PROXY)
+        };
+        let kinds = fleets::scenarios();
+        let mut by_kind = vec![Vec::new(); kinds.len()];
+        for number in numbers {
+            by_kind[number as usize % kinds.len()].push(ratio(number));
+        }
+        let summary = |ratios: &[f64]| {
+            let logs: f64 = ratios.iter().map(|ratio| ratio.ln()).sum();
+            [
+                (logs / ratios.len() as f64).exp(),
+                ratios.iter().copied().fold(f64::NAN, f64::min),
+                ratios.iter().copied().fold(f64::NAN, f64::max),
+            ]
+        };
+        for (kind, ratios) in kinds.iter().zip(&by_kind) {
+            tables.row(kind.name, &summary(ratios))?;
+        }
+        tables.row("all", &summary(&by_kind.concat()))
     }
 
     fn monte_carlo(&self, tables: &mut Tables) -> Outcome {

@@ -3,6 +3,7 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Mutex;
 
+use crate::contender::Proxy;
 use crate::report::Report;
 pub use crate::scenario::Request;
 use crate::scenario::Scenario;
@@ -15,6 +16,7 @@ pub struct World {
     pub timeline: Timeline,
     pub report: Mutex<Report>,
     pub servers: Mutex<Servers>,
+    pub proxy: Mutex<Proxy>,
 }
 
 impl World {
@@ -23,6 +25,7 @@ impl World {
             timeline: Timeline::start(),
             report: Mutex::new(Report::new(&scenario)),
             servers: Mutex::new(Servers::new(&scenario)),
+            proxy: Mutex::new(Proxy::new(scenario.hosts.len())),
             scenario,
         }
     }

@@ -1,10 +1,10 @@
 //! A quick, seeded guard on what docs/simulations.md reports.
 
-use simulations::contender::{ADAPTIVE, Contender, HEDGED, PEERS, ROUND_ROBIN, SUBSET};
+use simulations::contender::{ADAPTIVE, Contender, HEDGED, PEERS, PROXY, ROUND_ROBIN, SUBSET};
 use simulations::monte_carlo::{self, PARAMETERS, Player};
-use simulations::report::{Figures, Report};
+use simulations::report::{Figures, Report, SLICES};
 use simulations::scenario::Scenario;
-use simulations::{catalogue, generator, subsets, traffic};
+use simulations::{catalogue, fleets, generator, subsets, traffic};
 
 fn scenario(name: &str) -> Scenario {
     catalogue::find(name).expect("a scenario of the catalogue")
@@ -82,6 +82,41 @@ fn bad_hosts_that_are_needed_are_used() {
     assert_meets(briefly("needed-flaky", 30.0, &ADAPTIVE), 55.0, 6.5);
 }
 
+#[test]
+fn many_small_clients_choose_about_as_well_as_one_proxy() {
+    for (name, p99) in [
+        ("quiet-clients", 80.0),
+        ("noisy-neighbours", 37.0),
+        ("busy-fleet", 46.0),
+        ("three-replicas", 21.0),
+        ("busy-zones", 47.0),
+    ] {
+        let got = run(name, &ADAPTIVE).figures();
+        assert!(got.p99 <= p99, "{name}: {got:?}");
+    }
+    let proxy = briefly("quiet-clients", 16.0, &PROXY);
+    assert!((50.0..70.0).contains(&proxy.p99), "{proxy:?}");
+}
+
+#[test]
+fn quiet_clients_load_equal_hosts_evenly_and_open_few_further_connections() {
+    let fleet = Scenario::new("fleet", "", &[10.0; 20], 2000.0);
+    let report = traffic::run(&fleet.with(|fleet| fleet.clients = 200), &ADAPTIVE, 1);
+    let shares = report.shares(0..SLICES);
+    let is_even = |share: &f64| (0.04..0.06).contains(share);
+    assert!(shares.iter().all(is_even), "{shares:?}");
+    // Each client starts with one connection to each host.
+    let further = report.dials.iter().sum::<u32>() - 200 * 20;
+    assert!(further <= 40, "{further}");
+}
+
+/// Long requests keep about 7 of the 8 workers of a near host busy now and then, with no queue.
+/// A request to a far host takes over 30 ms.
+#[test]
+fn requests_do_not_go_far_while_a_near_host_has_workers_to_spare() {
+    assert_meets(run("reports-busy-near-far", &ADAPTIVE).figures(), 20.0, 0.0);
+}
+
 /// Each limit is 1.1 times the best rival's figure.
 #[test]
 fn random_workloads_that_were_once_lost_stay_within_a_tenth() {
@@ -127,6 +162,8 @@ fn the_search_sees_a_strategy_that_is_behind() {
 fn a_number_names_one_workload() {
     let [first, again, other] =
         [7, 7, 8].map(|number| format!("{:?}", generator::workload(number).hosts));
+    assert!(first == again && first != other);
+    let [first, again, other] = [6, 6, 11].map(|number| format!("{:?}", fleets::generated(number)));
     assert!(first == again && first != other);
 }
 
@@ -179,8 +216,9 @@ fn bandits_reach_their_closed_form_limits() {
 
 #[test]
 fn subsets_cut_connections_and_keep_load_even() {
-    let fleet = Scenario::new("fleet", "", &[10.0; 80], 4000.0)
-        .with(|scenario| (scenario.clients, scenario.duration, scenario.warm_up) = (100, 3.0, 0.0));
+    let fleet = Scenario::new("fleet", "", &[10.0; 80], 4000.0).with(|scenario| {
+        (scenario.clients, scenario.duration, scenario.warm_up) = (100, 40.0, 0.0)
+    });
     let [all, some] = [ADAPTIVE, SUBSET].map(|contender| subsets::measure(&fleet, &contender));
     assert!(some.conns[40] < all.conns[40] / 3.0, "{:?}", some.conns);
     assert!(some.load[0] > 0.4 && some.load[79] < 1.7, "{:?}", some.load);

@@ -10,6 +10,7 @@ mod hashing;
 mod in_order;
 mod long_uses;
 mod pooled;
+mod quiet;
 mod rig;
 mod rotation;
 mod top_speed;

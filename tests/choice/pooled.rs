@@ -149,6 +149,25 @@ async fn adaptive_uses_a_ready_connection_while_it_dials_a_new_host() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_quiet_client_dials_a_busy_host_sooner_than_use_one_that_only_rejects() {
+    let service = warmed(builder("ab", 1)).await;
+    for _ in 0..20 {
+        let conn = service.get_conn_with(&avoiding("b")).await.unwrap();
+        conn.release_as(Some(Fault::Request), Score::DOWN);
+        use_once(&service, &avoiding("a")).await;
+    }
+    let _held = service.get_conn_with(&avoiding("a").long()).await.unwrap();
+    let mut picks = String::new();
+    for _ in 0..12 {
+        let conn = service.get_conn().await.unwrap();
+        picks.push(*conn);
+        let fault = (*conn == 'a').then_some(Fault::Request);
+        conn.release_as(fault, Score::UP);
+    }
+    assert_share(&picks, 'b', 0.2..=0.8);
+}
+
+#[tokio::test(start_paused = true)]
 async fn hosts_outside_the_subset_are_never_dialled() {
     let service = warmed(builder("abcdefghij", 1).subset(3, "web-1")).await;
     for _ in 0..100 {

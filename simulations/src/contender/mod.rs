@@ -5,6 +5,7 @@ mod finagle;
 mod limit;
 mod ours;
 mod plain_pool;
+mod proxy;
 mod qorb;
 mod tower;
 
@@ -16,6 +17,7 @@ use banditpool::select::{
     PeakEwma, Random, RoundRobin, SoftMax, Sticky, UntilFailure,
 };
 
+pub use self::proxy::Proxy;
 use crate::world::{Reply, Request, World};
 
 /// One of a scenario's independent clients.
@@ -53,6 +55,11 @@ pub const RIVALS: [Contender; 3] = [ROUND_ROBIN, LEAST_IN_FLIGHT, PEERS[0]];
 pub const LIMIT: Contender = Contender {
     name: "limit",
     connect: limit::connect,
+};
+
+pub const PROXY: Contender = Contender {
+    name: "proxy",
+    connect: proxy::connect,
 };
 
 pub const HEDGED: Contender = Contender {
@@ -107,7 +114,7 @@ pub const OTHER_STRATEGIES: [Contender; 11] = [
 
 pub fn all() -> Vec<Contender> {
     [
-        &[ADAPTIVE, HEDGED, LIMIT, ROUND_ROBIN][..],
+        &[ADAPTIVE, HEDGED, LIMIT, PROXY, ROUND_ROBIN][..],
         &PEERS,
         &OTHER_STRATEGIES,
     ]

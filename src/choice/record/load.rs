@@ -33,7 +33,6 @@ pub(crate) struct Silence {
 }
 
 impl Load {
-    #[inline]
     pub(crate) fn in_flight(&self) -> u32 {
         (self.awaited.load(Relaxed) as u32).saturating_add(self.lingering.load(Relaxed))
     }
@@ -46,10 +45,8 @@ impl Load {
             self.silent_since.store(now, Relaxed);
         }
         self.newest_began_at.store(now, Relaxed);
-        (
-            ((before / ONE_NUMBER) as u32).wrapping_add(1),
-            before as u32,
-        )
+        let previous = (before / ONE_NUMBER) as u32;
+        (previous.wrapping_add(1), before as u32)
     }
 
     /// Notes that the use with this number awaits the host no longer.
@@ -79,7 +76,6 @@ impl Load {
     }
 
     /// `None` if no use is unanswered.
-    #[inline]
     pub(crate) fn silence(&self, now: Nanos) -> Option<Silence> {
         let uses = self.unanswered(self.awaited.load(Relaxed));
         (uses > 0).then(|| Silence {
@@ -89,11 +85,11 @@ impl Load {
         })
     }
 
-    #[inline]
     fn unanswered(&self, awaited: u64) -> u32 {
         let newest = (awaited / ONE_NUMBER) as u32;
         // A use that was cancelled, or lingers, has a number and will never be answered.
-        (newest.wrapping_sub(self.newest_answered.load(Relaxed))).min(awaited as u32)
+        let since_answer = newest.wrapping_sub(self.newest_answered.load(Relaxed));
+        since_answer.min(awaited as u32)
     }
 }
 

@@ -14,6 +14,9 @@ pub(crate) const THIN_EVIDENCE: f32 = 2.0;
 /// A reply is slow if it exceeds the typical latency by this many times that latency. Requests
 /// of one kind seldom do, and a slowdown that is worth leaving a host for mostly does.
 pub(crate) const SLOW_MARGIN: f32 = 2.0;
+/// A reply within this share of the typical latency is no sign of a queue. One odd reply can leave
+/// that latency off by as much.
+pub(crate) const JITTER: f32 = 0.1;
 
 // Rates and runs of slow or failed requests.
 
@@ -31,16 +34,21 @@ pub(crate) const RECOVERY_CHANCE: f32 = 0.05;
 
 // The cost.
 
-/// What each request in flight adds before any queue has been seen, in units of the best host's
-/// time. It is less than a host with one worker would add, but well above the error of a latency,
-/// so of like hosts the least busy wins.
-pub(crate) const LOAD_PRICE: f32 = 0.75;
+/// What each request in flight adds, in units of the best host's time. It is low, as a host may
+/// have many workers, and a request should not go far to avoid a queue that is not there.
+pub(crate) const LOAD_PRICE: f32 = 0.27;
+/// What each adds again beyond the load of the least busy good host. The sum is well above the
+/// error of a time, so of like hosts the least busy wins.
+pub(crate) const SURPLUS_PRICE: f32 = 0.55;
+/// What the spread of a host's replies adds to its time. A request that joins a queue delays
+/// others too, so a wait there counts about three times as much as the same time in transit.
+pub(crate) const QUEUE_PRICE: f32 = 5.5;
 /// How many times more the time of slow replies counts than its share of the mean. They are few,
 /// and yet they make the 99th percentile.
 pub(crate) const TAIL_PRICE: f32 = 2.0;
 /// What failing more than another host adds to the cost, as a multiple of it. It keeps traffic
 /// off such a host until the others have queues, and no longer.
-pub(crate) const FAILURE_PRICE: f32 = 1.8;
+pub(crate) const FAILURE_PRICE: f32 = 2.4;
 /// The lead in failures that costs half of that price. Less is weighed against speed.
 pub(crate) const SLIGHT_LEAD: f32 = 0.03;
 /// Of two idle hosts, the chances are as their speeds to this power: 6% slower gets half as much.
@@ -48,15 +56,33 @@ pub(crate) const SHARPNESS: f32 = 12.0;
 /// So many rejections in a row are more likely the host's doing than the callers'.
 pub(crate) const MANY_REJECTIONS: u32 = 16;
 
+// A quiet client.
+
+/// Its working set has this many places for each request in flight, and at least this many. With
+/// more, it hears too seldom from each member; with fewer, one slow member matters too much.
+pub(crate) const PLACES_PER_REQUEST: f32 = 4.0;
+/// How many times its time an outsider costs. One lucky reply, long ago, must not make it win.
+pub(crate) const OUTSIDER_PRICE: f32 = 2.5;
+/// Costs that differ by this factor differ by more than chance,
+pub(crate) const NOTABLY_WORSE: f32 = 1.5;
+/// and a member that is worse by this factor does not wait for its turn to leave.
+pub(crate) const FAR_WORSE: f32 = 2.0;
+/// How far one reply moves a host's recent latency.
+pub(crate) const RECENT_SHARE: f32 = 0.3;
+/// The client's requests over which the recent latency returns to the typical one.
+pub(crate) const RECENT_MEMORY: f32 = 64.0;
+/// A further connection to a host must cut the cost to this share of that of any ready host.
+pub(crate) const DIAL_GAIN: f32 = 0.8;
+
 // Tries of hosts that lose.
 
 /// One pick in this many may be a try. Few are, so tries stay out of the 99th percentile. It is
 /// prime, so that a caller who takes turns in a steady pattern cannot miss them all.
 pub(crate) const TRY_EVERY: u64 = 31;
-/// The share of the decay window after which an unused host is first owed a try. The wait doubles
-/// up to half the window, so an outage of a third of the window costs two tries.
+/// The share of the decay window after which a host whose last use was bad is owed a try. The wait
+/// doubles up to half the window, so an outage of a third of the window costs two tries.
 pub(crate) const FIRST_TRY_WAIT: f32 = 0.125;
-/// That wait is longer by this many requests' time, which matters where a request takes seconds.
+/// Every wait is longer by this many requests' time. Any other host first waits only that long.
 pub(crate) const TRY_WAIT_LATENCIES: f32 = 128.0;
 
 // Warming a host that has restarted.

@@ -26,9 +26,19 @@ impl<'a> Choice<'a> {
     /// Two hosts drawn by weight, which differ unless there is only one.
     pub(super) fn draw_two(&mut self) -> [usize; 2] {
         let (first, second, count) = (self.draw(), self.draw(), self.count());
-        match first == second {
-            true => [first, (first + 1 + self.rng.below(count - 1)) % count],
-            false => [first, second],
+        if first != second {
+            return [first, second];
+        }
+        [first, (first + 1 + self.rng.below(count - 1)) % count]
+    }
+
+    /// The host at `point` of 2^32, where the hosts lie in a line, each as long as its weight.
+    pub(super) fn index_at(&self, point: u32) -> usize {
+        let share = f64::from(point) / (f64::from(u32::MAX) + 1.0);
+        let sums = &self.list.running_weights;
+        match sums.last() {
+            Some(total) => sums.partition_point(|&sum| sum <= share * total),
+            None => (share * self.count() as f64) as usize,
         }
     }
 

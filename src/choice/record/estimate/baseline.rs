@@ -26,7 +26,6 @@ pub(crate) struct BadCounts {
 
 impl Baseline {
     /// Adds uses, of which only the last may be slow or failed. Returns the count of all so far.
-    #[inline]
     pub(super) fn add(&self, uses: u32, is_slow: bool, is_failure: bool) -> u64 {
         let total = self.uses.fetch_add(uses.into(), Relaxed) + u64::from(uses);
         let memory = memory(total);
@@ -36,6 +35,10 @@ impl Baseline {
         }
         self.last_failed.store(is_failure, Relaxed);
         total
+    }
+
+    pub(crate) fn uses(&self) -> u64 {
+        self.uses.load(Relaxed)
     }
 
     /// Whether the last use that was added failed, on whichever host.
@@ -48,7 +51,7 @@ impl Baseline {
     /// Bad uses are less of a surprise from a host whose own rates are known to be higher.
     pub(crate) fn odds(&self, run: BadCounts, own_slow_rate: f32, own_failure_rate: f32) -> f32 {
         // The rates hold the run itself, so one bad use is left out, lest it excuse itself.
-        let one_bad_use = 1.0 / memory(self.uses.load(Relaxed).max(1));
+        let one_bad_use = 1.0 / memory(self.uses().max(1));
         let rate =
             |usual: &AtomicF32, own: f32| (usual.get() - one_bad_use).max(own).max(least_rate());
         // If most replies are slow, it is the typical latencies that are out of date.
@@ -60,13 +63,11 @@ impl Baseline {
 }
 
 /// The rarest that a slow or failed request is taken to be.
-#[inline]
 fn least_rate() -> f32 {
     1.0 / (tuning::RATE_MEMORY * tuning::SINGLE_USE_ODDS)
 }
 
 /// How many uses the rates rest on.
-#[inline]
 fn memory(uses: u64) -> f32 {
     (uses as f32).min(tuning::RATE_MEMORY)
 }

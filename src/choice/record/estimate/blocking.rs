@@ -20,7 +20,6 @@ pub(super) struct Blocking {
 impl Blocking {
     /// Adds so many replies that each began behind `queued` others. `surplus` is how many of them
     /// were slow, less how many `slow_rate` would expect.
-    #[inline]
     pub(super) fn add(&mut self, replies: f32, queued: u32, surplus: f32, slow_rate: f32) {
         let kept = (1.0 - replies / tuning::RATE_MEMORY).max(0.0);
         let load = queued as f32 + 1.0;
@@ -30,14 +29,13 @@ impl Blocking {
         // The floor and the reset keep clear of slow subnormal numbers.
         self.variation =
             (self.variation * kept + replies * deviation * (load - self.mean_load)).max(1.0);
-        self.covariation = match slow_rate > 0.0 {
-            true => self.covariation * kept + deviation * surplus,
-            false => 0.0,
-        };
+        self.covariation = self.covariation * kept + deviation * surplus;
+        if slow_rate == 0.0 {
+            self.covariation = 0.0;
+        }
     }
 
     /// The least that the slope is likely to be.
-    #[inline]
     pub(super) fn least(&self, slow_rate: f32) -> f32 {
         if self.covariation <= 0.0 {
             return 0.0;

@@ -2,8 +2,7 @@
 //!
 //! A slow reply counts as if it had come at the slow limit, so long requests hardly move the
 //! estimate. Leaving it out would not do: where requests vary widely, a low estimate would then
-//! keep out the very replies that could raise it. Only one that is far slower still, and that a later
-//! request overtook, is not added.
+//! keep out the very replies that could raise it.
 //!
 //! The evidence fades as the *service* does requests, not as time passes. So the estimate is as
 //! steady at one request a second as at a million, and that of a host that is passed over rests
@@ -21,6 +20,9 @@ pub(super) struct TypicalLatency {
     /// The latency without a queue: the least that the value has surely been, raised again by
     /// replies that had no request of ours before them.
     unloaded: f32,
+    /// The mean distance of an ordinary reply from the value, as a share of the greater, less
+    /// the jitter.
+    spread: f32,
 }
 
 impl Default for TypicalLatency {
@@ -29,12 +31,12 @@ impl Default for TypicalLatency {
             value: 0.0,
             weight: 0.0,
             unloaded: f32::INFINITY,
+            spread: 0.0,
         }
     }
 }
 
 /// The time beyond which a reply is slow, from a host with this typical latency.
-#[inline]
 pub(crate) fn slow_limit(typical: f32) -> f32 {
     typical * (1.0 + tuning::SLOW_MARGIN)
 }
@@ -52,8 +54,11 @@ impl TypicalLatency {
         self.unloaded.min(self.value)
     }
 
+    pub(super) fn spread(&self) -> f32 {
+        self.spread
+    }
+
     /// Forgets some of the evidence, as `turns` have passed.
-    #[inline]
     pub(super) fn fade(&mut self, turns: f32) {
         let age = turns / tuning::LATENCY_MEMORY;
         // The first terms of the exponential.
@@ -62,12 +67,12 @@ impl TypicalLatency {
 
     /// Drops all the evidence for one sample.
     pub(super) fn restart(&mut self, time: f32) {
-        (self.value, self.weight) = (time, 1.0);
+        self.value = time;
+        self.weight = 1.0;
     }
 
     /// Adds a reply, and tells whether it overturned the estimate. `was_alone` says that no other
     /// request of ours awaited the host when this one began.
-    #[inline]
     pub(super) fn add(&mut self, time: f32, was_alone: bool) -> bool {
         let time = time.min(slow_limit(self.value));
         // Halfway to the slow limit by ratio, on the fast side.
@@ -78,7 +83,13 @@ impl TypicalLatency {
         }
         self.weight += 1.0;
         // About (time / value) to the power 1 / weight, but bounded, and with no logarithm.
-        let (sum, difference) = (self.weight * (time + self.value), time - self.value);
+        let sum = self.weight * (time + self.value);
+        let difference = time - self.value;
+        if time < slow_limit(self.value) {
+            let distance = (difference.abs() / time.max(self.value) - tuning::JITTER).max(0.0);
+            // At half the pace, as it is noisier than the value.
+            self.spread += (distance - self.spread) / (2.0 * self.weight);
+        }
         self.value *= (sum + difference) / (sum - difference);
         let surely_below = self.value + slow_limit(self.value) / self.weight;
         self.unloaded = self.unloaded.min(surely_below);
@@ -127,6 +138,13 @@ mod tests {
     fn it_climbs_out_of_the_fast_end_of_a_wide_spread() {
         let value = after([10.0, 100.0, 100.0, 100.0, 1000.0].repeat(100)).value();
         assert!((80.0..125.0).contains(&value), "{value}");
+    }
+
+    #[test]
+    fn a_queue_spreads_replies_and_distance_does_not() {
+        let near = after([10.0, 15.0, 20.0].repeat(100)).spread();
+        let far = after([110.0, 115.0, 120.0].repeat(200)).spread();
+        assert!(near > 0.1 && far < 0.05, "{near} {far}");
     }
 
     #[test]

@@ -1,8 +1,9 @@
 //! What the default strategy learns of a host as its uses end.
 //!
 //! Each use is *ordinary* or *bad*: slow for this host, failed, or both. A bad use may be the
-//! request's doing or the host's, and one alone cannot tell which. So there are three memories:
+//! request's doing or the host's, and one alone cannot tell which. So there are four memories:
 //! - the [typical latency](latency), which slow replies hardly move;
+//! - the [last few replies](recent), which only a quiet client acts on;
 //! - the *run* of bad uses since the last ordinary reply. It shows a sudden change, once it is too
 //!   long to be chance in this [service](baseline). A run of slow replies that is believed becomes
 //!   the new typical latency, and a run of failures was an outage;
@@ -17,6 +18,7 @@ mod baseline;
 mod blocking;
 mod latency;
 mod rate;
+mod recent;
 mod summary;
 mod warm_up;
 
@@ -51,7 +53,6 @@ pub(super) struct Sample<'a> {
 }
 
 impl Sample<'_> {
-    #[inline]
     fn is_perfect(&self) -> bool {
         self.outcome.verdict == Verdict::Success && self.score == 1.0 && !self.outcome.is_long
     }
@@ -93,7 +94,6 @@ impl Estimate {
     ///
     /// A perfect use that comes a moment after another would change nothing that a pick can tell.
     /// So it is only counted, and the next revision takes the count in.
-    #[inline]
     pub(super) fn add(&mut self, sample: &Sample<'_>, rules: &ScoreRules, out: &Summary) {
         let outcome = sample.outcome;
         let latency = outcome.latency as f32;
@@ -144,19 +144,23 @@ impl Estimate {
             let is_lone = self.run.is_some_and(|run| run.length == 1);
             is_surprise |= odds > 1.0 && (is_lone || odds < tuning::RATE_MEMORY);
         }
+        let was_tried = out.is_being_tried.swap(false, Relaxed);
         let mut went_well = false;
         if verdict == Verdict::Success {
+            if !outcome.is_long && sample.began_at >= self.ordinary_began_at {
+                out.recent
+                    .add(time / self.latency.value(), self.service_uses);
+            }
             is_surprise |= self.add_reply(sample, time, is_slow, rules);
             went_well = self.harm.add((1.0 - sample.score).powi(2)) && !is_slow;
         } else if is_failure {
             self.harm.add(1.0);
+            out.recent.add(f32::INFINITY, self.service_uses);
         }
         if self.is_measured && !outcome.is_long && (verdict == Verdict::Success || is_slow) {
             self.show(outcome.latency as f32, out);
         }
 
-        let was_tried = out.is_being_tried.load(Relaxed);
-        out.is_being_tried.store(false, Relaxed);
         out.passed_try.store(was_tried && went_well, Relaxed);
         let try_at = now + self.wait_for_try(sample.began_at, rules.window);
         out.try_at
@@ -175,7 +179,6 @@ impl Estimate {
 
     /// Takes the time of a host that has had no success, and tells whether it needs checking, as
     /// it may have been a cold start or a long request.
-    #[cold]
     fn measure(&mut self, time: f32, verdict: Verdict) -> bool {
         self.is_measured = verdict == Verdict::Success;
         let is_surprise = self.is_measured || time > slow_limit(self.latency.value());
@@ -205,15 +208,14 @@ impl Estimate {
         self.service_uses = service_uses;
     }
 
-    #[inline]
     fn add_load(&mut self, replies: f32, sample: &Sample<'_>, slowness: f32) {
         let rate = self.slow_rate.mean();
         let surplus = slowness - replies * rate;
-        (self.blocking).add(replies, sample.outcome.queued, surplus, rate);
+        self.blocking
+            .add(replies, sample.outcome.queued, surplus, rate);
     }
 
     /// Moves the mean latency that is shown, the further the less is known.
-    #[inline]
     fn show(&self, latency: f32, out: &Summary) {
         let share = if self.latency.weight() < tuning::THIN_EVIDENCE && self.deferred_uses == 0 {
             1.0 / self.latency.weight().max(1.0)
@@ -225,7 +227,6 @@ impl Estimate {
             .set(shown + (latency.max(1.0) - shown) * share);
     }
 
-    #[cold]
     fn extend_run(&mut self, sample: &Sample<'_>, time: f32, is_slow: bool) {
         let is_failure = sample.outcome.verdict == Verdict::Failure;
         let run = self.run.get_or_insert(Run {
@@ -251,7 +252,6 @@ impl Estimate {
     }
 
     /// Sees whether this success ends an outage.
-    #[inline]
     fn end_outage(&mut self, sample: &Sample<'_>, rules: &ScoreRules) {
         let is_ended = |run: &Run| run.counts.failed > 1 && sample.began_at >= run.began_at;
         let Some(run) = self.run.filter(is_ended) else {
@@ -266,14 +266,14 @@ impl Estimate {
             slow: 0,
             ..run.counts
         };
-        if (rules.baseline).odds(failures, 0.0, run.harm_before.range().0) > tuning::RATE_MEMORY {
+        let usual_harm = run.harm_before.range().0;
+        if rules.baseline.odds(failures, 0.0, usual_harm) > tuning::RATE_MEMORY {
             self.harm = run.harm_before;
             self.harm.add(1.0);
         }
     }
 
     /// Learns from a success, and tells whether the typical latency needs checking.
-    #[inline]
     fn add_reply(
         &mut self,
         sample: &Sample<'_>,
@@ -296,22 +296,19 @@ impl Estimate {
             self.slow_time += (time - self.slow_time) * share;
             // At these odds a pick takes the run at face value already.
             let (odds, typical) = (self.run_odds(&rules.baseline), self.latency.value());
-            (self.run).take_if(|run| run.length > 1 && odds > run.fastest / typical)
+            self.run
+                .take_if(|run| run.length > 1 && odds > run.fastest / typical)
         } else {
             self.ordinary_began_at = self.ordinary_began_at.max(sample.began_at);
             self.run.take_if(|run| sample.began_at >= run.began_at);
             None
         };
-        // Where a host's share falls, long requests from before are most of what ends there. If
-        // they counted, it would seem ever slower.
-        let is_left_over = sample.began_at < self.ordinary_began_at
-            && time > slow_limit(slow_limit(self.latency.value()));
         let is_overturned = match believed_run {
             Some(run) => {
                 self.latency.restart(run.fastest);
                 true
             }
-            None => !is_left_over && self.latency.add(time, sample.outcome.queued == 0),
+            None => self.latency.add(time, sample.outcome.queued == 0),
         };
         if let Some(warm_up) = self.warm_up {
             self.warm_up = warm_up.review(&self.latency, sample.outcome.now, rules.window);
@@ -324,29 +321,31 @@ impl Estimate {
     }
 
     /// Twice as long as the host had gone unused, within the bounds.
-    #[inline]
     fn wait_for_try(&self, began_at: Nanos, window: Nanos) -> Nanos {
         let unused = began_at.saturating_sub(self.ended_at.unwrap_or(began_at));
-        let first = (window as f32 * tuning::FIRST_TRY_WAIT) as Nanos;
-        unused
-            .saturating_mul(2)
-            .max(first)
-            .min(longest_try_wait(window))
+        let mut wait = unused.saturating_mul(2);
+        let bound = (window as f32 * tuning::FIRST_TRY_WAIT) as Nanos;
+        if self.run.is_some() {
+            wait = wait.max(bound);
+        } else if self.latency.value() > slow_limit(self.latency.unloaded()) {
+            // A host that was once much faster is likely to recover, and a try costs little.
+            wait = wait.min(bound);
+        }
+        wait.min(longest_try_wait(window))
     }
 
-    #[inline]
     fn publish(&self, out: &Summary) {
         let typical = self.latency.value();
         let former = self
             .warm_up
             .map_or(typical, |warm_up| warm_up.former_latency);
         out.typical_latency.set(typical);
-        let (credited, unloaded) = (typical.min(former), self.latency.unloaded());
-        out.credited_latency.set(credited);
-        out.unloaded_latency.set(unloaded);
-        // In a warm-up this is halfway: load must neither swamp the host nor starve it.
-        let loaded = (typical * credited).sqrt();
-        out.congestion.set((loaded / unloaded - 1.0).max(0.0));
+        out.credited_latency.set(typical.min(former));
+        out.unloaded_latency.set(self.latency.unloaded());
+        // A falling latency spreads the replies too, and is no sign of a queue.
+        if self.warm_up.is_none() {
+            out.spread.set(self.latency.spread());
+        }
         out.harm.set(self.harm.range());
         out.slow_rate.set(self.slow_rate.range());
         out.slow_time.set(self.slow_time);
@@ -379,14 +378,15 @@ impl Estimate {
 
     /// Forgets failures and scores, and has the host tried again soon.
     pub(super) fn forgive(&mut self, out: &Summary) {
-        (self.harm, self.run, self.rejections_in_a_row) = (Rate::default(), None, 0);
+        self.harm = Rate::default();
+        self.run = None;
+        self.rejections_in_a_row = 0;
         self.publish(out);
         out.try_at.store(TRY_SOON, Relaxed);
     }
 }
 
 /// Half the decay window, which leaves a host that recovers the other half to win its share back.
-#[inline]
 pub(crate) fn longest_try_wait(window: Nanos) -> Nanos {
     (window / 2).max(1)
 }

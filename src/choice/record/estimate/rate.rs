@@ -20,12 +20,12 @@ pub(super) struct Rate {
 
 impl Rate {
     /// Adds a sample, and tells whether it was a good one for a host with this rate.
-    #[inline]
     pub(super) fn add(&mut self, sample: f32) -> bool {
         let kept = 1.0 - 1.0 / tuning::RATE_MEMORY;
         self.weight = self.weight * kept + 1.0;
         if self.sum + sample < NEGLIGIBLE {
-            (self.sum, self.squares) = (0.0, 0.0);
+            self.sum = 0.0;
+            self.squares = 0.0;
             return true;
         }
         self.sum = self.sum * kept + sample;
@@ -46,7 +46,8 @@ impl Rate {
             let count = count.min(i32::MAX as u32) as i32;
             let kept = (1.0 - 1.0 / tuning::RATE_MEMORY).powi(count);
             self.weight = self.weight * kept + (1.0 - kept) * tuning::RATE_MEMORY;
-            (self.sum, self.squares) = (self.sum * kept, self.squares * kept);
+            self.sum *= kept;
+            self.squares *= kept;
         }
     }
 
@@ -55,13 +56,11 @@ impl Rate {
         self.sum
     }
 
-    #[inline]
     pub(super) fn mean(&self) -> f32 {
         self.sum / self.weight.max(1.0)
     }
 
     /// The least and the greatest that the rate is likely to be.
-    #[inline]
     pub(super) fn range(&self) -> (f32, f32) {
         // The greatest supposes that the next sample is bad, so a short record sets no standard.
         if self.sum == 0.0 {
@@ -70,10 +69,10 @@ impl Rate {
         let spread = (self.squares - self.sum * self.sum / self.weight).max(0.0);
         let margin = tuning::CONFIDENCE * spread.sqrt();
         let one_bad_use = self.squares / self.sum;
-        let least = match 1.0 - self.recovery < tuning::RECOVERY_CHANCE {
-            true => 0.0,
-            false => (self.sum - one_bad_use - margin).max(0.0) / self.weight,
-        };
+        let mut least = (self.sum - one_bad_use - margin).max(0.0) / self.weight;
+        if 1.0 - self.recovery < tuning::RECOVERY_CHANCE {
+            least = 0.0;
+        }
         let greatest = (self.sum + margin + 1.0) / (self.weight + 1.0);
         (least, greatest.min(1.0))
     }

@@ -5,6 +5,7 @@
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use super::baseline::BadCounts;
+use super::recent::Recent;
 use crate::support::clock::Nanos;
 use crate::support::sync::AtomicF32;
 
@@ -22,8 +23,9 @@ pub(crate) struct Summary {
     pub(crate) credited_latency: AtomicF32,
     /// The typical latency without a queue.
     pub(crate) unloaded_latency: AtomicF32,
-    /// How far the typical latency exceeds that, as a multiple of it; 0 with no queue.
-    pub(crate) congestion: AtomicF32,
+    /// How uneven the replies are, from 0 to 1; about 0.2 for work that varies by half.
+    pub(crate) spread: AtomicF32,
+    pub(crate) recent: Recent,
     pub(crate) harm: RateRange,
     pub(crate) slow_rate: RateRange,
     /// The mean time of the slow replies.
@@ -58,7 +60,6 @@ impl Default for RateRange {
 }
 
 impl RateRange {
-    #[inline]
     pub(super) fn set(&self, (least, greatest): (f32, f32)) {
         self.least.set(least);
         self.greatest.set(greatest);
@@ -67,25 +68,21 @@ impl RateRange {
 
 impl Summary {
     /// Whether a success has been timed.
-    #[inline]
     pub(crate) fn is_measured(&self) -> bool {
         self.is_measured.load(Relaxed)
     }
 
     /// Whether the host has lately called every request wrong.
-    #[inline]
     pub(crate) fn is_rejecting(&self) -> bool {
         self.is_rejecting.load(Relaxed)
     }
 
     /// Whether the host's last use was a try, and went well.
-    #[inline]
     pub(crate) fn passed_try(&self) -> bool {
         self.passed_try.load(Relaxed)
     }
 
     /// The bad uses since the last ordinary reply.
-    #[inline]
     pub(crate) fn run(&self) -> BadCounts {
         let run = self.run.load(Relaxed);
         BadCounts {
@@ -94,7 +91,6 @@ impl Summary {
         }
     }
 
-    #[inline]
     pub(super) fn set_run(&self, run: BadCounts) {
         self.run
             .store(u32::from(run.failed) << 16 | u32::from(run.slow), Relaxed);
@@ -104,6 +100,8 @@ impl Summary {
     /// never ends.
     pub(crate) fn begin_try(&self, or_else_at: Nanos) {
         self.try_at.store(or_else_at, Relaxed);
+        // The try is to settle what the last few replies only hinted at.
+        self.recent.forget();
         self.passed_try.store(false, Relaxed);
         self.is_being_tried.store(true, Relaxed);
     }

@@ -29,16 +29,14 @@ pub(super) struct Reuse {
 }
 
 impl Reuse {
-    /// Notes the best time that a comparison found.
-    #[inline]
-    pub(super) fn note_comparison(&self, best_time: f32, was_try: bool, now: Nanos) {
+    /// Notes the least latency that a comparison found.
+    pub(super) fn note_comparison(&self, latency: f32, was_try: bool, now: Nanos) {
         self.was_try.store(was_try, Relaxed);
-        self.latency_limit.set(slow_limit(best_time));
+        self.latency_limit.set(slow_limit(latency));
         self.until.store(now + tuning::REUSE_TIME, Relaxed);
         self.freed_index.store(NONE, Relaxed);
     }
 
-    #[inline]
     pub(super) fn note_freed(&self, host: &HostRecord, outcome: &Outcome) {
         // With no latency the clock stands still, and then the moment would never pass.
         let is_timed_success = outcome.verdict == Verdict::Success && outcome.latency > 0;
@@ -49,7 +47,6 @@ impl Reuse {
     }
 
     /// The host last freed, if it will do.
-    #[inline]
     pub(super) fn take(&self, choice: &Choice<'_>, may_try: bool) -> Option<usize> {
         if choice.now >= self.until.load(Relaxed) || may_try && !self.was_try.load(Relaxed) {
             return None;
