@@ -14,6 +14,7 @@ use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::Semaphore;
+use tokio::time::Instant;
 
 pub const HEALTH_PATH: &str = "/health";
 /// A request for this path takes a worker for [`LONG_WORK`].
@@ -31,6 +32,18 @@ pub struct Backend {
     pub distance: Duration,
     /// The share of requests that get a 503, after the usual delay. Health checks never do.
     pub failure_share: f64,
+    /// A request's work is drawn evenly from within this share of its mean.
+    pub spread: f64,
+    pub slow_turn: Option<SlowTurn>,
+}
+
+/// A backend is `factor` times slower during one of every `turns` periods.
+#[derive(Clone, Copy)]
+pub struct SlowTurn {
+    pub factor: f64,
+    pub period: Duration,
+    pub turn: u32,
+    pub turns: u32,
 }
 
 /// Backends that serve until this is dropped.
@@ -75,12 +88,14 @@ impl Running {
 impl Backend {
     async fn serve(self, listener: TcpListener, count: Arc<AtomicU64>) {
         let workers = self.workers.map(|count| Arc::new(Semaphore::new(count)));
+        let began = Instant::now();
         loop {
             let (stream, _) = listener.accept().await.expect("a backend can accept");
             let _ = stream.set_nodelay(true);
             let (count, workers) = (count.clone(), workers.clone());
-            let answer =
-                move |request| self.answer(request, count.fetch_add(1, Relaxed), workers.clone());
+            let answer = move |request| {
+                self.answer(request, count.fetch_add(1, Relaxed), workers.clone(), began)
+            };
             let io = TokioIo::new(stream);
             tokio::spawn(http1::Builder::new().serve_connection(io, service_fn(answer)));
         }
@@ -91,17 +106,20 @@ impl Backend {
         request: Request<Incoming>,
         serial: u64,
         workers: Option<Arc<Semaphore>>,
+        began: Instant,
     ) -> Result<Response<String>, Infallible> {
         let worker = match &workers {
             Some(workers) if request.uri() != HEALTH_PATH => workers.acquire().await.ok(),
             _ => None,
         };
-        pause(if request.uri() == LONG_PATH {
+        let mean = if request.uri() == LONG_PATH {
             LONG_WORK
         } else {
             self.delay
-        })
-        .await;
+        };
+        // Another number than the one that decides a failure.
+        let size = 1.0 + self.spread * (2.0 * chance(serial + (1 << 32)) - 1.0);
+        pause(mean.mul_f64(size * self.slowness(began.elapsed()))).await;
         drop(worker);
         pause(self.distance).await;
         let mut response = Response::new("x".repeat(BODY_BYTES));
@@ -109,6 +127,15 @@ impl Backend {
             *response.status_mut() = StatusCode::SERVICE_UNAVAILABLE;
         }
         Ok(response)
+    }
+
+    fn slowness(&self, age: Duration) -> f64 {
+        match self.slow_turn {
+            Some(slow) if age.div_duration_f64(slow.period) as u32 % slow.turns == slow.turn => {
+                slow.factor
+            }
+            _ => 1.0,
+        }
     }
 }
 

@@ -10,7 +10,8 @@
 //! |---|---|
 //! | `--seconds N`, `--rounds N` | how long a round is, and how many there are |
 //! | `--threads N` | each balancer's threads; the default is one for each core |
-//! | `--case N` | with `tails`, runs only that case, from 1 to 3 |
+//! | `--case N` | with `tails`, runs only that case, from 1 to 4 |
+//! | `--spread PERCENT` | with `tails`, draws each request's work evenly from within that much of its mean |
 //! | `--also PATH` | adds another build of `http_balancer`; repeatable |
 
 mod backends;
@@ -24,8 +25,8 @@ use std::process::ExitCode;
 
 /// With this set, the program is the example, so that one command builds everything.
 const BE_THE_EXAMPLE: &str = "COMPARE_HTTP_BALANCER";
-const USAGE: &str =
-    "usage: compare_http [tails [--case N]] [--seconds N] [--rounds N] [--threads N] [--also PATH]";
+const USAGE: &str = "usage: compare_http [tails [--case N] [--spread PERCENT]] \
+    [--seconds N] [--rounds N] [--threads N] [--also PATH]";
 
 struct Options {
     wants_tails: bool,
@@ -33,6 +34,7 @@ struct Options {
     rounds: usize,
     threads: usize,
     case: Option<usize>,
+    spread: f64,
     other_builds: Vec<String>,
 }
 
@@ -61,6 +63,7 @@ fn parse(arguments: impl Iterator<Item = String>) -> Option<Options> {
         rounds,
         threads: std::thread::available_parallelism().map_or(1, usize::from),
         case: None,
+        spread: 0.0,
         other_builds: Vec::new(),
     };
     while let Some(name) = arguments.next() {
@@ -71,6 +74,7 @@ fn parse(arguments: impl Iterator<Item = String>) -> Option<Options> {
             "--rounds" => options.rounds = number?,
             "--threads" => options.threads = number?,
             "--case" if wants_tails && number? <= tails::CASES => options.case = number,
+            "--spread" if wants_tails && number? <= 100 => options.spread = number? as f64 / 100.0,
             "--also" => options.other_builds.push(value),
             _ => return None,
         }

@@ -5,6 +5,7 @@
 
 use std::future::poll_fn;
 use std::net::Ipv4Addr;
+use std::ops::Range;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -18,13 +19,12 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use crate::backends::{Backend, LONG_PATH, Running, chance};
+use crate::backends::{Backend, LONG_PATH, Running, SlowTurn, chance};
 use crate::balancers::{Balancer, Program};
 use crate::{Options, median};
 
-pub const CASES: usize = 3;
+pub const CASES: usize = 4;
 const PER_SECOND: f64 = 500.0;
-const WARM_UP_SECONDS: f64 = 2.0;
 /// Each balancer's arrivals come this much after the last one's. Otherwise the one that is sent
 /// to first would always find the cores free, and the others would wait for it.
 const STAGGER: Duration = Duration::from_millis(37);
@@ -35,12 +35,16 @@ struct Case {
     title: &'static str,
     backends: Vec<Backend>,
     long_share: f64,
+    /// The copies of `http_balancer` that share the requests. A peer always runs alone.
+    copies: usize,
+    warm_up_seconds: f64,
 }
 
-fn cases() -> [Case; CASES] {
+fn cases(spread: f64) -> [Case; CASES] {
     let sound = Backend {
         delay: Duration::from_millis(5),
         workers: Some(8),
+        spread,
         ..Backend::default()
     };
     let slow = Backend {
@@ -59,6 +63,19 @@ fn cases() -> [Case; CASES] {
         title,
         backends: backends.to_vec(),
         long_share,
+        copies: 1,
+        warm_up_seconds: 2.0,
+    };
+    let slow_in_turn = |index: u32| Backend {
+        delay: Duration::from_millis(20),
+        workers: Some(2),
+        slow_turn: Some(SlowTurn {
+            factor: 4.0,
+            period: Duration::from_secs(6),
+            turn: index / 2,
+            turns: 5,
+        }),
+        ..sound
     };
     [
         case(
@@ -72,6 +89,13 @@ fn cases() -> [Case; CASES] {
             &[sound, sound, far, far],
             0.01,
         ),
+        Case {
+            title: "50 small clients; every 6 s, another two of ten are 4 times slower",
+            backends: (0..10).map(slow_in_turn).collect(),
+            long_share: 0.0,
+            copies: 50,
+            warm_up_seconds: 10.0,
+        },
     ]
 }
 
@@ -84,7 +108,7 @@ pub fn run(options: &Options) {
         "| Hosts | Balancer | Mean, ms | p99, ms | p99 of each round | Failed | Sent to each, % |"
     );
     println!("|---|---|---|---|---|---|---|");
-    for (number, case) in (1..).zip(cases()) {
+    for (number, case) in (1..).zip(cases(options.spread)) {
         if options.case.is_some_and(|only| only != number) {
             continue;
         }
@@ -120,13 +144,20 @@ fn run_round(
 ) -> Vec<Round> {
     let start = |&program| {
         let backends = Running::start(&case.backends);
-        let balancer = Balancer::start(program, &backends.addresses, options.threads);
-        (balancer, backends)
+        let copies = match program {
+            Program::Example | Program::OtherBuild(_) => case.copies,
+            Program::Haproxy | Program::Envoy => 1,
+        };
+        let start_copy = |_| Balancer::start(program, &backends.addresses, options.threads);
+        let balancers: Vec<_> = (0..copies).map(start_copy).collect();
+        (balancers, backends)
     };
     let fleets: Vec<_> = programs.iter().map(start).collect();
-    let loads = (0..).zip(&fleets).map(|(index, (balancer, _))| {
+    let loads = (0..).zip(&fleets).map(|(index, (balancers, _))| {
         let delay = STAGGER * index;
-        let load = send_load(balancer.port, case.long_share, options.seconds, seed);
+        let ports = balancers.iter().map(|balancer| balancer.port).collect();
+        let counted = case.warm_up_seconds..case.warm_up_seconds + options.seconds as f64;
+        let load = send_load(ports, case.long_share, counted, seed);
         runtime.spawn(async move {
             sleep(delay).await;
             load.await
@@ -180,17 +211,22 @@ fn p99(replies: &[Reply]) -> f64 {
     times[times.len() * 99 / 100]
 }
 
-/// Returns the replies to the short requests that were sent after the warm-up.
-async fn send_load(port: u16, long_share: f64, seconds: usize, seed: u64) -> Vec<Reply> {
-    let (began, idle) = (Instant::now(), Arc::new(Mutex::new(Vec::new())));
+/// Sends each request to one of `ports`, at random. Returns the replies to the short requests that
+/// were sent during the seconds `counted`.
+async fn send_load(ports: Vec<u16>, long_share: f64, counted: Range<f64>, seed: u64) -> Vec<Reply> {
+    let began = Instant::now();
+    let idle: Vec<Arc<Mutex<_>>> = ports.iter().map(|_| Arc::default()).collect();
     let (mut at, mut requests) = (0.0, JoinSet::new());
-    for serial in (seed..).step_by(2) {
+    for serial in (seed..).step_by(3) {
         at -= chance(serial).ln() / PER_SECOND;
-        if at > WARM_UP_SECONDS + seconds as f64 {
+        if at > counted.end {
             break;
         }
         sleep_until(began + Duration::from_secs_f64(at)).await;
-        let (is_long, idle) = (chance(serial + 1) < long_share, idle.clone());
+        let is_long = chance(serial + 1) < long_share;
+        let is_counted = !is_long && at > counted.start;
+        let copy = (chance(serial + 2) * ports.len() as f64) as usize % ports.len();
+        let (port, idle) = (ports[copy], idle[copy].clone());
         requests.spawn(async move {
             let sent = Instant::now();
             let path = if is_long { LONG_PATH } else { "/" };
@@ -199,7 +235,7 @@ async fn send_load(port: u16, long_share: f64, seconds: usize, seed: u64) -> Vec
                 millis: sent.elapsed().as_secs_f64() * 1e3,
                 is_success: matches!(result, Ok(Ok(true))),
             };
-            (!is_long && at > WARM_UP_SECONDS).then_some(reply)
+            is_counted.then_some(reply)
         });
     }
     requests.join_all().await.into_iter().flatten().collect()
