@@ -1,4 +1,4 @@
-//! A quick, seeded guard on what docs/simulations.md reports.
+//! A quick, seeded guard on what docs/internals/simulations.md reports.
 
 use simulations::contender::{ADAPTIVE, Contender, HEDGED, PEERS, PROXY, ROUND_ROBIN, SUBSET};
 use simulations::monte_carlo::{self, PARAMETERS, Player};
