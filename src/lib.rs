@@ -16,6 +16,18 @@
 //! # }
 //! ```
 //!
+//! # The manual
+//!
+//! These pages are the reference. The manual comes with the crate's source, in the folder `docs`,
+//! and `README.md` lists its pages. Start with one of these:
+//!
+//! - `docs/tutorial.md` builds a first service in 15 minutes.
+//! - `docs/pooling.md` explains borrowing, scores and the settings.
+//! - `docs/writing-a-driver.md` shows a driver of your own, with scores and a bandit strategy.
+//! - `docs/migrating.md` is for those who come from sqlx, deadpool, bb8 or pooly.
+//!
+//! # In this reference
+//!
 //! | To | See |
 //! |---|---|
 //! | pool connections to one address | [`Pool`] |
