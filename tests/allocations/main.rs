@@ -5,22 +5,10 @@ use std::convert::Infallible;
 use std::net::UdpSocket;
 use std::time::Duration;
 
-use banditpool::{Address, Driver, GetOptions, Score, Service};
+use banditpool::driver::FnDriver;
+use banditpool::{GetOptions, Score, Service};
 
-struct Nothing;
-
-impl Driver for Nothing {
-    type Conn = ();
-    type Error = Infallible;
-
-    async fn dial(&self, _: &Address) -> Result<(), Infallible> {
-        Ok(())
-    }
-
-    async fn test_on_borrow(&self, _: &mut (), _: Duration) -> Result<(), Infallible> {
-        Ok(())
-    }
-}
+type Nothing = FnDriver<(), Infallible>;
 
 /// The allocations that `work` makes on a warm service of so many hosts, with statsd on.
 fn allocations(hosts: usize, work: impl AsyncFn(&Service<Nothing>)) -> u64 {
@@ -29,7 +17,8 @@ fn allocations(hosts: usize, work: impl AsyncFn(&Service<Nothing>)) -> u64 {
     // The clock stands still while `work` runs, so no flush or sweep is counted.
     let runtime = runtime.enable_all().start_paused(true).build().unwrap();
     let service = runtime.block_on(async {
-        let service = Service::builder("counted", Nothing)
+        let driver = Nothing::new(|_| async { Ok(()) });
+        let service = Service::builder("counted", driver)
             .hosts((1..=hosts).map(|port| format!("host:{port}")))
             .max_conns(4)
             .prespawn_conns(4)

@@ -1,28 +1,30 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use banditpool::{CallOptions, Fault, Service};
+use banditpool::{CallOptions, Service};
 use tokio::time::{Instant, sleep};
 
-use crate::{Failure, Letters, in_turn, ms};
+use crate::kit::mock::{Mock, MockError};
+use crate::kit::ms;
+use crate::{closed, in_turn, letter};
 
 /// One hedged call whose runs take `times` in turn. Gives the time, the winner and the runs.
-async fn hedged(service: &Service<Letters>, times: [u64; 2]) -> (Duration, char, usize) {
+async fn hedged(service: &Service<Mock>, times: [u64; 2]) -> (Duration, char, usize) {
     let (runs, started, options) = (
         AtomicUsize::new(0),
         Instant::now(),
         CallOptions::new().hedged(),
     );
-    let winner = service.call_with(&options, async |host| {
+    let winner = service.call_with(&options, async |conn| {
         sleep(ms(times[runs.fetch_add(1, Relaxed)])).await;
-        Ok(*host)
+        Ok(letter(conn))
     });
     let winner = winner.await.unwrap();
     (started.elapsed(), winner, runs.into_inner())
 }
 
 /// A service that has learnt that calls take 10 ms, and whose next host is the first.
-async fn trained(hosts: &[&str]) -> Service<Letters> {
+async fn trained(hosts: &[&str]) -> Service<Mock> {
     let service = in_turn(hosts).build().unwrap();
     for _ in 0..100 {
         assert_eq!(hedged(&service, [10, 10]).await.2, 1);
@@ -37,7 +39,7 @@ async fn a_slow_run_is_overtaken_and_its_connection_closed() {
     assert!((ms(20)..=ms(23)).contains(&took), "{took:?}");
     assert_eq!((winner, runs), ('b', 2));
     sleep(ms(1)).await;
-    assert_eq!(*service.driver().closed.lock().unwrap(), "a");
+    assert_eq!(closed(&service), ["a:1"]);
     assert!(
         service
             .status()
@@ -63,12 +65,12 @@ async fn a_lone_host_is_never_hedged() {
 async fn a_hedge_that_fails_leaves_the_first_run_to_finish() {
     let service = trained(&["a", "b"]).await;
     let options = CallOptions::new().hedged();
-    let reply = service.call_with(&options, async |host| match *host {
+    let reply = service.call_with(&options, async |conn| match letter(conn) {
         'a' => {
             sleep(ms(100)).await;
             Ok('a')
         }
-        _ => Err(Failure(Fault::Temporary)),
+        _ => Err(MockError::Loading),
     });
     assert_eq!(reply.await.unwrap(), 'a');
     assert_eq!(service.status().hosts[1].failures, 1);

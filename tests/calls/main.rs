@@ -1,53 +1,34 @@
 //! `call` and `call_with`: what runs, how often, and where, on the paused clock.
 
 mod hedging;
+#[path = "../kit/mod.rs"]
+mod kit;
 mod retries;
 
-use std::sync::{Arc, Mutex};
-use std::time::Duration;
-
 use banditpool::select::RoundRobin;
-use banditpool::{Address, Driver, Fault, Service, ServiceBuilder};
+use banditpool::{Service, ServiceBuilder};
 
-#[derive(Debug, thiserror::Error)]
-#[error("a fault of kind {0:?}")]
-struct Failure(Fault);
+use kit::mock::{Act, Mock, MockConn, REFUSE};
 
-/// Its connections are the first letter of their host. A host named "dead" refuses them,
-/// and one named "mute" never answers.
-#[derive(Clone, Default)]
-struct Letters {
-    closed: Arc<Mutex<String>>,
-}
-
-impl Driver for Letters {
-    type Conn = char;
-    type Error = Failure;
-
-    async fn dial(&self, address: &Address) -> Result<char, Failure> {
-        match address.host() {
-            Some("dead") => Err(Failure(Fault::Fatal)),
-            Some("mute") => std::future::pending().await,
-            _ => Ok(address.as_str().chars().next().unwrap()),
-        }
-    }
-
-    fn classify(&self, error: &Failure) -> Fault {
-        error.0
-    }
-
-    async fn close(&self, conn: char) {
-        self.closed.lock().unwrap().push(conn);
-    }
-}
-
-fn in_turn(hosts: &[&str]) -> ServiceBuilder<Letters> {
-    Service::builder("calls", Letters::default())
+/// A host named "dead" refuses dials, and one named "mute" never answers them.
+fn in_turn(hosts: &[&str]) -> ServiceBuilder<Mock> {
+    let mock = Mock::new();
+    mock.on_dial("dead:1", REFUSE);
+    mock.on_dial("mute:1", Act::Hang);
+    Service::builder("calls", mock)
         .hosts(hosts.iter().map(|host| format!("{host}:1")))
         .selecter(RoundRobin::new())
         .seed(7)
 }
 
-fn ms(count: u64) -> Duration {
-    Duration::from_millis(count)
+/// The first letter of the connection's host.
+fn letter(conn: &MockConn) -> char {
+    conn.host().chars().next().unwrap()
+}
+
+/// The host of each connection that the driver was asked to close.
+fn closed(service: &Service<Mock>) -> Vec<String> {
+    let lives = service.driver().lives().into_iter();
+    let closed = lives.filter(|life| life.saw_close);
+    closed.map(|life| life.host).collect()
 }

@@ -3,20 +3,22 @@ use std::sync::Mutex;
 use banditpool::{CallError, CallOptions, Fault, GetErrorKind, RetryBudget, Service};
 use tokio::time::{Instant, sleep};
 
-use crate::{Failure, Letters, in_turn, ms};
+use crate::kit::mock::{Mock, MockError};
+use crate::kit::ms;
+use crate::{closed, in_turn, letter};
 
 /// Makes one call that fails with `fault` on the hosts in `bad`. Gives the hosts that it ran on.
 async fn runs(
-    service: &Service<Letters>,
+    service: &Service<Mock>,
     options: &CallOptions,
     bad: &str,
     fault: Fault,
 ) -> (String, bool) {
     let ran_on = Mutex::new(String::new());
-    let result = service.call_with(options, async |host| {
-        ran_on.lock().unwrap().push(*host);
-        if bad.contains(*host) {
-            Err(Failure(fault))
+    let result = service.call_with(options, async |conn| {
+        ran_on.lock().unwrap().push(letter(conn));
+        if bad.contains(letter(conn)) {
+            Err(MockError::of_kind(fault))
         } else {
             Ok(())
         }
@@ -31,16 +33,16 @@ async fn calls_work_in_a_spawned_task_with_closures_that_borrow() {
     let task = tokio::spawn(async move {
         let (mut seen, suffix) = (String::new(), String::from("!"));
         let suffix = suffix.as_str();
-        let record = service.call(async |host| {
+        let record = service.call(async |conn| {
             sleep(ms(1)).await;
-            seen.push(*host);
+            seen.push(letter(conn));
             Ok(())
         });
         record.await.unwrap();
         let options = CallOptions::new().hedged();
-        let reply = service.call_with(&options, async |host| {
+        let reply = service.call_with(&options, async |conn| {
             sleep(ms(1)).await;
-            Ok(format!("{seen}{host}{suffix}"))
+            Ok(format!("{seen}{}{suffix}", letter(conn)))
         });
         reply.await.unwrap()
     });
@@ -62,13 +64,13 @@ async fn an_operation_that_began_is_not_run_again_by_default() {
 async fn a_broken_call_says_that_it_may_have_been_processed() {
     let service = in_turn(&["a"]).build().unwrap();
     let error = service
-        .call(async |_| Err::<(), _>(Failure(Fault::Fatal)))
+        .call(async |_| Err::<(), _>(MockError::Reset))
         .await
         .unwrap_err();
     assert!(error.may_have_arrived());
     assert_eq!(
         error.to_string(),
-        "a:1: a fault of kind Fatal (the request may have been processed)"
+        "a:1: connection reset (the request may have been processed)"
     );
     assert_eq!(service.status().hosts[0].failures, 1);
 }
@@ -165,13 +167,13 @@ async fn a_hung_run_is_blamed_and_retried_within_the_deadline() {
         .timeout(ms(1_000))
         .attempt_timeout(ms(300));
     let started = Instant::now();
-    let reply = service.call_with(&options, async |host| {
-        sleep(ms(if *host == 'a' { 60_000 } else { 10 })).await;
-        Ok(*host)
+    let reply = service.call_with(&options, async |conn| {
+        sleep(ms(if letter(conn) == 'a' { 60_000 } else { 10 })).await;
+        Ok(letter(conn))
     });
     assert_eq!(reply.await.unwrap(), 'b');
     assert!((ms(310)..ms(315)).contains(&started.elapsed()));
-    assert_eq!(*service.driver().closed.lock().unwrap(), "a");
+    assert_eq!(closed(&service), ["a:1"]);
     let failures: Vec<_> = service
         .status()
         .hosts

@@ -3,35 +3,28 @@
 use std::io;
 use std::time::Duration;
 
+use banditpool::driver::FnDriver;
 use banditpool::select::{ConsistentHash, RoundRobin, UntilFailure};
 use banditpool::{
-    Address, CallOptions, Driver, Fault, GetErrorKind, GetOptions, HostState, Score, Service,
-    ServiceBuilder,
+    CallOptions, Fault, GetErrorKind, GetOptions, HostState, Score, Service, ServiceBuilder,
 };
 use tokio::time::{Instant, sleep};
 
 use crate::rig::{assert_share, avoiding, host, name};
 
-/// A connection is its host's name. Host `z` refuses every dial.
-struct Letters {
-    dial: Duration,
-}
+/// A connection is its host's name.
+type Letters = FnDriver<char, io::Error>;
 
-impl Driver for Letters {
-    type Conn = char;
-    type Error = io::Error;
-
-    async fn dial(&self, address: &Address) -> io::Result<char> {
-        sleep(self.dial).await;
-        Some(name(address))
-            .filter(|&name| name != 'z')
-            .ok_or(io::ErrorKind::ConnectionRefused.into())
-    }
-}
-
+/// Host `z` refuses every dial.
 fn builder(names: &str, dial_ms: u64) -> ServiceBuilder<Letters> {
-    let dial = Duration::from_millis(dial_ms);
-    Service::builder("test", Letters { dial })
+    let driver = Letters::new(move |address| async move {
+        sleep(Duration::from_millis(dial_ms)).await;
+        match name(&address) {
+            'z' => Err(io::ErrorKind::ConnectionRefused.into()),
+            name => Ok(name),
+        }
+    });
+    Service::builder("test", driver)
         .hosts(names.chars().map(host))
         .seed(7)
 }

@@ -12,7 +12,7 @@ use crate::support::*;
 
 #[tokio::test]
 async fn the_first_program_runs_as_written() -> Result<(), Box<dyn Error>> {
-    crate::logs::install();
+    crate::kit::logs::install();
     let bind = || TcpListener::bind("127.0.0.1:0");
     let servers = [bind().await?, bind().await?, bind().await?];
     let [first, second, third] = servers
@@ -64,7 +64,7 @@ impl Driver for DialOnly {
 
 #[tokio::test(start_paused = true)]
 async fn a_driver_needs_only_a_dial() {
-    crate::logs::install();
+    crate::kit::logs::install();
     let service = Service::builder("least", DialOnly)
         .hosts([A])
         .build()

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use banditpool::Selecter;
 use banditpool::select::{Candidate, Choice, Outcome};
 
-use crate::mock::Hook;
+use crate::kit::mock::Hook;
 use crate::support::*;
 
 async fn two_conns() -> (Mock, Service<Mock>) {

@@ -5,7 +5,7 @@ use std::error::Error;
 
 use banditpool::Pool;
 
-use crate::logs;
+use crate::kit::logs;
 use crate::support::*;
 
 #[track_caller]

@@ -1,6 +1,6 @@
 //! How connections end: idleness, age, background tests, retirement and resizing.
 
-use crate::logs;
+use crate::kit::logs;
 use crate::support::*;
 
 fn lifetimes(mock: &Mock, count: usize) -> Vec<Duration> {

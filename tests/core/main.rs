@@ -2,8 +2,8 @@
 //!
 //! Most tests run a scripted driver on tokio's paused clock, so their times are exact.
 
-mod logs;
-mod mock;
+#[path = "../kit/mod.rs"]
+mod kit;
 mod support;
 
 mod api;

@@ -48,7 +48,7 @@ async fn request(
     work: Duration,
 ) -> (Option<Instant>, Fate) {
     let lent = Mutex::new(None);
-    let work = async |conn: &mut crate::mock::MockConn| {
+    let work = async |conn: &mut MockConn| {
         (*lent.lock().unwrap(), conn.claims_clean) = (Some(Instant::now()), false);
         sleep(work).await;
         conn.claims_clean = true;

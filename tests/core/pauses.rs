@@ -2,8 +2,9 @@
 //!
 //! `advance` moves the clock while no task runs, as a stopped process sees it on waking.
 
+use banditpool::CallOptions;
+use banditpool::driver::FnDriver;
 use banditpool::select::First;
-use banditpool::{Address, CallOptions, Driver};
 use tokio::task::yield_now;
 use tokio::time::advance;
 
@@ -17,29 +18,18 @@ async fn exchange() {
     }
 }
 
-/// Its dial and its test each take several round trips.
-struct Chatty;
-
-impl Driver for Chatty {
-    type Conn = ();
-    type Error = MockError;
-
-    async fn dial(&self, _: &Address) -> Result<(), MockError> {
-        self.test_on_borrow(&mut (), ms(0)).await
+async fn round_trips() -> Result<(), MockError> {
+    for _ in 0..3 {
+        exchange().await;
     }
-
-    async fn test_on_borrow(&self, _: &mut (), _: Duration) -> Result<(), MockError> {
-        for _ in 0..3 {
-            exchange().await;
-        }
-        Ok(())
-    }
+    Ok(())
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_dial_or_a_test_that_a_pause_interrupts_goes_on() {
     for before in [ms(10), ms(70)] {
-        let builder = Service::builder("chatty", Chatty).hosts(tiers(A, B));
+        let driver = FnDriver::new(|_| round_trips()).test(|_, _| Box::pin(round_trips()));
+        let builder = Service::builder("chatty", driver).hosts(tiers(A, B));
         let service = builder.build().unwrap();
         sleep(before).await;
         let borrower = service.clone();

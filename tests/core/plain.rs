@@ -5,8 +5,8 @@ use std::error::Error;
 use banditpool::select::First;
 use banditpool::{Address, Driver};
 
-use crate::logs;
-use crate::mock::Hook;
+use crate::kit::logs;
+use crate::kit::mock::Hook;
 use crate::support::*;
 
 fn reply(host: &str) -> Result<(), MockError> {

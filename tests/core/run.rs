@@ -86,7 +86,7 @@ async fn an_error_of_the_callers_own_blames_no_host_keeps_the_connection_and_is_
 async fn a_wrapped_error_of_the_drivers_is_retried_only_if_the_options_allow() {
     let (_, service) = in_order().await;
     let task = tokio::spawn(async move {
-        let query = async |conn: &mut crate::mock::MockConn| {
+        let query = async |conn: &mut MockConn| {
             conn.query(reply(conn.host()))?;
             Ok::<_, AppError>(conn.host().to_owned())
         };
@@ -100,7 +100,7 @@ async fn a_wrapped_error_of_the_drivers_is_retried_only_if_the_options_allow() {
 
 #[tokio::test(start_paused = true)]
 async fn wait_timeout_bounds_only_the_wait_of_a_run_and_call_timeout_all_of_it() {
-    let slow = async |_: &mut crate::mock::MockConn| {
+    let slow = async |_: &mut MockConn| {
         sleep(secs(3)).await;
         Ok(())
     };
@@ -134,9 +134,8 @@ async fn a_closure_that_runs_once_need_not_be_clone() {
     let (_, service) = in_order().await;
     let (sender, receiver) = tokio::sync::oneshot::channel();
     let options = CallOptions::new().timeout(secs(1));
-    let send = async move |conn: &mut crate::mock::MockConn| {
-        sender.send(conn.id).map_err(|_| AppError::NotFound)
-    };
+    let send =
+        async move |conn: &mut MockConn| sender.send(conn.id).map_err(|_| AppError::NotFound);
     service.run_once_with(&options, send).await.unwrap();
     assert!(receiver.await.is_ok());
 }

@@ -58,19 +58,12 @@ impl Server {
     }
 
     async fn until_ended(&self, count: usize) {
-        let ended = async {
-            while self.ended.load(SeqCst) < count {
-                sleep(ms(2)).await;
-            }
-        };
-        timeout(secs(30), ended)
-            .await
-            .expect("a socket is still open");
+        until("the sockets end", || self.ended.load(SeqCst) >= count).await;
     }
 }
 
 fn builder(hosts: &[SocketAddr]) -> ServiceBuilder<NetDriver> {
-    crate::logs::install();
+    crate::kit::logs::install();
     Service::builder("echo", NetDriver::tcp())
         .hosts(hosts)
         .seed(7)

@@ -13,7 +13,8 @@ pub use banditpool::{
 use tokio::task::JoinHandle;
 pub use tokio::time::{Instant, sleep, timeout};
 
-pub use crate::mock::{Act, Mock, MockError, REFUSE};
+pub use crate::kit::mock::{Act, Mock, MockConn, MockError, REFUSE};
+pub use crate::kit::{ms, until};
 
 pub const A: &str = "a.test:1";
 pub const B: &str = "b.test:1";
@@ -22,10 +23,6 @@ pub const D: &str = "d.test:1";
 pub const E: &str = "e.test:1";
 
 pub type Got = Result<Conn<Mock>, GetError<MockError>>;
-
-pub const fn ms(count: u64) -> Duration {
-    Duration::from_millis(count)
-}
 
 pub const fn secs(count: u64) -> Duration {
     Duration::from_secs(count)

@@ -13,14 +13,6 @@ fn runtimes() -> [Runtime; 2] {
     [Builder::new_current_thread(), several].map(|mut b| b.enable_all().build().unwrap())
 }
 
-async fn eventually(mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + secs(30);
-    while !holds() {
-        assert!(Instant::now() < deadline, "it never came about");
-        sleep(ms(2)).await;
-    }
-}
-
 #[tokio::test(flavor = "multi_thread", worker_threads = 4)]
 async fn resizing_under_load_leaves_exactly_the_last_maximum() {
     let (mock, builder) = setup(&[A]);
@@ -45,7 +37,7 @@ async fn resizing_under_load_leaves_exactly_the_last_maximum() {
     }
     service.set_max_conns(4).unwrap();
     let _held = hold(&service, 4).await;
-    eventually(|| mock.total() == 4).await;
+    until("the surplus is closed", || mock.total() == 4).await;
     assert!(service.get_conn_with(&within(ms(50))).await.is_err());
     assert!(mock.peak_total() <= 10);
 }
@@ -66,7 +58,10 @@ async fn adds_and_removes_from_many_threads_leave_no_host_and_no_connection() {
         }
     });
     assert!(service.status().hosts.is_empty());
-    eventually(|| mock.total() + service.status().conns == 0).await;
+    until("all are closed", || {
+        mock.total() + service.status().conns == 0
+    })
+    .await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 4)]
@@ -156,7 +151,7 @@ async fn a_thread_with_no_runtime_can_release_and_drop() {
         done(waiter.await.unwrap().unwrap());
     }
     thread::spawn(move || drop(service)).join().unwrap();
-    eventually(|| mock.handles() == 1).await;
+    until("the service lets go of its driver", || mock.handles() == 1).await;
 }
 
 #[test]

@@ -5,22 +5,15 @@ use std::time::Duration;
 use banditpool::discovery::{Discovery, DiscoveryErrorKind as Kind};
 use banditpool::select::{Random, RoundRobin};
 use banditpool::{GetErrorKind, HostState};
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
+use crate::kit::until;
 use crate::name_server::{self, Mischief, NameServer, OldWay, SERVICE, SRV};
 use crate::stage::{MS, SECOND, Stage, addresses, host, news, shares, used};
 
 const A: &str = "127.0.0.1:7001";
 const B: &str = "127.0.0.1:7002";
 const C: &str = "127.0.0.1:7003";
-
-async fn until(holds: impl Fn() -> bool) {
-    let began = Instant::now();
-    while !holds() {
-        assert!(began.elapsed() < 60 * SECOND, "it never came to pass");
-        sleep(5 * MS).await;
-    }
-}
 
 #[tokio::test]
 async fn hosts_survive_failure_silence_and_one_nxdomain_but_not_a_lasting_empty_answer() {
@@ -36,24 +29,27 @@ async fn hosts_survive_failure_silence_and_one_nxdomain_but_not_a_lasting_empty_
         .unwrap();
     let status = || service.status().discovery.unwrap();
     let mut events = service.subscribe();
-    until(|| status().listed == 1).await;
+    until("the host is listed", || status().listed == 1).await;
     for (mischief, kind) in [
         (Mischief::ServFail, Kind::Lookup),
         (Mischief::Silence, Kind::Timeout),
         (Mischief::NxDomain, Kind::NoRecords),
     ] {
         server.zone().misbehave(SERVICE, SRV, mischief);
-        until(|| status().error.is_some_and(|error| error.kind() == kind)).await;
+        until("the error shows", || {
+            status().error.is_some_and(|error| error.kind() == kind)
+        })
+        .await;
         assert!(status().is_stale);
         server.zone().clear().target(0, 1, "a.test", 7001);
         assert_eq!(used(&service).await, [A]);
-        until(|| !status().is_stale).await;
+        until("the answer is fresh", || !status().is_stale).await;
     }
     assert_eq!(news(&mut events), [format!("{A} added")]);
 
     let emptied = Instant::now();
     server.zone().clear();
-    until(|| service.status().hosts.is_empty()).await;
+    until("no host is left", || service.status().hosts.is_empty()).await;
     assert!(emptied.elapsed() >= 2 * SECOND);
     let error = service.get_conn().await.unwrap_err();
     assert_eq!(error.kind(), GetErrorKind::NoHosts);
@@ -77,7 +73,7 @@ async fn a_shuffled_answer_with_no_ttl_is_paced_and_disturbs_nothing() {
         .discovery(Discovery::new(server.dns()).min_interval(100 * MS))
         .build()
         .unwrap();
-    until(|| {
+    until("a host is down", || {
         service
             .status()
             .hosts
@@ -90,7 +86,10 @@ async fn a_shuffled_answer_with_no_ttl_is_paced_and_disturbs_nothing() {
 
     let (mut events, open) = (service.subscribe(), stage.script().open.clone());
     let asked = server.zone().asked(SRV).len();
-    until(|| server.zone().asked(SRV).len() >= asked + 6).await;
+    until("six more lookups are made", || {
+        server.zone().asked(SRV).len() >= asked + 6
+    })
+    .await;
     assert_eq!(news(&mut events), [""; 0]);
     let dials_to = |open: &[String]| [A, B].map(|host| open.iter().filter(|o| *o == host).count());
     assert_eq!(dials_to(&stage.script().open), dials_to(&open));
@@ -134,10 +133,12 @@ async fn srv_weights_split_the_traffic_and_the_backup_waits_for_the_first_tier_t
         stage.script().dead.extend([A, B]);
         service.retire_conns();
         assert_eq!(used(&service).await, [C]);
-        until(|| [A, B].map(|a| host(service.status(), a).state) == [HostState::Unreachable; 2])
-            .await;
+        until("the first tier is unreachable", || {
+            [A, B].map(|a| host(service.status(), a).state) == [HostState::Unreachable; 2]
+        })
+        .await;
         stage.script().dead.clear();
-        until(|| {
+        until("all are up", || {
             service
                 .status()
                 .hosts
@@ -164,10 +165,16 @@ async fn an_optional_name_serves_until_srv_records_appear_and_returns_only_when_
     assert!(service.refresh().await.is_ok() && service.drain_errors().is_empty());
 
     server.zone().target(0, 1, "a.test", 7001);
-    until(|| addresses(&service.status()) == [A]).await;
+    until("the target is listed", || {
+        addresses(&service.status()) == [A]
+    })
+    .await;
     let emptied = Instant::now();
     server.zone().clear().ip("example.test", "127.0.0.1");
-    until(|| addresses(&service.status()) == [C]).await;
+    until("the fallback is listed", || {
+        addresses(&service.status()) == [C]
+    })
+    .await;
     assert!(emptied.elapsed() >= 500 * MS);
     assert!(service.status().discovery.unwrap().error.is_none());
 }
@@ -190,7 +197,10 @@ async fn dropping_a_service_ends_the_queries_that_it_has_under_way() {
         .discovery(Discovery::new(server.dns()))
         .build()
         .unwrap();
-    until(|| !server.zone().asked(name_server::A).is_empty()).await;
+    until("the target is looked up", || {
+        !server.zone().asked(name_server::A).is_empty()
+    })
+    .await;
     drop(service);
     // Turns of the scheduler, not time, so that the queries cannot simply have timed out.
     for _ in 0..100 {

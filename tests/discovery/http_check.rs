@@ -1,12 +1,11 @@
 //! The HTTP check, against servers that reply with fixed bytes.
 
-use std::time::Duration;
-
 use banditpool::Address;
 use banditpool::health::{HealthCheck, HttpCheck};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpListener;
 
+use crate::kit::soon;
 use crate::sockets::{ClosedPort, Web, read_head};
 
 async fn outcome(check: &HttpCheck, reply: &'static str) -> Result<(), String> {
@@ -88,9 +87,7 @@ async fn an_endless_body_is_read_only_as_far_as_the_bound() {
         while stream.write_all(&[b'x'; 4096]).await.is_ok() {}
     });
     let both = async { (HttpCheck::get("/").check(&address).await, server.await) };
-    let (checked, hung_up) = tokio::time::timeout(Duration::from_secs(30), both)
-        .await
-        .unwrap();
+    let (checked, hung_up) = soon(both).await;
     assert!(checked.is_ok() && hung_up.is_ok());
 }
 

@@ -12,6 +12,8 @@ mod health;
 mod health_load;
 #[cfg(feature = "http")]
 mod http_check;
+#[path = "../kit/mod.rs"]
+mod kit;
 mod lifetime;
 #[cfg(feature = "dns")]
 mod name_server;

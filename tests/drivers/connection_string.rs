@@ -2,7 +2,7 @@ use banditpool::ConfigError;
 use banditpool::driver::postgres::PostgresDriver;
 use proptest::prelude::*;
 
-use crate::logs;
+use crate::kit::logs;
 use crate::support::printed;
 
 fn read(text: &str) -> Result<PostgresDriver, ConfigError> {

@@ -8,9 +8,8 @@ mod closure;
 mod connection_string;
 #[cfg(feature = "deadpool")]
 mod deadpool;
-#[cfg(any(feature = "postgres", feature = "redis"))]
-#[path = "../core/logs.rs"]
-mod logs;
+#[path = "../kit/mod.rs"]
+mod kit;
 mod multiplex;
 mod net_dial;
 mod net_evidence;

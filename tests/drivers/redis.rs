@@ -9,7 +9,7 @@ use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use crate::logs;
+use crate::kit::logs;
 use crate::support::{ms, printed, serve};
 
 async fn read_command(stream: &mut BufReader<TcpStream>) -> io::Result<Vec<String>> {

@@ -7,9 +7,7 @@ use banditpool::{Address, Driver};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::task::JoinSet;
 
-pub const fn ms(count: u64) -> Duration {
-    Duration::from_millis(count)
-}
+pub use crate::kit::ms;
 
 /// Runs `serve` on each connection, numbered from 0, until the test's runtime ends.
 pub async fn serve<F>(serve: impl Fn(usize, TcpStream) -> F + Send + 'static) -> Address

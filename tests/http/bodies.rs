@@ -140,7 +140,7 @@ async fn responses_dropped_in_mid_body_leave_nothing_behind() {
             soon(feed.closed()).await;
         }
         assert_intact(&client).await;
-        until(|| server.open() == 1).await;
+        until("one socket is open", || server.open() == 1).await;
         assert_eq!(host(&client, 0).failures, 0);
         assert_eq!(server.accepted.get() == 1, protocol == Protocol::Http2);
     }
@@ -172,7 +172,7 @@ async fn a_cancelled_request_never_gives_its_response_to_the_next() {
         let client = single(protocol, &server);
         tokio::select! {
             biased;
-            () = until(|| heard.get() == 1) => {}
+            () = until("the server hears it", || heard.get() == 1) => {}
             _ = client.request(post("stale".to_owned())) => {}
         }
         assert_intact(&client).await;
@@ -199,7 +199,10 @@ async fn a_reply_before_the_upload_ends_never_spoils_the_next_exchange() {
         assert_eq!(text(client.request(post(body))).await, "no");
         assert_intact(&client).await;
         soon(feed.closed()).await;
-        until(|| (server.accepted.get(), server.open()) == (2, 1)).await;
+        until("only the new socket is open", || {
+            (server.accepted.get(), server.open()) == (2, 1)
+        })
+        .await;
     }
 }
 
@@ -240,7 +243,7 @@ async fn an_upload_that_was_accepted_early_is_finished() {
             soon(received.recv()).await.unwrap() == large,
             "{protocol:?}"
         );
-        until(|| host(&client, 0).idle == 1).await;
+        until("the connection is back", || host(&client, 0).idle == 1).await;
         assert_eq!(server.accepted.get(), 1);
     }
 }
@@ -264,7 +267,7 @@ async fn an_upload_goes_on_while_no_one_reads_the_response() {
     let response = soon(client.request(post(body))).await;
     feed.send(data("sent with no reader")).unwrap();
     drop(feed);
-    until(|| heard.get() == 1).await;
+    until("the server hears it", || heard.get() == 1).await;
     assert_eq!(text(async { response }).await, "");
 }
 

@@ -52,7 +52,7 @@ async fn a_deadline_or_grpc_outlasts_the_default_response_timeout() {
         send(within(ms(200_000))),
         send(grpc_request().body(String::new()).unwrap()),
         async {
-            until(|| heard.get() == 3).await;
+            until("the server hears all three", || heard.get() == 3).await;
             skip(ms(100_000)).await;
         }
     );
@@ -187,7 +187,7 @@ async fn read_through_a_pause(protocol: Protocol, is_head_late: bool) {
                 let ((requests, pauses), (feed, body)) = (counters.clone(), fed_body());
                 requests.add();
                 let late = tokio::spawn(async move {
-                    until(|| pauses.get() == 1).await;
+                    until("the client pauses", || pauses.get() == 1).await;
                     feed.send(data("ok")).unwrap();
                 });
                 async move {
@@ -208,7 +208,7 @@ async fn read_through_a_pause(protocol: Protocol, is_head_late: bool) {
     let client = client.build().unwrap();
     client.service().ready().await.unwrap();
     let pause = async {
-        until(|| requests.get() == 1).await;
+        until("the server hears it", || requests.get() == 1).await;
         pauses.add();
         std::thread::sleep(ms(1_500));
     };

@@ -44,7 +44,10 @@ async fn pause_readers(driver: HttpDriver, count: usize, window: usize) -> usize
     for _ in 0..count {
         unread.push(soon(client.get("/flood")).await.unwrap().into_body());
     }
-    until(|| sent.get() * PIECE >= count * window).await;
+    until("the windows are full", || {
+        sent.get() * PIECE >= count * window
+    })
+    .await;
     assert_eq!(text(client.request(post("next".to_owned()))).await, "next");
     sleep(ms(50)).await;
     assert!(sent.get() * PIECE <= count * (window + SERVER_BUFFER));

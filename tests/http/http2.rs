@@ -95,7 +95,10 @@ async fn retiring_replaces_the_socket_and_lets_its_streams_finish() {
     drop(feed);
     assert_eq!(soon(download.bytes(10)).await.unwrap(), "whole");
     text(client.get("/echo")).await;
-    until(|| (server.accepted.get(), server.open()) == (2, 1)).await;
+    until("only the new socket is open", || {
+        (server.accepted.get(), server.open()) == (2, 1)
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -103,7 +106,7 @@ async fn retiring_a_new_and_unused_stream_retires_its_socket() {
     let (server, _feeds) = puppet().await;
     let service = builder(driver(Http2), &[&server]).prespawn_conns(2);
     let client = HttpClient::new(service.build().unwrap());
-    until(|| host(&client, 0).idle == 2).await;
+    until("two are warm", || host(&client, 0).idle == 2).await;
     let _download = client.get("/").await.unwrap();
 
     client.service().retire_conns();
@@ -135,7 +138,7 @@ async fn only_an_http2_host_with_no_limit_set_takes_more_than_thirty_requests() 
         for client in std::iter::repeat_n(client.clone(), 300) {
             requests.spawn(async move { client.get("/").await });
         }
-        until(|| host(&client, 0).lent >= most).await;
+        until("the streams are lent", || host(&client, 0).lent >= most).await;
         sleep(ms(50)).await;
         assert_eq!(host(&client, 0).lent, most);
     }
@@ -154,7 +157,7 @@ async fn a_busy_socket_still_ends_at_its_lifetime() {
         }
     })
     .await;
-    until(|| server.open() <= 1).await;
+    until("the old sockets close", || server.open() <= 1).await;
     assert_eq!(host(&client, 0).failures, 0);
 }
 
@@ -169,7 +172,7 @@ async fn removal_close_and_drop_each_end_the_socket() {
             "close" => drop(service.close().await),
             _ => client = None,
         }
-        until(|| server.open() == 0).await;
+        until("the socket closes", || server.open() == 0).await;
         drop(client);
     }
 }
@@ -198,11 +201,17 @@ async fn a_frozen_connection_is_retired_by_pings_and_requests_recover() {
     freeze.notify_waiters();
     sleep(ms(10)).await;
     assert_eq!(text(client.get("/")).await, "ok");
-    until(|| (relay.accepted.get(), relay.open()) == (2, 1)).await;
+    until("only the new socket is open", || {
+        (relay.accepted.get(), relay.open()) == (2, 1)
+    })
+    .await;
 
     // While it is idle, so that even a POST is spared.
     freeze.notify_waiters();
-    until(|| relay.accepted.get() - relay.open() == 2).await;
+    until("the second socket closes", || {
+        relay.accepted.get() - relay.open() == 2
+    })
+    .await;
     assert_eq!(text(client.request(post(String::new()))).await, "ok");
 }
 
@@ -342,7 +351,7 @@ async fn a_socket_whose_host_lowers_its_limit_on_streams_is_replaced() {
     let server = server.await;
     let service = builder(driver(Http2), &[&server]).prespawn_conns(3);
     let client = HttpClient::new(service.build().unwrap());
-    until(|| host(&client, 0).idle == 3).await;
+    until("three are warm", || host(&client, 0).idle == 3).await;
     let _open = soon(client.get("/")).await.unwrap();
     assert_eq!(text(client.request(post("next".to_owned()))).await, "next");
 }
@@ -396,10 +405,13 @@ async fn a_dial_fails_unless_the_host_speaks_http2() {
     ] {
         let service = builder(driver(Http2), &[server]).dial_timeout(ms(limit));
         let client = HttpClient::new(service.build().unwrap());
-        until(|| host(&client, 0).state == HostState::Unreachable).await;
+        until("the host is unreachable", || {
+            host(&client, 0).state == HostState::Unreachable
+        })
+        .await;
         let error = host(&client, 0).last_error.unwrap();
         assert!(error.contains(cause), "{error}");
         drop(client);
-        until(|| server.open() == 0).await;
+        until("the socket closes", || server.open() == 0).await;
     }
 }

@@ -50,7 +50,7 @@ async fn on_informational_is_called_for_each_interim_response_before_the_final_o
     let client = single(Protocol::Http1, &server);
     tokio::select! {
         answer = client.request(request) => panic!("{answer:?}"),
-        () = until(|| seen.lock().unwrap().len() >= 2) => {}
+        () = until("two are seen", || seen.lock().unwrap().len() >= 2) => {}
     }
     assert_eq!(*seen.lock().unwrap(), ["102 {}", r#"103 {"link": "</a>"}"#]);
 }

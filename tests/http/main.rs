@@ -10,6 +10,8 @@ mod grpc;
 mod hedging;
 mod http2;
 mod hyper_types;
+#[path = "../kit/mod.rs"]
+mod kit;
 mod ordinary;
 mod outcomes;
 mod overload;

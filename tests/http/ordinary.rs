@@ -361,7 +361,7 @@ async fn bytes_that_no_request_asked_for_are_never_taken_for_a_response() {
         let client = single(Protocol::Http1, &server);
         let head = Request::head("/").body(String::new()).unwrap();
         assert_eq!(text(client.request(head)).await, "");
-        until(|| strays.get() == 1).await;
+        until("the stray bytes are sent", || strays.get() == 1).await;
         tokio::time::sleep(ms(10)).await;
         assert_eq!(text(client.request(post("own".to_owned()))).await, "own");
     }

@@ -126,7 +126,7 @@ async fn an_idempotent_request_goes_to_another_host_with_its_whole_body() {
     let (feed, body) = fed_body();
     feed.send(data("sent twice, ")).unwrap();
     let finish = async {
-        until(|| host(&client, 0).failures == 1).await;
+        until("the first attempt fails", || host(&client, 0).failures == 1).await;
         feed.send(data("sent once")).unwrap();
         drop(feed);
     };
@@ -262,7 +262,7 @@ async fn a_post_whose_write_is_refused_moves_to_another_host() {
     ];
     let client = HttpClient::builder(service.hosts(hosts).build().unwrap());
     let client = client.max_attempts(1).build().unwrap();
-    until(|| host(&client, 0).idle == 1).await;
+    until("it is dialled", || host(&client, 0).idle == 1).await;
 
     // Nothing is awaited between the reset and the request, so the runtime has not seen it.
     drop(resetting);

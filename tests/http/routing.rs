@@ -181,7 +181,10 @@ async fn requests_with_one_key_go_to_one_host() {
         let service = builder(driver(Protocol::Http1), &servers).selecter(ConsistentHash::new());
         let client = HttpClient::builder(service.build().unwrap());
         let client = client.hash_key(hash_key.clone()).build().unwrap();
-        until(|| (0..3).all(|index| host(&client, index).idle > 0)).await;
+        until("all are dialled", || {
+            (0..3).all(|index| host(&client, index).idle > 0)
+        })
+        .await;
         let mut placed = HashSet::new();
         for (key, noise) in (0..40).flat_map(|key| (0..4).map(move |noise| (key, noise))) {
             let request = make(key, noise).body(String::new()).unwrap();

@@ -6,7 +6,6 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::task::{Context, Poll};
-use std::time::Duration;
 
 use banditpool::http::{HttpClient, HttpDriver, HttpError, Protocol, ResponseBody};
 use banditpool::select::First;
@@ -23,19 +22,15 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, JoinSet};
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
+
+pub use crate::kit::{ms, soon, until};
 
 pub const ORIGIN: &str = "http://api.test";
 pub const BOTH: [Protocol; 2] = [Protocol::Http1, Protocol::Http2];
-/// How long a test waits for what should come at once, on a loaded machine.
-const PATIENCE: Duration = Duration::from_secs(20);
 
 pub type Body = UnsyncBoxBody<Bytes, io::Error>;
 pub type Feed = mpsc::UnboundedSender<io::Result<Frame<Bytes>>>;
-
-pub const fn ms(millis: u64) -> Duration {
-    Duration::from_millis(millis)
-}
 
 #[derive(Clone, Default)]
 pub struct Counter(Arc<AtomicUsize>);
@@ -240,7 +235,10 @@ pub fn builder(driver: HttpDriver, servers: &[&Server]) -> ServiceBuilder<HttpDr
 pub async fn in_order(protocol: Protocol, servers: &[&Server]) -> Service<HttpDriver> {
     let service = builder(driver(protocol), servers).selecter(First::new());
     let service = service.build().unwrap();
-    until(|| service.status().hosts.iter().all(|host| host.idle > 0)).await;
+    until("all are dialled", || {
+        service.status().hosts.iter().all(|host| host.idle > 0)
+    })
+    .await;
     service
 }
 
@@ -272,23 +270,6 @@ pub async fn next_data(body: &mut ResponseBody) -> Bytes {
         .unwrap()
         .into_data()
         .unwrap()
-}
-
-pub async fn soon<T>(future: impl Future<Output = T>) -> T {
-    timeout(PATIENCE, future).await.expect("it hung")
-}
-
-#[track_caller]
-pub fn until(mut holds: impl FnMut() -> bool) -> impl Future<Output = ()> {
-    let caller = std::panic::Location::caller();
-    async move {
-        let wait = async {
-            while !holds() {
-                sleep(ms(2)).await;
-            }
-        };
-        assert!(timeout(PATIENCE, wait).await.is_ok(), "{caller} never held");
-    }
 }
 
 /// The paused clock jumps to the next timer whenever a socket is waited for. This keeps one near.

@@ -123,7 +123,7 @@ async fn names_follow_the_rule_on_each_host_through_a_failover() {
                 _ => "api.test /".to_owned(),
             };
             let client = client(authority.driver().naming(naming).protocol(protocol), &hosts);
-            until(|| host(&client, 0).idle > 0).await;
+            until("it is dialled", || host(&client, 0).idle > 0).await;
 
             assert_eq!(text(client.get("/")).await, expected(0));
             drop(a);

@@ -98,7 +98,7 @@ async fn a_response_is_not_lost_when_no_host_is_left_for_its_retry() {
     let server = busy(503, &[("retry-after", "1")]).await;
     let client = single(Protocol::Http1, &server);
     let (answer, ()) = tokio::join!(text(client.request(with("PUT", retrying()))), async {
-        until(|| host(&client, 0).requests == 1).await;
+        until("the host has answered", || host(&client, 0).requests == 1).await;
         client.service().remove(&server.address);
     });
     assert_eq!(answer, "busy");
@@ -171,7 +171,10 @@ async fn a_requests_own_key_chooses_its_host() {
     let (a, b) = (Server::saying("a").await, Server::saying("b").await);
     let service = builder(driver(Protocol::Http1), &[&a, &b]).selecter(ConsistentHash::new());
     let client = HttpClient::new(service.build().unwrap());
-    until(|| (0..2).all(|index| host(&client, index).idle > 0)).await;
+    until("both are dialled", || {
+        (0..2).all(|index| host(&client, index).idle > 0)
+    })
+    .await;
     let mut hosts = Vec::new();
     for key in (0..60).map(|round| (round % 30).to_string()) {
         let request = Request::get("/").extension(RequestOptions::new().key(key));

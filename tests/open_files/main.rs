@@ -4,27 +4,15 @@
 #![cfg(unix)]
 
 use std::fs::File;
-use std::io;
 use std::net::TcpListener;
 use std::time::Duration;
 
-use banditpool::{Address, Driver, GetOptions, HostState, NetDriver, Score, Service, Status};
+use banditpool::driver::FnDriver;
+use banditpool::{GetOptions, HostState, NetDriver, Score, Service, Status};
 use rlimit::Resource;
 use tokio::time::sleep;
 
 const LIMIT: usize = 1_024;
-
-/// Each connection holds a real descriptor.
-struct Files;
-
-impl Driver for Files {
-    type Conn = File;
-    type Error = io::Error;
-
-    async fn dial(&self, _: &Address) -> io::Result<File> {
-        File::open("/dev/null")
-    }
-}
 
 fn all_that_can_be_opened() -> Vec<File> {
     std::iter::from_fn(|| File::open("/dev/null").ok()).collect()
@@ -46,7 +34,9 @@ async fn idle_connections_leave_the_process_room_and_a_shortage_blames_no_host()
     Resource::NOFILE.set(LIMIT as u64, hard).unwrap();
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let hosts = (0..1_500).map(|n| format!("h{n}.test:1"));
-    let fleet = Service::builder("fleet", Files)
+    // Each connection holds a real descriptor.
+    let files = FnDriver::new(|_| async { File::open("/dev/null") });
+    let fleet = Service::builder("fleet", files)
         .hosts(hosts)
         .seed(7)
         .build()

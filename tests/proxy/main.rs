@@ -13,6 +13,8 @@ mod command;
 mod command_site;
 mod forwarding;
 mod http2;
+#[path = "../kit/mod.rs"]
+mod kit;
 mod limits;
 mod reuse;
 mod sources;

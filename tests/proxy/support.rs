@@ -12,14 +12,11 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
+pub use crate::kit::soon;
+
 /// A timeout that only [`skip`] can reach.
 pub const LONG: Duration = Duration::from_secs(1000);
 pub const OK: &str = "HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok";
-
-pub async fn soon<T>(future: impl Future<Output = T>) -> T {
-    let limited = tokio::time::timeout(Duration::from_secs(25), future);
-    limited.await.expect("nothing happened")
-}
 
 /// Moves the clock on. It runs in real time otherwise, or it would outrun the sockets.
 pub async fn skip(time: Duration) {

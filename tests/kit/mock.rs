@@ -32,6 +32,18 @@ pub enum MockError {
     Full,
 }
 
+impl MockError {
+    /// An error that the driver classifies as `fault`.
+    pub fn of_kind(fault: Fault) -> Self {
+        match fault {
+            Fault::Request => Self::Syntax,
+            Fault::Temporary => Self::Loading,
+            Fault::Stale => Self::HungUp,
+            Fault::Fatal => Self::Reset,
+        }
+    }
+}
+
 /// How a dial, a test or a close goes.
 #[derive(Clone, Copy, Debug, Default)]
 pub enum Act {
@@ -129,7 +141,7 @@ pub struct Mock(Arc<Mutex<World>>);
 
 impl Mock {
     pub fn new() -> Self {
-        crate::logs::install();
+        super::logs::install();
         Self(Arc::default())
     }
 

@@ -25,7 +25,6 @@ pub fn take() -> Vec<String> {
 }
 
 /// The name and fields of each span so far. Call it only while none is open.
-#[allow(dead_code, reason = "another test binary shares this file")]
 pub fn take_spans() -> Vec<String> {
     SPANS.take()
 }
