@@ -13,3 +13,4 @@ pub mod process;
 pub mod prometheus;
 pub mod redis;
 pub mod statsd;
+pub mod wait;

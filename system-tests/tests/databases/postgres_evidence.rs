@@ -8,9 +8,10 @@ use banditpool::driver::postgres::PostgresDriver;
 use banditpool::driver::postgres::tokio_postgres::IsolationLevel;
 use banditpool::driver::postgres::tokio_postgres::types::Type;
 use system_tests::postgres::Postgres;
+use system_tests::wait::until;
 use tokio::time::sleep;
 
-use crate::support::{host, ms, postgres, select, until};
+use crate::support::{host, ms, postgres, select};
 
 type Db = Service<PostgresDriver>;
 

@@ -6,10 +6,11 @@ use std::time::Instant;
 use banditpool::driver::postgres::PostgresDriver;
 use banditpool::{CallOptions, GetOptions, Service};
 use system_tests::postgres::Postgres;
+use system_tests::wait::until;
 use tokio::task::{JoinSet, block_in_place};
 
 use crate::relay::Relay;
-use crate::support::{host, ms, postgres, select, until};
+use crate::support::{host, ms, postgres, select};
 
 type Db = Service<PostgresDriver>;
 

@@ -9,11 +9,12 @@ use banditpool::driver::postgres::PostgresDriver;
 use banditpool::{CallError, CallOptions, Service};
 use system_tests::pgbouncer::PgBouncer;
 use system_tests::postgres::Postgres;
+use system_tests::wait::until;
 use tokio::task::{JoinSet, block_in_place};
 use tokio::time::{Instant, interval, sleep, timeout};
 
 use crate::postgres_pooler::driver;
-use crate::support::{host, ms, postgres, select, until};
+use crate::support::{host, ms, postgres, select};
 
 type Db = Service<PostgresDriver>;
 type Failure = Box<dyn Error + Send + Sync>;

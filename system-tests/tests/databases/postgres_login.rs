@@ -8,8 +8,9 @@ use banditpool::driver::Tls;
 use banditpool::driver::postgres::{Credentials, PostgresDriver};
 use banditpool::{Driver, GetErrorKind};
 use system_tests::postgres::Postgres;
+use system_tests::wait::until;
 
-use crate::support::{Certificates, ms, postgres, select, until};
+use crate::support::{Certificates, ms, postgres, select};
 
 const ENCRYPTED: &str = "SELECT ssl FROM pg_stat_ssl WHERE pid = pg_backend_pid()";
 

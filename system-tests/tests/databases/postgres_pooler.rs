@@ -5,9 +5,10 @@ use banditpool::driver::postgres::{PostgresConn, PostgresDriver, PostgresError};
 use banditpool::{Driver, Fault, Service};
 use system_tests::pgbouncer::PgBouncer;
 use system_tests::postgres::{Postgres, psql};
+use system_tests::wait::until;
 use tokio::time::timeout;
 
-use crate::support::{has_run_with, host, ms, until};
+use crate::support::{has_run_with, host, ms};
 
 const SLEEPERS: &str = "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'";
 

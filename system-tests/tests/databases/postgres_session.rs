@@ -11,10 +11,11 @@ use banditpool::{CallError, CallOptions, Driver, Fault, Score, Service};
 use deadpool_postgres::Manager;
 use system_tests::postgres::Postgres;
 use system_tests::process::free_port;
+use system_tests::wait::until;
 use tokio::time::timeout;
 
 use crate::relay::Relay;
-use crate::support::{host, ms, postgres, select, until};
+use crate::support::{host, ms, postgres, select};
 
 type Db = Service<PostgresDriver>;
 

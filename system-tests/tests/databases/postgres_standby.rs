@@ -5,9 +5,10 @@ use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use banditpool::driver::postgres::{PostgresDriver, PostgresError};
 use banditpool::{CallOptions, Driver};
 use system_tests::postgres::Postgres;
+use system_tests::wait::until;
 use tokio::time::sleep;
 
-use crate::support::{host, ms, postgres, select, until};
+use crate::support::{host, ms, postgres, select};
 
 const LIMIT: u64 = 1000;
 

@@ -6,11 +6,12 @@ use banditpool::driver::redis::{RedisDriver, Role};
 use banditpool::select::First;
 use banditpool::{CallOptions, HostState};
 use system_tests::redis::Redis;
+use system_tests::wait::until;
 use tokio::task::{JoinSet, block_in_place};
 use tokio::time::sleep;
 
 use crate::redis_support::{Cache, driver, follow, port_lent};
-use crate::support::{host, ms, until};
+use crate::support::{host, ms};
 
 /// Every request is different, so a reply meant for any other shows.
 async fn read_and_verify(cache: Cache, reader: usize, stop: Arc<AtomicBool>) {

@@ -3,11 +3,12 @@
 use banditpool::driver::redis::RedisDriver;
 use banditpool::driver::redis::redis::{self, AsyncTypedCommands};
 use system_tests::redis::Redis;
+use system_tests::wait::until;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use crate::redis_support::{Cache, build, command, driver, follow, info};
-use crate::support::{ms, until};
+use crate::support::ms;
 
 fn multiplexed(server: &Redis) -> Cache {
     build(driver(std::slice::from_ref(server)).multiplexed())

@@ -5,10 +5,11 @@ use banditpool::driver::redis::Role;
 use banditpool::driver::redis::redis::{self, AsyncTypedCommands, Script};
 use banditpool::select::RoundRobin;
 use system_tests::redis::{Redis, Version};
+use system_tests::wait::until;
 use tokio::time::sleep;
 
 use crate::redis_support::{Cache, build, command, driver, follow, port_lent, until_lent};
-use crate::support::{host, ms, until};
+use crate::support::{host, ms};
 
 fn writes(servers: &[Redis]) -> Cache {
     let builder = driver(servers).role(Role::Primary).into_builder("writes");

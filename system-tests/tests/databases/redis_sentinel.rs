@@ -4,13 +4,14 @@ use banditpool::driver::Tls;
 use banditpool::driver::redis::redis::AsyncTypedCommands;
 use banditpool::driver::redis::{RedisDriver, Role};
 use system_tests::redis::{Redis, Version};
+use system_tests::wait::until;
 use tokio::task::block_in_place;
 use tokio::time::sleep;
 
 use crate::redis_support::{
     Writers, addresses, build, driver, follow, info, port_lent, until_lent,
 };
-use crate::support::{Certificates, ms, until};
+use crate::support::{Certificates, ms};
 
 fn by_sentinels(sentinels: &[Redis]) -> RedisDriver {
     RedisDriver::new(&format!("redis+sentinel://{}/main", addresses(sentinels))).unwrap()

@@ -8,9 +8,10 @@ use banditpool::driver::redis::redis::{AsyncTypedCommands, Script};
 use banditpool::driver::redis::{Credentials, RedisDriver, Role};
 use banditpool::select::RoundRobin;
 use system_tests::redis::{Redis, Twemproxy, Version};
+use system_tests::wait::until;
 
 use crate::redis_support::{Cache, build, driver, follow, until_lent};
-use crate::support::{host, ms, until};
+use crate::support::{host, ms};
 
 async fn read(cache: &Cache) -> Option<String> {
     cache.get_conn().await.unwrap().get("a").await.unwrap()

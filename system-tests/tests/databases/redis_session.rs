@@ -3,10 +3,11 @@ use banditpool::driver::redis::redis::{self, AsyncTypedCommands};
 use banditpool::driver::redis::{RedisDriver, Role};
 use banditpool::{CallError, Driver, Fault, GetErrorKind, Score, Service};
 use system_tests::redis::Redis;
+use system_tests::wait::until;
 use tokio::time::timeout;
 
 use crate::relay::Relay;
-use crate::support::{Certificates, host, ms, until};
+use crate::support::{Certificates, host, ms};
 
 type Cache = Service<RedisDriver>;
 

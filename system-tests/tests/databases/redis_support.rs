@@ -5,10 +5,11 @@ use banditpool::Service;
 use banditpool::driver::redis::RedisDriver;
 use banditpool::driver::redis::redis::{self, AsyncTypedCommands, Cmd};
 use system_tests::redis::Redis;
+use system_tests::wait::until;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use crate::support::{ms, until};
+use crate::support::ms;
 
 pub type Cache = Service<RedisDriver>;
 

@@ -1,5 +1,5 @@
 use std::process::Command;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use banditpool::driver::postgres::PostgresDriver;
 use banditpool::{Driver, HostStatus, Service};
@@ -8,18 +8,6 @@ use tempfile::TempDir;
 
 pub const fn ms(count: u64) -> Duration {
     Duration::from_millis(count)
-}
-
-/// Waits for `holds`, and fails the test if that takes a minute.
-pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
-    let started = Instant::now();
-    while !holds().await {
-        assert!(
-            started.elapsed() < ms(60_000),
-            "gave up waiting until {what}"
-        );
-        tokio::time::sleep(ms(20)).await;
-    }
 }
 
 /// Runs the present test again with these variables, since a process cannot safely change its own.

@@ -6,9 +6,8 @@ use std::process::Command;
 use banditpool::discovery::{Dns, Resolver};
 use system_tests::dnsmasq::Dnsmasq;
 use system_tests::namespace::{Namespace, isolate};
+use system_tests::wait::PATIENCE;
 use tempfile::TempDir;
-
-use crate::PATIENCE;
 
 const RECORDS: &str = "address=/#/\nhost-record=db.a.test,127.0.0.2,::1\nhost-record=db.a.test,127.0.0.3\n\
     host-record=db.b.test,127.0.0.4\nhost-record=db.a.test.b.test,127.0.0.5\n\

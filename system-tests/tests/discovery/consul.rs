@@ -8,8 +8,8 @@ use banditpool::discovery::{Dns, Resolver};
 use serde_json::json;
 use system_tests::namespace::isolate;
 use system_tests::process::Process;
+use system_tests::wait::PATIENCE;
 
-use crate::PATIENCE;
 use crate::system::cover;
 
 #[test]

@@ -7,7 +7,7 @@ mod system;
 use std::error::Error;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use banditpool::discovery::{Discovery, DiscoveryError, DiscoveryErrorKind, Dns, Resolver};
 use banditpool::health::{Health, HttpCheck};
@@ -15,12 +15,12 @@ use banditpool::{Chooser, GetErrorKind, HostState, NetDriver, Score, Service};
 use system_tests::dnsmasq::Dnsmasq;
 use system_tests::nginx::Nginx;
 use system_tests::process::free_port;
+use system_tests::wait::{PATIENCE, until};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::task::JoinSet;
 
 const MS: Duration = Duration::from_millis(1);
-const PATIENCE: Duration = Duration::from_secs(60);
 
 fn record(name: &str, port: u16, priority: u16, weight: u16) -> String {
     format!(
@@ -31,14 +31,6 @@ fn record(name: &str, port: u16, priority: u16, weight: u16) -> String {
 
 fn srv(dnsmasq: &Dnsmasq) -> Dns {
     Dns::srv("db", "tcp", "example.test").name_server(dnsmasq.address())
-}
-
-async fn until(what: &str, holds: impl Fn() -> bool) {
-    let began = Instant::now();
-    while !holds() {
-        assert!(began.elapsed() < PATIENCE, "never: {what}");
-        tokio::time::sleep(10 * MS).await;
-    }
 }
 
 /// An echo server that counts its requests and its open sockets.
@@ -77,7 +69,7 @@ impl Echo {
 
     async fn serves_more(&self, name: &str) {
         let goal = self.requests.load(SeqCst) + 50;
-        until(&format!("{name} serves"), || {
+        until(&format!("{name} serves"), async || {
             self.requests.load(SeqCst) >= goal
         })
         .await;
@@ -118,27 +110,27 @@ async fn records_change_under_load_and_no_request_fails() {
     c.serves_more("c").await;
 
     dnsmasq.restart(&format!("{only_b}{only_c}"));
-    until("a drains", || {
+    until("a drains", async || {
         service.status().hosts.len() == 2 && a.sockets.load(SeqCst) == 0
     })
     .await;
     let served_by_a = a.requests.load(SeqCst);
 
     dnsmasq.kill();
-    until("the outage shows", || {
+    until("the outage shows", async || {
         service.status().discovery.unwrap().is_stale
     })
     .await;
     b.serves_more("b, with no name server").await;
 
     dnsmasq.restart(&only_c);
-    until("b drains", || b.sockets.load(SeqCst) == 0).await;
+    until("b drains", async || b.sockets.load(SeqCst) == 0).await;
     c.serves_more("c alone").await;
     stop.store(true, SeqCst);
     callers.join_all().await;
     assert_eq!(a.requests.load(SeqCst), served_by_a);
     service.close().await;
-    until("c's sockets close", || c.sockets.load(SeqCst) == 0).await;
+    until("c's sockets close", async || c.sockets.load(SeqCst) == 0).await;
 }
 
 #[tokio::test]
@@ -238,15 +230,15 @@ async fn an_http_check_follows_nginx_into_maintenance_and_out() {
     let chooser = chooser.build().unwrap();
     chooser.refresh().await.unwrap();
     let web = || chooser.status().hosts.remove(0);
-    until("the first check passes", || {
+    until("the first check passes", async || {
         web().health.is_some_and(|health| health.is_up)
     })
     .await;
     nginx.reload(&site(503));
-    until("it goes down", || {
+    until("it goes down", async || {
         web().reason.is_some_and(|reason| reason.contains("503"))
     })
     .await;
     nginx.reload(&site(200));
-    until("it comes up", || web().state == HostState::Up).await;
+    until("it comes up", async || web().state == HostState::Up).await;
 }

@@ -6,9 +6,10 @@ use banditpool::discovery::{Discovery, Dns, Resolver, discover};
 use banditpool::health::Health;
 use system_tests::dnsmasq::Dnsmasq;
 use system_tests::namespace::{Namespace, isolate};
+use system_tests::wait::PATIENCE;
 use tempfile::NamedTempFile;
 
-use crate::{PATIENCE, record};
+use crate::record;
 
 pub fn cover(namespace: &Namespace, path: &str, text: &str) -> NamedTempFile {
     let file = NamedTempFile::new().unwrap();

@@ -1,6 +1,6 @@
 //! The same operations on a server of either kind.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use system_tests::mariadb::MariaDb;
 use system_tests::postgres::Postgres;
@@ -9,18 +9,6 @@ use crate::writers::{self, Way, Writer};
 
 pub const fn ms(count: u64) -> Duration {
     Duration::from_millis(count)
-}
-
-/// Waits for `holds`, and fails the test if that takes a minute.
-pub fn until(what: &str, mut holds: impl FnMut() -> bool) {
-    let started = Instant::now();
-    while !holds() {
-        assert!(
-            started.elapsed() < ms(60_000),
-            "gave up waiting until {what}"
-        );
-        std::thread::sleep(ms(20));
-    }
 }
 
 pub trait Node: Sized + Send {

@@ -5,18 +5,19 @@ use std::time::Duration;
 
 use system_tests::patroni::{Etcd, Patroni};
 use system_tests::postgres::Postgres;
+use system_tests::wait::until_blocking;
 
 use crate::checker::AFTER_CRASH;
 use crate::drill::report;
 use crate::load::Load;
-use crate::node::{Node, POSTGRES_SCHEMA, ROWS, ms, read_rows, until};
+use crate::node::{Node, POSTGRES_SCHEMA, ROWS, ms, read_rows};
 use crate::writers::Way;
 
 /// Waits for one of `standbys` to be promoted, and then for writes to reach it.
 fn follow_promotion(load: &Load, standbys: [&Patroni; 2], ordered: Duration) {
     let is_primary = |it: &&Patroni| it.sql("SELECT pg_is_in_recovery()").as_deref() == Ok("f");
     let mut promoted = None;
-    until("a standby is promoted", || {
+    until_blocking("a standby is promoted", || {
         sleep(ms(100));
         promoted = standbys.into_iter().find(is_primary);
         promoted.is_some()

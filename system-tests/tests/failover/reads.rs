@@ -11,11 +11,12 @@ use sqlx::{AssertSqlSafe, Executor, Row};
 use system_tests::mariadb::MariaDb;
 use system_tests::postgres::Postgres;
 use system_tests::process::free_port;
+use system_tests::wait::until_blocking;
 use tokio::task::{JoinSet, block_in_place};
 use tokio::time::sleep;
 
 use crate::load::next_id;
-use crate::node::{Node, ms, until};
+use crate::node::{Node, ms};
 
 type Sqlx = SqlxDriver<sqlx::Postgres>;
 
@@ -344,10 +345,10 @@ async fn a_standby_that_gets_nothing_serves_nothing() {
     for standby in [&follower, &new] {
         standby.set("primary_conninfo", "");
         let receivers = "SELECT count(*) FROM pg_stat_wal_receiver";
-        until("its stream ends", || standby.sql(receivers) == "0");
+        until_blocking("its stream ends", || standby.sql(receivers) == "0");
     }
     old.sql("INSERT INTO app.writes (id) SELECT -n FROM generate_series(1, 50000) n");
-    until("one standby is ahead", || {
+    until_blocking("one standby is ahead", || {
         stranded.sql("SELECT count(*) FROM app.writes") == "50000"
     });
     // The host that refuses is not the primary, which is not listed and has written on.

@@ -10,12 +10,13 @@ use banditpool::{EventKind, Service};
 use sqlx::{Connection, Executor};
 use system_tests::mariadb::MariaDb;
 use system_tests::postgres::Postgres;
+use system_tests::wait::until_blocking;
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
 use tokio::runtime::Runtime;
 use tokio::time::timeout;
 
 use crate::load::next_id;
-use crate::node::{Node, ms, until};
+use crate::node::{Node, ms};
 use crate::writers::{self, Way, Writer};
 
 /// One service for each way of borrowing.
@@ -45,7 +46,7 @@ impl Clients {
 
     /// Writes until every way gets through, and fails if any other server takes one.
     fn reach_only(&self, node: &impl Node) {
-        until("every way gets a write through", || {
+        until_blocking("every way gets a write through", || {
             let ports = self.write(30_000);
             assert!(ports.iter().all(|&port| port == node.port()), "{ports:?}");
             ports.len() == self.writers.len()
@@ -129,7 +130,7 @@ fn unrelated_servers_are_no_rivals<N: Node>() {
     let sharing = Clients::new(&[&first, &second], "&load_balance_hosts=random");
     let mut events = sharing.writers[0].subscribe();
     let mut used = BTreeSet::new();
-    until("one service has used both", || {
+    until_blocking("one service has used both", || {
         let port = sharing
             .runtime
             .block_on(sharing.writers[0].write(next_id()));

@@ -9,6 +9,7 @@ use banditpool::select::RoundRobin;
 use banditpool::{HostState, Service};
 use bytes::{Buf, BufMut};
 use http::uri::PathAndQuery;
+use system_tests::wait::until_within;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 use tonic::codec::{Codec, DecodeBuf, Decoder, EncodeBuf, Encoder};
@@ -24,7 +25,7 @@ use tonic_health::pb::health_check_response::ServingStatus as Reported;
 use tonic_health::pb::health_client::HealthClient;
 use tonic_health::server::HealthReporter;
 
-use crate::until;
+use crate::BEFORE_PINGS;
 
 /// A codec for messages that are one number.
 struct Numbers;
@@ -144,7 +145,7 @@ async fn channel(hosts: &[&Host]) -> HttpClient {
         .protocol(Protocol::Http2);
     let service = Service::builder("maths", driver).hosts(hosts.iter().map(|host| &host.address));
     let service = service.selecter(RoundRobin::new()).build().unwrap();
-    until("all are dialled", || {
+    until_within(BEFORE_PINGS, "all are dialled", async || {
         service.status().hosts.iter().all(|host| host.idle > 0)
     })
     .await;
@@ -258,7 +259,10 @@ async fn a_two_way_stream_is_judged_by_its_trailers() {
     sender.send(0).unwrap();
     assert_eq!(doubled.message().await.unwrap_err().code(), Code::Internal);
     assert_eq!(counts(&channel), [(2, 1)]);
-    until("the request's stream is let go", || sender.is_closed()).await;
+    until_within(BEFORE_PINGS, "the request's stream is let go", async || {
+        sender.is_closed()
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -274,11 +278,17 @@ async fn a_graceful_shutdown_under_load_fails_no_call() {
             }
         });
     }
-    until("calls flow", || counts(&channel)[0].0 >= 20).await;
+    until_within(BEFORE_PINGS, "calls flow", async || {
+        counts(&channel)[0].0 >= 20
+    })
+    .await;
     drop(leaving);
     callers.join_all().await;
     let state = || channel.service().status().hosts[0].state;
-    until("the host is out", || state() != HostState::Up).await;
+    until_within(BEFORE_PINGS, "the host is out", async || {
+        state() != HostState::Up
+    })
+    .await;
 }
 
 #[tokio::test]

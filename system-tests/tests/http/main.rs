@@ -13,13 +13,5 @@ mod srv;
 
 use std::time::Duration;
 
-/// Waits for `holds`, which should come soon.
-async fn until(what: &str, mut holds: impl FnMut() -> bool) {
-    let wait = async {
-        while !holds() {
-            tokio::time::sleep(Duration::from_millis(5)).await;
-        }
-    };
-    let waited = tokio::time::timeout(Duration::from_secs(30), wait).await;
-    assert!(waited.is_ok(), "never happened: {what}");
-}
+/// The bound on a wait. In any longer, the client's pings could end a hang and hide it.
+const BEFORE_PINGS: Duration = Duration::from_secs(30);

@@ -13,12 +13,13 @@ use http::{Method, Request};
 use rcgen::{CertifiedKey, KeyPair};
 use system_tests::nginx::Nginx;
 use system_tests::process::free_port;
+use system_tests::wait::until_within;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 
-use crate::until;
+use crate::BEFORE_PINGS;
 
 struct Site {
     is_http2: bool,
@@ -109,7 +110,10 @@ async fn under_load(client: &HttpClient, method: Method, event: impl Future<Outp
 
 async fn serves_more(client: &HttpClient, index: usize, count: u64) {
     let goal = host(client, index).requests + count;
-    until("the host serves", || host(client, index).requests >= goal).await;
+    until_within(BEFORE_PINGS, "the host serves", async || {
+        host(client, index).requests >= goal
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -247,7 +251,7 @@ async fn a_killed_host_fails_no_request_and_is_used_again_once_restarted() {
         under_load(&client, Method::GET, async {
             serves_more(&client, 0, 100).await;
             doomed.kill();
-            until("the host is out", || {
+            until_within(BEFORE_PINGS, "the host is out", async || {
                 host(&client, 0).state != HostState::Up
             })
             .await;

@@ -8,8 +8,9 @@ use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair}
 use system_tests::dnsmasq::Dnsmasq;
 use system_tests::nginx::Nginx;
 use system_tests::process::free_port;
+use system_tests::wait::until_within;
 
-use crate::until;
+use crate::BEFORE_PINGS;
 
 type Authority = CertifiedIssuer<'static, KeyPair>;
 
@@ -73,15 +74,19 @@ async fn names_follow_the_rule_through_a_failover_and_a_wrong_one_is_refused() {
         assert!(refused.contains("not valid for name"), "{refused}");
 
         let client = client(naming);
-        until("the first tier has a connection", || {
-            let mut hosts = client.service().status().hosts.into_iter();
-            hosts.any(|host| host.address.port() == Some(ports[0]) && host.idle > 0)
-        })
+        until_within(
+            BEFORE_PINGS,
+            "the first tier has a connection",
+            async || {
+                let mut hosts = client.service().status().hosts.into_iter();
+                hosts.any(|host| host.address.port() == Some(ports[0]) && host.idle > 0)
+            },
+        )
         .await;
         assert_eq!(fetch(&client).await.unwrap(), expected(0));
         first.kill();
-        let has_died = || std::net::TcpStream::connect(first.address()).is_err();
-        until("the first host dies", has_died).await;
+        let has_died = async || std::net::TcpStream::connect(first.address()).is_err();
+        until_within(BEFORE_PINGS, "the first host dies", has_died).await;
         assert_eq!(fetch(&client).await.unwrap(), expected(1));
     }
 }

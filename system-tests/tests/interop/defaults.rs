@@ -7,6 +7,7 @@ use banditpool::Service;
 use banditpool::http::{HttpClient, HttpDriver, Protocol};
 use system_tests::nginx::Nginx;
 use system_tests::process::free_port;
+use system_tests::wait::PATIENCE;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 use tonic::{Code, Request};
@@ -39,7 +40,7 @@ async fn long_silences_and_long_deadlines_end_no_call() {
     cases.spawn(a_new_call_finds_a_server_that_froze_later());
     cases.spawn(a_post_follows_nginxs_idle_timeout(Protocol::Http1));
     cases.spawn(a_post_follows_nginxs_idle_timeout(Protocol::Http2));
-    let all = timeout(SILENCE + crate::PATIENCE, cases.join_all());
+    let all = timeout(SILENCE + PATIENCE, cases.join_all());
     all.await.expect("a case hung");
 }
 

@@ -6,13 +6,13 @@ use banditpool::health::{Health, HealthCheck};
 use banditpool::http::{GrpcCheck, HttpClient};
 use banditpool::select::RoundRobin;
 use banditpool::{HostState, Service};
+use system_tests::wait::{PATIENCE, soon, until};
 use tokio::time::{Instant, sleep};
 use tonic::{Code, Request};
 
 use crate::channel::{BOTH, Channel, Kind, client, sizes};
 use crate::messages::{OutputRequest, SimpleRequest};
 use crate::servers::Server;
-use crate::{soon, until};
 
 const LONG: Duration = Duration::from_secs(1000);
 
@@ -95,7 +95,7 @@ async fn a_draining_server_gets_no_calls() {
     let service = Service::builder("interop", staying.driver())
         .hosts([&draining.address, &staying.address])
         .selecter(RoundRobin::new())
-        .health(health.check_timeout(crate::PATIENCE).down_after(1))
+        .health(health.check_timeout(PATIENCE).down_after(1))
         .build()
         .unwrap();
     let channel = Channel::Banditpool(HttpClient::new(service.clone()));
@@ -105,7 +105,7 @@ async fn a_draining_server_gets_no_calls() {
     }
 
     draining.process.signal("USR1");
-    until("it is out", || first().state != HostState::Up).await;
+    until("it is out", async || first().state != HostState::Up).await;
     let before = first();
     assert!(format!("{before:?}").contains("NOT_SERVING"), "{before:?}");
     for _ in 0..20 {

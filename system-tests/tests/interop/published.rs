@@ -8,6 +8,7 @@ use std::time::Duration;
 use bytes::{Buf, BufMut};
 use http_body_util::{BodyExt, Full};
 use prost::Message;
+use system_tests::wait::{soon, until};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tonic::codegen::Service;
@@ -19,7 +20,6 @@ use tonic::{Code, Request, Status, Streaming};
 use crate::channel::{BOTH, Channel, Kind, path, sizes};
 use crate::messages::*;
 use crate::servers::Server;
-use crate::{soon, until};
 
 const DUPLEX: &str = "FullDuplexCall";
 const REQUEST_SIZES: [i32; 4] = [27_182, 8, 1_828, 45_904];
@@ -248,9 +248,9 @@ async fn cancel_after_begin(channel: Channel, server: &Server) {
     let request = Request::new(tokio_stream::pending::<WithPayload>());
     tokio::select! {
         _ = channel.stream::<_, i32>("StreamingInputCall", request) => panic!("it was answered"),
-        () = until("it begins", || !server.printed("input stream began").is_empty()) => {}
+        () = until("it begins", async || !server.printed("input stream began").is_empty()) => {}
     }
-    until("it ends", || {
+    until("it ends", async || {
         !server.printed("input stream ended").is_empty()
     })
     .await;
@@ -262,7 +262,7 @@ async fn cancel_after_first_response(channel: Channel, server: &Server) {
     drop(stream);
     // tonic's channel keeps the call open for as long as its requests go on.
     let _still_sending = matches!(channel, Channel::Banditpool(_)).then_some(sender);
-    until("it ends", || {
+    until("it ends", async || {
         !server.printed("duplex stream ended").is_empty()
     })
     .await;
@@ -306,7 +306,10 @@ async fn rst_after_data(channel: Channel, server: &Server) {
 
 async fn ping(channel: Channel, server: &Server) {
     large_unary(channel.clone(), server).await;
-    until("all are answered", || server.printed("pong").len() == 4).await;
+    until("all are answered", async || {
+        server.printed("pong").len() == 4
+    })
+    .await;
 }
 
 async fn max_streams(channel: Channel, server: &Server) {

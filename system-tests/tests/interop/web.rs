@@ -8,13 +8,13 @@ use http_body_util::Full;
 use hyper_util::rt::TokioIo;
 use system_tests::nginx::Nginx;
 use system_tests::process::free_port;
+use system_tests::wait::soon;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tonic::Code;
 
 use crate::channel::{Channel, client};
 use crate::messages::SimpleRequest;
 use crate::servers::Server;
-use crate::soon;
 
 const VERSIONS: [Protocol; 2] = [Protocol::Http1, Protocol::Http2];
 const UPLOAD: usize = 8 << 20;

@@ -44,6 +44,7 @@ async fn echo(address: SocketAddrV4) {
     });
 }
 
+/// Its bound is in beats, where that of the shared `until` is on the clock.
 async fn until(what: &str, holds: impl Fn() -> bool) {
     for _ in 0..20 * BEATS_A_SECOND {
         if holds() {

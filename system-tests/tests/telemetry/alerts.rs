@@ -5,18 +5,20 @@ use std::io;
 use std::time::Duration;
 
 use banditpool::discovery::Discovery;
+use banditpool::driver::FnDriver;
 use banditpool::select::RoundRobin;
 use banditpool::telemetry::Statsd as Settings;
-use banditpool::{Address, Driver, Fault, GetOptions, Score, Service, ServiceBuilder};
+use banditpool::{Driver, Fault, GetOptions, Score, Service, ServiceBuilder};
 use system_tests::graphite::Graphite;
 use system_tests::namespace::isolate_blocking;
 use system_tests::prometheus::Prometheus;
 use system_tests::redis::Redis;
 use system_tests::statsd::Statsd;
+use system_tests::wait::until_reported;
 use tokio::runtime::Runtime;
 use tokio::time::{sleep, timeout};
 
-use crate::dashboard::{eventually, list, path, read};
+use crate::dashboard::{list, path, read};
 use crate::prometheus::export;
 use crate::roles::{redis_writes, replica_of};
 
@@ -38,19 +40,16 @@ const FAULTS: [(&str, &[&str]); 12] = [
     ("split", &["two-primaries", "host-out"]),
 ];
 
+type Stub = FnDriver<(), io::Error>;
+
 /// Needs no server, and refuses the host `dead:1`.
-pub struct Stub;
-
-impl Driver for Stub {
-    type Conn = ();
-    type Error = io::Error;
-
-    async fn dial(&self, address: &Address) -> io::Result<()> {
+pub fn stub() -> Stub {
+    FnDriver::new(|address| async move {
         match address.as_str() {
             "dead:1" => Err(io::ErrorKind::ConnectionRefused.into()),
             _ => Ok(()),
         }
-    }
+    })
 }
 
 /// Where a service's metrics go, and under which name.
@@ -82,7 +81,7 @@ fn cause_all(runtime: &Runtime, sinks_for: impl Fn(&str) -> Vec<Sink>) -> [Redis
                 "replicated" => &replica,
                 "split" => &rival,
                 _ => {
-                    let builder = Service::builder(&sink.name, Stub);
+                    let builder = Service::builder(&sink.name, stub());
                     runtime.spawn(cause(fault, sink.configure(builder)));
                     continue;
                 }
@@ -184,7 +183,7 @@ fn each_graphite_alert_sees_its_fault_under_any_prefix() {
                 last < limit
             }
         };
-        eventually(|| {
+        until_reported(|| {
             let series = graphite.render(rule["data"][0]["model"]["target"].as_str().unwrap());
             let raised: Vec<_> = series
                 .iter()
@@ -241,7 +240,7 @@ fn check_prometheus_alerts() {
             expected(&alert).any(|(_, raises)| raises),
             "{alert} has no fault"
         );
-        eventually(|| {
+        until_reported(|| {
             let reply = prometheus.api("query", &[("query", rule["query"].as_str().unwrap())]);
             let raised: BTreeSet<_> = list(&reply["result"])
                 .filter_map(|series| series["metric"]["service"].as_str())

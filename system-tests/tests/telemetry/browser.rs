@@ -2,8 +2,9 @@
 
 use std::io;
 
+use banditpool::driver::FnDriver;
 use banditpool::telemetry::{StatusPage, StatusServer};
-use banditpool::{Address, Driver, Score, Service};
+use banditpool::{Score, Service};
 use serde_json::{Value, json};
 use system_tests::chromium::Chromium;
 use tokio::runtime::Runtime;
@@ -14,15 +15,13 @@ use crate::incident::Incident;
 const MARKUP: &str = r#"<img src=x onerror="window.ran=1"></td><script>window.ran=1</script>&amp;"#;
 
 /// Needs no server, and refuses socket paths with an error full of markup.
-struct Stub;
-
-impl Driver for Stub {
-    type Conn = ();
-    type Error = io::Error;
-
-    async fn dial(&self, address: &Address) -> io::Result<()> {
-        (address.path()).map_or(Ok(()), |_| Err(io::Error::other(MARKUP)))
-    }
+fn stub() -> FnDriver<(), io::Error> {
+    FnDriver::new(|address| async move {
+        match address.path() {
+            Some(_) => Err(io::Error::other(MARKUP)),
+            None => Ok(()),
+        }
+    })
 }
 
 pub fn open(runtime: &Runtime, page: &StatusPage, path: &str) -> (StatusServer, Chromium) {
@@ -87,7 +86,7 @@ fn markup_in_names_addresses_and_errors_stays_text() {
     let runtime = Runtime::new().unwrap();
     let _inside = runtime.enter();
     let (page, address) = (StatusPage::new(), "/<svg/onload=window.ran=1>");
-    let service = Service::builder(MARKUP, Stub).build().unwrap();
+    let service = Service::builder(MARKUP, stub()).build().unwrap();
     page.watch(&service);
     service.add("a:1").unwrap();
     let conn = runtime.block_on(service.get_conn()).unwrap();
@@ -113,8 +112,8 @@ fn a_thousand_hosts_show_the_sick_first_and_the_rest_on_request() {
     let runtime = Runtime::new().unwrap();
     let _inside = runtime.enter();
     let hosts = (0..999).map(|index| format!("host-{index}:80"));
-    let large = Service::builder("large", Stub).hosts(hosts.chain(["/sick".to_owned()]));
-    let (large, empty) = (large.build(), Service::builder("empty", Stub).build());
+    let large = Service::builder("large", stub()).hosts(hosts.chain(["/sick".to_owned()]));
+    let (large, empty) = (large.build(), Service::builder("empty", stub()).build());
     let (large, empty, page) = (large.unwrap(), empty.unwrap(), StatusPage::new());
     let (_server, mut browser) = open(&runtime, page.watch(&large).watch(&empty), "/");
     let rows = |count| format!("document.querySelectorAll('tbody tr').length == {count}");
@@ -142,7 +141,10 @@ fn a_long_error_is_whole_and_nothing_is_off_the_screen_at_any_width() {
         StatusPage::new(),
         "the server said no, ".repeat(20) + &"x".repeat(90),
     );
-    let service = Service::builder("db", Stub).hosts(["a:1"]).build().unwrap();
+    let service = Service::builder("db", stub())
+        .hosts(["a:1"])
+        .build()
+        .unwrap();
     page.watch(&service);
     let conn = runtime.block_on(service.get_conn()).unwrap();
     conn.release(Some(&io::Error::other(long.clone())), Score::DOWN);
@@ -171,7 +173,7 @@ fn a_service_whose_callers_give_up_is_red_though_its_host_is_up() {
     let runtime = Runtime::new().unwrap();
     let _inside = runtime.enter();
     let page = StatusPage::new();
-    let service = Service::builder("db", Stub).hosts(["a:1"]).max_conns(1);
+    let service = Service::builder("db", stub()).hosts(["a:1"]).max_conns(1);
     let service = service.build().unwrap();
     let _held = runtime.block_on(service.get_conn()).unwrap();
     let (_server, mut browser) = open(&runtime, page.watch(&service), "/");

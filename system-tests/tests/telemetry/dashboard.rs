@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
 
 use serde_json::Value;
 use system_tests::prometheus::Series;
@@ -18,15 +17,6 @@ pub fn read(file: &str, variables: &[(&str, &str)]) -> Value {
     let text = std::fs::read_to_string(path(file)).unwrap();
     let fill = |text: String, (name, value): &(&str, &str)| text.replace(name, value);
     serde_json::from_str(&variables.iter().fold(text, fill)).unwrap()
-}
-
-/// Blocks until `check` passes. Panics with its last complaint if that takes too long.
-pub fn eventually(mut check: impl FnMut() -> Result<(), String>) {
-    let started = Instant::now();
-    while let Err(complaint) = check() {
-        assert!(started.elapsed().as_secs() < 120, "{complaint}");
-        std::thread::sleep(Duration::from_millis(500));
-    }
 }
 
 pub fn list(value: &Value) -> impl Iterator<Item = &Value> {

@@ -7,9 +7,10 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use banditpool::discovery::{Answer, Discovery, Resolver};
+use banditpool::driver::FnDriver;
 use banditpool::health::Health;
 use banditpool::select::RoundRobin;
-use banditpool::{Address, CallOptions, Driver, Ejection, HostState, Score};
+use banditpool::{Address, CallOptions, Ejection, HostState, Score};
 use banditpool::{Service, ServiceBuilder};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
@@ -28,8 +29,7 @@ pub struct Tally {
     pub failures: BTreeMap<String, f64>,
 }
 
-#[derive(Clone, Default)]
-pub struct Echo(Arc<Mutex<Tally>>);
+pub type Echo = FnDriver<Link, io::Error>;
 
 pub struct Link {
     stream: TcpStream,
@@ -37,18 +37,18 @@ pub struct Link {
     tally: Arc<Mutex<Tally>>,
 }
 
-impl Driver for Echo {
-    type Conn = Link;
-    type Error = io::Error;
-
-    async fn dial(&self, address: &Address) -> io::Result<Link> {
-        let stream = TcpStream::connect(address.as_str()).await?;
-        Ok(Link {
-            stream,
-            address: address.to_string(),
-            tally: self.0.clone(),
-        })
-    }
+/// Dials links that count their requests in `tally`.
+fn echo(tally: Arc<Mutex<Tally>>) -> Echo {
+    FnDriver::new(move |address| {
+        let tally = tally.clone();
+        async move {
+            Ok(Link {
+                stream: TcpStream::connect(address.as_str()).await?,
+                address: address.to_string(),
+                tally,
+            })
+        }
+    })
 }
 
 impl Link {
@@ -106,6 +106,7 @@ pub struct Incident {
     /// Removed after the traffic.
     pub leaving: String,
     registry: Registry,
+    tally: Arc<Mutex<Tally>>,
     _refusing_port: TcpSocket,
 }
 
@@ -134,7 +135,8 @@ impl Incident {
             async move { is_well.then_some(()).ok_or("replication is behind") }
         };
         let long = Duration::from_secs(600);
-        let builder = Service::builder(name, Echo::default())
+        let tally = Arc::new(Mutex::new(Tally::default()));
+        let builder = Service::builder(name, echo(tally.clone()))
             .discovery(Discovery::new(registry.clone()).interval(Duration::from_millis(200)))
             .health(Health::new(check).interval(Duration::from_millis(50)))
             .ejection(Ejection::new().duration(long))
@@ -153,6 +155,7 @@ impl Incident {
             unhealthy,
             leaving,
             registry,
+            tally,
             _refusing_port: refusing_port,
         }
     }
@@ -170,7 +173,7 @@ impl Incident {
     }
 
     pub fn tally(&self) -> Tally {
-        self.service.driver().0.lock().unwrap().clone()
+        self.tally.lock().unwrap().clone()
     }
 
     async fn saturate(&self) {

@@ -8,10 +8,11 @@ use system_tests::graphite::Graphite;
 use system_tests::process::{Process, free_port};
 use system_tests::prometheus::{Prometheus, Series};
 use system_tests::statsd::Statsd;
+use system_tests::wait::until_reported;
 use tokio::runtime::Runtime;
 
-use crate::alerts::Stub;
-use crate::dashboard::{eventually, list, path, read};
+use crate::alerts::stub;
+use crate::dashboard::{list, path, read};
 use crate::prometheus::export;
 
 /// Makes the test one of the replicas: its number, its exporter's port and the collector.
@@ -24,7 +25,7 @@ async fn replica(settings: &str) {
     };
     export(port.parse().unwrap());
     let count = n.parse().unwrap();
-    let builder = Service::builder("orders", Stub)
+    let builder = Service::builder("orders", stub())
         .hosts(["a:1"])
         .max_conns(count);
     let builder = builder.wait_timeout(std::time::Duration::from_secs(600));
@@ -52,7 +53,7 @@ fn check(dashboard: &Value, run: impl Fn(&Value) -> Series) {
         ("State", 0, 1.0),
     ] {
         let panel = list(&dashboard["panels"]).find(|panel| panel["title"] == title);
-        eventually(|| {
+        until_reported(|| {
             let series = run(&panel.unwrap()["targets"][query]);
             let is_right = series
                 .values()

@@ -9,10 +9,10 @@ use banditpool::{Driver, EventKind, Events, HostRole, HostState, Service, Servic
 use serde_json::json;
 use system_tests::postgres::Postgres;
 use system_tests::redis::Redis;
+use system_tests::wait::until_reported;
 use tokio::runtime::Runtime;
 
 use crate::browser::{open, texts};
-use crate::dashboard::eventually;
 
 /// A pool for writes to the first of `servers`.
 pub fn redis_writes(name: &str, servers: [&Redis; 2]) -> ServiceBuilder<RedisDriver> {
@@ -28,7 +28,7 @@ pub fn replica_of(primary: &Redis) -> Redis {
 }
 
 fn wait_for_second_host<D: Driver>(service: &Service<D>, state: HostState, role: Option<HostRole>) {
-    eventually(|| match &service.status().hosts[1] {
+    until_reported(|| match &service.status().hosts[1] {
         host if (host.state, host.role) == (state, role) => Ok(()),
         host => Err(format!("{host:?}")),
     });
@@ -64,7 +64,7 @@ fn a_standby_in_a_pool_for_writes_is_neutral_until_it_is_really_down() {
     wait_for_second_host(&service, HostState::OtherRole, Some(HostRole::Standby));
     assert_eq!(service.status().hosts[0].role, Some(HostRole::Primary));
     let mut told = Vec::new();
-    eventually(|| {
+    until_reported(|| {
         told.extend(kinds(&mut events));
         use EventKind::{Added, Down, OtherRole};
         (told == [Added, OtherRole, Down, OtherRole])

@@ -5,10 +5,11 @@ use banditpool::health::Health;
 use banditpool::{NetDriver, Service};
 use sqlx::{Connection, Executor, MySqlConnection, Row};
 use system_tests::mariadb::MariaDb;
+use system_tests::wait::until;
 use tokio::time::sleep;
 
 use super::servers::TestServer;
-use crate::support::{host, ms, until};
+use crate::support::{host, ms};
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn what_is_particular_to_mysql_does_no_harm() {

@@ -5,9 +5,10 @@ use sqlx::postgres::PgListener;
 use sqlx::{Executor, Row};
 use system_tests::pgbouncer::PgBouncer;
 use system_tests::postgres::Postgres;
+use system_tests::wait::until;
 
 use super::servers::TestServer;
-use crate::support::{Certificates, host, ms, until};
+use crate::support::{Certificates, host, ms};
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn what_sqlx_has_for_postgres_works() {

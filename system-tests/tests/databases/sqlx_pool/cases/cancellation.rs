@@ -4,12 +4,13 @@ use std::future::poll_fn;
 use std::pin::Pin;
 use std::task::Poll;
 
+use system_tests::wait::until;
 use tokio::time::{sleep, timeout};
 
 use super::sqlx::{Connection, Error};
 use super::*;
 use crate::relay::Relay;
-use crate::support::{host, ms, until};
+use crate::support::{host, ms};
 
 const LOCK_FIRST: &str = "UPDATE stock SET amount = amount + 100 WHERE id = 1";
 const LOCK_SECOND: &str = "UPDATE stock SET amount = amount + 100 WHERE id = 2";

@@ -2,9 +2,11 @@
 
 use std::io::ErrorKind;
 
+use system_tests::wait::until;
+
 use super::sqlx::{Connection, Error};
 use super::*;
-use crate::support::{host, until};
+use crate::support::host;
 
 const WRITE: &str = "UPDATE stock SET amount = amount + 1 WHERE id = 1";
 

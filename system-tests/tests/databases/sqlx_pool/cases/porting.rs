@@ -3,12 +3,14 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
+use system_tests::wait::until;
+
 use super::sqlx::pool::PoolOptions;
 use super::sqlx::{Connection, Database, Error};
 use super::*;
 use crate::relay::Relay;
 use crate::sqlx_pool::servers::PASSWORD;
-use crate::support::{ms, until};
+use crate::support::ms;
 
 type Options = <<Db as Database>::Connection as Connection>::Options;
 

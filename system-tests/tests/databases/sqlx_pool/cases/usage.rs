@@ -2,13 +2,14 @@
 
 use std::future::poll_fn;
 
+use system_tests::wait::until;
 use tokio::io::copy_bidirectional;
 use tokio::net::{TcpListener, TcpStream};
 
 use super::sqlx::pool::PoolConnection;
 use super::sqlx::{Acquire, Connection, Error, Transaction};
 use super::*;
-use crate::support::{host, ms, until};
+use crate::support::{host, ms};
 
 pub async fn queries_and_streams_share_one_session(server: &Server) {
     let db = single(server);
