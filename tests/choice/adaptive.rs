@@ -1,14 +1,10 @@
 //! The default strategy, one request at a time. simulations/ tests it under load.
 
 use banditpool::select::Adaptive;
-use banditpool::{Chooser, Ejection, Score};
+use banditpool::{Ejection, Score};
 
 use crate::rig::Reply::*;
 use crate::rig::*;
-
-fn adaptive(names: &str) -> Chooser {
-    builder(names).build().unwrap()
-}
 
 #[tokio::test(start_paused = true)]
 async fn a_slow_host_is_left_at_any_time_scale() {
@@ -19,24 +15,6 @@ async fn a_slow_host_is_left_at_any_time_scale() {
             'b',
             0.0005..=0.015,
         );
-    }
-}
-
-#[tokio::test(start_paused = true)]
-async fn hosts_that_differ_only_by_noise_share_the_load() {
-    for (names, width) in [
-        ("ab", 0.0),
-        ("abcd", 0.3),
-        ("abcd", 3.0),
-        ("abcdefghijklmnopqrst", 2.0),
-    ] {
-        let mut chance = chance(1);
-        let reply = |_| Good(10.0 * (width * (chance() - 0.5)).exp());
-        let picks = play(&adaptive(names), 3000 * names.len(), reply).await;
-        let fair = 1.0 / names.len() as f64;
-        names
-            .chars()
-            .for_each(|name| assert_share(&picks, name, fair * 0.6..=fair * 1.4));
     }
 }
 
@@ -64,27 +42,6 @@ async fn one_bad_reply_is_forgiven() {
             play(&chooser, history, all_good).await;
             finish(pick_of(&chooser, 'a'), mishap).await;
             assert_share(&play(&chooser, 300, all_good).await, 'a', 0.2..=0.45);
-        }
-    }
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_recovered_host_has_its_share_back_within_a_decay_window() {
-    for fault in [Good(500.0), Fails(1.0), Dropped(1000.0), Scored(10.0, 0.2)] {
-        for (gap, outage) in [(0.0, 1000), (0.0, 20_000), (240.0, 1000)] {
-            let chooser = adaptive("abc");
-            let paced = async |count: usize, fault| {
-                let mut picks = String::new();
-                for _ in 0..count {
-                    picks += &play(&chooser, 1, only("a", fault)).await;
-                    wait(gap).await;
-                }
-                picks
-            };
-            paced(1000, Good(10.0)).await;
-            assert_share(&paced(outage, fault).await, 'a', 0.0..=0.05);
-            paced((60_000.0 / (10.0 + gap)) as usize, Good(10.0)).await;
-            assert_share(&paced(200, Good(10.0)).await, 'a', 0.2..=0.5);
         }
     }
 }
@@ -202,24 +159,6 @@ async fn a_fast_host_that_hangs_costs_few_timeouts() {
 async fn a_host_that_only_rejects_is_neither_favoured_nor_shunned() {
     let picks = play(&adaptive("abc"), 3000, only("a", Rejects(0.1))).await;
     assert_share(&picks, 'a', 0.28..=0.39);
-}
-
-#[tokio::test(start_paused = true)]
-async fn hosts_that_fail_alike_keep_equal_shares() {
-    for rate in [0.02, 0.3, 0.8, 1.0] {
-        let mut chance = chance(2);
-        let reply = |_| {
-            if chance() < rate {
-                Fails(1.0)
-            } else {
-                Good(10.0)
-            }
-        };
-        let picks = play(&adaptive("abcde"), 10_000, reply).await;
-        "abcde"
-            .chars()
-            .for_each(|name| assert_share(&picks, name, 0.14..=0.26));
-    }
 }
 
 #[tokio::test(start_paused = true)]

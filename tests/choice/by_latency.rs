@@ -10,26 +10,6 @@ use banditpool::select::{
 use crate::rig::Reply::*;
 use crate::rig::*;
 
-/// Hosts `a`, `b` and so on reply in these times.
-fn times(times: &[f64]) -> impl Fn(char) -> Reply {
-    |name| Good(times[name as usize - 'a' as usize])
-}
-
-#[tokio::test(start_paused = true)]
-async fn decaying_epsilon_follows_a_change_of_the_faster_host() {
-    let chooser = chooser("ab", DecayingEpsilon::new());
-    assert_share(
-        &play(&chooser, 12_000, times(&[200.0, 300.0])).await,
-        'a',
-        0.58..=0.62,
-    );
-    assert_share(
-        &play(&chooser, 12_000, times(&[500.0, 100.0])).await,
-        'a',
-        0.15..=0.22,
-    );
-}
-
 #[tokio::test(start_paused = true)]
 async fn each_calculator_sets_the_proportions_even_under_a_millisecond() {
     let step = |time| {

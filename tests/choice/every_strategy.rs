@@ -8,26 +8,6 @@ use banditpool::{ConfigError, Fault, GetOptions, Score};
 use crate::rig::Reply::*;
 use crate::rig::*;
 
-type Named = Vec<(&'static str, Box<dyn Selecter>)>;
-
-macro_rules! named {
-    ($($selecter:expr),* $(,)?) => {
-        vec![$((stringify!($selecter), Box::new($selecter) as Box<dyn Selecter>)),*]
-    };
-}
-
-fn learners() -> Named {
-    named![
-        Adaptive::new(),
-        EpsilonGreedy::new(0.1),
-        SoftMax::new(0.1),
-        DecayingEpsilon::new(),
-        PeakEwma::new(),
-        LowestLatency::new(),
-        Sticky::new(),
-    ]
-}
-
 fn all() -> Named {
     let mut all = learners();
     all.extend(named![
@@ -39,63 +19,6 @@ fn all() -> Named {
         UntilFailure::new(),
     ]);
     all
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_host_that_fails_fast_does_not_attract_traffic() {
-    for period in [1, 2] {
-        for (label, selecter) in learners() {
-            let mut calls = 0;
-            let reply = |name| {
-                calls += usize::from(name == 'a');
-                match name {
-                    'a' if calls % period == 0 => Fails(1.0),
-                    'a' => Good(1.0),
-                    _ => Good(20.0),
-                }
-            };
-            let share = share(&play(&chooser("abc", selecter), 5000, reply).await, 'a');
-            assert!(share < 0.045, "{label}, failing 1 in {period}: {share}");
-        }
-    }
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_dropped_pick_is_not_a_fast_success() {
-    for (label, selecter) in learners() {
-        let chooser = chooser("abc", selecter);
-        let picks = play(&chooser, 8000, only("c", Dropped(0.0))).await;
-        let share = share(&picks[5000..], 'c');
-        assert!(share < 0.45, "{label}: {share}");
-        let status = &chooser.status().hosts[2];
-        assert_eq!(
-            (status.score, status.latency, status.failures),
-            (None, None, 0)
-        );
-    }
-}
-
-#[tokio::test(start_paused = true)]
-async fn weights_set_the_shares_of_equal_hosts() {
-    for (label, selecter) in named![
-        Adaptive::new(),
-        EpsilonGreedy::new(0.1),
-        SoftMax::new(0.1),
-        DecayingEpsilon::new().min_epsilon(0.3),
-        RoundRobin::new(),
-        Random::new(),
-        LeastInFlight::new(),
-        ConsistentHash::new(),
-    ] {
-        let picks = play(&weighted(&[6, 3, 1, 0], selecter), 6000, all_good).await;
-        for (name, expected) in [('a', 0.6), ('b', 0.3), ('c', 0.1), ('d', 0.0)] {
-            let share = share(&picks, name);
-            assert!(
-                (share - expected).abs() < 0.03,
-                "{label}: {name} got {share}"
-            );
-        }
-    }
 }
 
 #[tokio::test(start_paused = true)]

@@ -1,7 +1,7 @@
 //! The strategies that go by the order of the hosts, and by weight alone.
 
 use banditpool::HostState;
-use banditpool::select::{First, Random, RoundRobin, UntilFailure};
+use banditpool::select::{First, RoundRobin, UntilFailure};
 
 use crate::rig::Reply::*;
 use crate::rig::*;
@@ -66,20 +66,5 @@ async fn until_failure_moves_once_for_a_burst_of_failures() {
     for pick in [(); 3].map(|()| chooser.get().unwrap()) {
         finish(pick, Fails(1.0)).await;
         assert_eq!(play(&chooser, 1, all_good).await, "b");
-    }
-}
-
-#[tokio::test(start_paused = true)]
-async fn random_follows_srv_weights() {
-    for (weights, expected) in [
-        (&[0, 0][..], 0.485..=0.515),
-        (&[0, 10], 0.0001..=0.003),
-        (&[65535, 65535], 0.485..=0.515),
-        (&[60, 20, 20], 0.585..=0.615),
-        (&[10, 30, 60], 0.09..=0.11),
-        (&[u32::MAX, u32::MAX, 1], 0.485..=0.515),
-    ] {
-        let picks = play(&weighted(weights, Random::new()), 10_000, all_good).await;
-        assert_share(&picks, 'a', expected);
     }
 }

@@ -10,7 +10,6 @@ mod hashing;
 mod in_order;
 mod long_uses;
 mod pooled;
-mod quiet;
 mod rig;
 mod rotation;
 mod top_speed;

@@ -3,6 +3,9 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use banditpool::select::{
+    Adaptive, DecayingEpsilon, EpsilonGreedy, LowestLatency, PeakEwma, SoftMax, Sticky,
+};
 use banditpool::{
     Address, Chooser, ChooserBuilder, Fault, GetOptions, Host, HostState, Pick, Score, Selecter,
 };
@@ -140,4 +143,34 @@ pub fn chance(mut state: u64) -> impl FnMut() -> f64 {
             .wrapping_add(1442695040888963407);
         (state >> 11) as f64 / (1u64 << 53) as f64
     }
+}
+
+pub fn adaptive(names: &str) -> Chooser {
+    builder(names).build().unwrap()
+}
+
+/// Hosts `a`, `b` and so on reply in these times.
+pub fn times(times: &[f64]) -> impl Fn(char) -> Reply {
+    |name| Reply::Good(times[name as usize - 'a' as usize])
+}
+
+pub type Named = Vec<(&'static str, Box<dyn Selecter>)>;
+
+macro_rules! named {
+    ($($selecter:expr),* $(,)?) => {
+        vec![$((stringify!($selecter), Box::new($selecter) as Box<dyn Selecter>)),*]
+    };
+}
+pub(crate) use named;
+
+pub fn learners() -> Named {
+    named![
+        Adaptive::new(),
+        EpsilonGreedy::new(0.1),
+        SoftMax::new(0.1),
+        DecayingEpsilon::new(),
+        PeakEwma::new(),
+        LowestLatency::new(),
+        Sticky::new(),
+    ]
 }

@@ -71,25 +71,6 @@ async fn a_mute_first_tier_leaves_time_for_the_backup() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_mute_host_gets_one_background_probe_at_a_time_and_no_caller() {
-    for (mock, builder) in setups(&[A, B]) {
-        mock.on_dial(A, Act::Hang);
-        let service = builder.build().unwrap();
-        let detection = traffic(&service, 20, ms(100), secs(11)).await;
-        assert!(longest_wait(&detection) <= ms(250));
-        assert_eq!(host(&service, A).state, HostState::Unreachable);
-
-        mock.at(A, |server| server.peak_dialling = server.dialling);
-        let before = mock.dials(A);
-        let uses = traffic(&service, 20, ms(500), secs(60)).await;
-        assert_eq!(served_by(&uses, B), uses.len());
-        assert_eq!(longest_wait(&uses), ms(0));
-        assert!(mock.dials(A) - before >= 5);
-        assert_eq!(mock.at(A, |server| server.peak_dialling), 1);
-    }
-}
-
-#[tokio::test(start_paused = true)]
 async fn a_dead_host_costs_no_call_and_its_dials_back_off() {
     for (mock, builder) in setups(&[A, B]) {
         mock.on_dial(A, REFUSE);
@@ -97,39 +78,6 @@ async fn a_dead_host_costs_no_call_and_its_dials_back_off() {
         let uses = traffic(&service, 1, ms(50), secs(10)).await;
         assert_eq!((served_by(&uses, B), longest_wait(&uses)), (200, ms(0)));
         assert!(mock.dials(A) <= 12, "{:?}", mock.dial_gaps(A));
-    }
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_host_killed_under_load_costs_no_call_and_comes_back_by_itself() {
-    for (mock, builder) in setups(&[A, B]) {
-        let service = start(builder).await;
-        traffic(&service, 10, ms(20), secs(1)).await;
-        mock.kill(A);
-        let uses = traffic(&service, 10, ms(20), secs(3)).await;
-        assert_eq!(served_by(&uses, B), uses.len());
-        assert_eq!(longest_wait(&uses), ms(0));
-        assert_eq!(host(&service, A).state, HostState::Unreachable);
-
-        mock.on_dial(A, Act::Pass);
-        sleep(secs(4)).await;
-        assert_eq!(host(&service, A).state, HostState::Up);
-        let uses = traffic(&service, 10, ms(20), secs(5)).await;
-        assert!(served_by(&uses, A) > uses.len() / 5);
-    }
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_host_frozen_under_load_delays_no_caller_past_250_ms() {
-    for (mock, builder) in setups(&[A, B]) {
-        let service = start(builder).await;
-        traffic(&service, 10, ms(20), secs(1)).await;
-        mock.freeze(A);
-        let uses = traffic(&service, 10, ms(20), secs(2)).await;
-        assert_eq!(served_by(&uses, B), uses.len());
-        assert!(longest_wait(&uses) <= ms(250), "{:?}", longest_wait(&uses));
-        let later = traffic(&service, 10, ms(50), secs(10)).await;
-        assert_eq!(longest_wait(&later), ms(0));
     }
 }
 

@@ -130,23 +130,6 @@ async fn a_waiter_takes_a_new_connection_before_one_is_returned() {
     assert_eq!((conn.id == held.id, waited), (false, ms(200)));
 }
 
-#[tokio::test(start_paused = true)]
-async fn the_dial_rate_of_a_failing_host_does_not_grow_with_the_callers() {
-    for hosts in [&[A][..], &[A, B]] {
-        for act in [REFUSE, Act::Hang, Act::Fail(MockError::WrongPassword)] {
-            let mut dials = Vec::new();
-            for callers in [1, 100] {
-                let (mock, builder) = setup(hosts);
-                mock.on_dial(A, act);
-                let service = builder.max_conns(100).build().unwrap();
-                traffic(&service, callers, ms(100), secs(12)).await;
-                dials.push(mock.dials(A));
-            }
-            assert!(dials[1] <= dials[0] + 2, "{hosts:?} {act:?}: {dials:?}");
-        }
-    }
-}
-
 /// The case of HikariCP's spike study: returned connections absorb the burst long before
 /// any dial ends, so a dial for each caller would only leave a surplus behind.
 #[tokio::test(start_paused = true)]

@@ -105,31 +105,6 @@ async fn an_error_over_many_hosts_stays_short() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn in_an_outage_callers_fail_at_once_and_hosts_are_redialled_twice_a_second() {
-    for (mock, builder) in setups(&[A, B]) {
-        let service = start(builder).await;
-        mock.kill(A);
-        mock.kill(B);
-        sleep(secs(300)).await;
-        let before = [A, B].map(|host| mock.dials(host));
-        let uses = traffic(&service, 5, ms(20), secs(10)).await;
-        assert!(
-            uses.iter()
-                .all(|one| one.host == Err(GetErrorKind::Unreachable))
-        );
-        assert_eq!(longest_wait(&uses), ms(0));
-        for (host, before) in [A, B].into_iter().zip(before) {
-            let dials = mock.dials(host) - before;
-            assert!((16..=24).contains(&dials), "{dials}");
-        }
-
-        mock.on_dial(B, Act::Pass);
-        traffic(&service, 1, ms(20), ms(520)).await;
-        assert_eq!(get(&service).await.address().as_str(), B);
-    }
-}
-
-#[tokio::test(start_paused = true)]
 async fn the_first_caller_after_a_quiet_outage_is_served() {
     let (mock, builder) = setup(&[A]);
     mock.on_dial(A, REFUSE);

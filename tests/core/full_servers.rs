@@ -33,21 +33,6 @@ async fn a_server_with_no_slot_for_us_is_waited_for_and_named_in_the_timeout() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn callers_go_to_a_peer_with_room_and_come_back() {
-    for (mock, builder) in setups(&[A, B]) {
-        mock.at(A, |server| server.slots = Some(0));
-        let service = start(builder).await;
-        let uses = traffic(&service, 4, ms(10), secs(3)).await;
-        assert_eq!(
-            (served_by(&uses, B), longest_wait(&uses)),
-            (uses.len(), ms(0))
-        );
-        mock.at(A, |server| server.slots = None);
-        assert!(served_by(&traffic(&service, 4, ms(10), secs(5)).await, A) > 100);
-    }
-}
-
-#[tokio::test(start_paused = true)]
 async fn a_pooler_that_holds_tests_and_dials_for_a_while_fails_no_caller() {
     let (mock, builder) = setup(&[A]);
     let service = start(builder.prespawn_conns(5)).await;

@@ -18,7 +18,6 @@ mod expiry;
 mod fairness;
 mod full_servers;
 mod hung_hosts;
-mod in_flight_limit;
 mod membership;
 mod outages;
 mod overload;

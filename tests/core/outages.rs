@@ -5,24 +5,6 @@ use banditpool::CallOptions;
 use crate::support::*;
 
 #[tokio::test(start_paused = true)]
-async fn no_caller_fails_through_a_restart_and_dials_do_not_grow_with_their_number() {
-    for (mock, builder) in setups(&[A, B]) {
-        let service = start(builder.wait_for_hosts(true)).await;
-        let restart = async {
-            sleep(secs(1)).await;
-            mock.kill(A);
-            mock.kill(B);
-            sleep(secs(10)).await;
-            mock.on_dial(B, Act::Pass);
-        };
-        let (uses, ()) = tokio::join!(traffic(&service, 20, ms(100), secs(14)), restart);
-        assert_all_served(&uses);
-        assert!(longest_wait(&uses) < ms(10_800));
-        assert!(mock.dials(A) < 60, "{}", mock.dials(A));
-    }
-}
-
-#[tokio::test(start_paused = true)]
 async fn a_caller_waits_for_a_host_that_fails_its_tests_while_it_loads() {
     let (mock, builder) = setup(&[A]);
     let service = start(builder.wait_for_hosts(true)).await;

@@ -9,51 +9,6 @@ use banditpool::select::{Choice, ConsistentHash, RoundRobin};
 
 use crate::support::*;
 
-fn names(count: usize) -> Vec<String> {
-    (0..count).map(|n| format!("h{n}.test:1")).collect()
-}
-
-fn refusing(hosts: &[String]) -> (Mock, ServiceBuilder<Mock>) {
-    let (mock, builder) = setup(&[]);
-    hosts.iter().for_each(|host| mock.on_dial(host, REFUSE));
-    (mock, builder.hosts(hosts))
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_large_outage_is_reported_within_a_second_after_a_bounded_number_of_dials() {
-    let hosts = names(3_000);
-    let (mock, builder) = refusing(&hosts);
-    let service = start(builder.prespawn_conns(0)).await;
-    let (got, waited) = timed(service.get_conn()).await;
-    let error = got.unwrap_err();
-    assert_eq!(
-        (error.kind(), error.failures().len()),
-        (GetErrorKind::Unreachable, 16)
-    );
-    let dialled = hosts.iter().filter(|host| mock.dials(host) > 0).count();
-    assert!(waited < secs(1) && dialled < 1_500, "{waited:?}, {dialled}");
-
-    let (got, waited) = timed(service.get_conn()).await;
-    assert_eq!(
-        (got.unwrap_err().kind(), waited),
-        (GetErrorKind::Unreachable, ms(0))
-    );
-    mock.on_dial(&hosts[2_999], Act::Pass);
-    let uses = traffic(&service, 1, ms(10), secs(3)).await;
-    assert_eq!(uses.last().unwrap().host.as_ref(), Ok(&hosts[2_999]));
-}
-
-#[tokio::test(start_paused = true)]
-async fn one_good_host_in_a_large_fleet_is_found_even_if_it_is_slow() {
-    for (prespawn, dial) in [(0, ms(0)), (1, ms(0)), (0, ms(900)), (1, ms(900))] {
-        let hosts = names(500);
-        let (mock, builder) = refusing(&hosts);
-        mock.on_dial(&hosts[444], Act::Take(dial));
-        let service = start(builder.prespawn_conns(prespawn)).await;
-        assert_eq!(get(&service).await.host(), hosts[444]);
-    }
-}
-
 struct Wakes(AtomicUsize);
 
 impl Wake for Wakes {

@@ -213,3 +213,8 @@ pub async fn assert_at_rest(service: &Service<Mock>, capacity: usize) {
     assert_eq!(extra.unwrap_err().kind(), GetErrorKind::Timeout);
     all_done(held);
 }
+
+/// The addresses of a fleet of `count` hosts.
+pub fn names(count: usize) -> Vec<String> {
+    (0..count).map(|n| format!("h{n}.test:1")).collect()
+}

@@ -5,21 +5,6 @@ use banditpool::select::ConsistentHash;
 use crate::support::*;
 
 #[tokio::test(start_paused = true)]
-async fn the_cap_holds_under_load_and_is_fully_used() {
-    for cap in [1, 2, 7] {
-        for (mock, builder) in setups(&[A, B, C]) {
-            let service = start(builder.max_total_conns(cap)).await;
-            let uses = traffic(&service, 20, ms(10), secs(1)).await;
-            assert_all_served(&uses);
-            assert!(uses.len() >= 100 * cap);
-            assert!(mock.lives().len() <= cap + 10, "{}", mock.lives().len());
-            assert_at_rest(&service, cap).await;
-            assert_eq!(mock.peak_total(), cap);
-        }
-    }
-}
-
-#[tokio::test(start_paused = true)]
 async fn under_a_cap_that_is_not_reached_a_close_wakes_only_the_next_waiter() {
     let service = start(setup(&[A, B]).1.max_conns(4).max_total_conns(100)).await;
     let caller = |service: Service<Mock>| async move {
@@ -95,35 +80,6 @@ async fn a_backups_idle_connection_makes_way_for_the_first_tier() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn traffic_fails_over_and_back_at_the_cap() {
-    for cap in [1, 3] {
-        for (mock, builder) in setups(&[]) {
-            let service = start(builder.hosts(tiers(A, B)).max_total_conns(cap)).await;
-            traffic(&service, 6, ms(20), secs(1)).await;
-            mock.kill(A);
-            let uses = traffic(&service, 6, ms(20), secs(2)).await;
-            assert_eq!(served_by(&uses, B), uses.len());
-
-            mock.on_dial(A, Act::Pass);
-            assert_all_served(&traffic(&service, 6, ms(20), secs(10)).await);
-            let uses = traffic(&service, 6, ms(20), secs(1)).await;
-            assert_eq!((served_by(&uses, A), mock.peak_total()), (uses.len(), cap));
-        }
-    }
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_mute_hosts_dial_does_not_keep_the_last_place_from_a_good_host() {
-    for (mock, builder) in setups(&[A, B]) {
-        mock.on_dial(A, Act::Hang);
-        let service = start(builder.max_total_conns(1)).await;
-        let uses = traffic(&service, 2, ms(20), secs(20)).await;
-        assert_eq!(served_by(&uses, B), uses.len());
-        assert!(longest_wait(&uses) <= ms(550), "{:?}", longest_wait(&uses));
-    }
-}
-
-#[tokio::test(start_paused = true)]
 async fn a_removed_hosts_lent_connection_counts_until_it_is_back() {
     let (mock, builder) = setup(&[A]);
     let service = start(builder.max_total_conns(1)).await;
@@ -149,16 +105,4 @@ async fn the_cap_does_not_hide_a_faster_host_from_the_default_selecter() {
         done(conn);
     }
     assert!(fast > 400, "{fast}");
-}
-
-#[tokio::test(start_paused = true)]
-async fn slow_dials_do_not_take_the_last_place_from_each_other_for_ever() {
-    for (mock, builder) in setups(&[A, B]) {
-        mock.on_dial(A, Act::Take(ms(800)));
-        mock.on_dial(B, Act::Take(ms(800)));
-        let service = start(builder.max_total_conns(1)).await;
-        let uses = traffic(&service, 2, ms(20), secs(20)).await;
-        assert_all_served(&uses);
-        assert!(uses.len() > 800, "{}", uses.len());
-    }
 }

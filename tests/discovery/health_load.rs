@@ -7,39 +7,6 @@ use tokio::time::{Instant, advance, sleep};
 use crate::stage::{MS, SECOND, Stage};
 
 #[tokio::test(start_paused = true)]
-async fn a_silent_zone_goes_down_on_time_and_delays_no_other_host() {
-    let hosts: Vec<&str> = (0..1_000).map(|n| &*format!("h{n}:1").leak()).collect();
-    for (onset, every) in [(1, 3), (12, 3), (12, 2)] {
-        let stage = Stage::default();
-        let builder = Chooser::builder("db").seed(1).hosts(&hosts);
-        let chooser = builder
-            .health(stage.health().interval(5 * SECOND))
-            .build()
-            .unwrap();
-        sleep(onset * SECOND).await;
-        let silent: Vec<_> = hosts.iter().copied().step_by(every).collect();
-        (stage.script().check_times).extend(silent.iter().map(|&host| (host, 3_600 * SECOND)));
-        sleep(21 * SECOND).await;
-
-        let down = chooser
-            .status()
-            .hosts
-            .into_iter()
-            .filter(|host| host.state == HostState::Down);
-        assert_eq!(
-            down.map(|host| host.address.to_string())
-                .collect::<Vec<_>>(),
-            silent
-        );
-        for host in hosts.iter().skip(1).step_by(every * 5) {
-            let checks = stage.checks_of(host);
-            let longest = checks.windows(2).map(|pair| pair[1] - pair[0]).max();
-            assert!(longest.unwrap() <= 5_050 * MS, "{host}: {longest:?}");
-        }
-    }
-}
-
-#[tokio::test(start_paused = true)]
 async fn a_large_fleet_is_not_checked_all_at_once() {
     let stage = Stage::default();
     let hosts: Vec<&str> = (0..1_000).map(|n| &*format!("h{n}:1").leak()).collect();

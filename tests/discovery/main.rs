@@ -17,7 +17,6 @@ mod kit;
 mod lifetime;
 #[cfg(feature = "dns")]
 mod name_server;
-mod partial;
 mod placement;
 mod refresh;
 mod rolling;

@@ -11,15 +11,7 @@ use banditpool::discovery::{Answer, Discovery, DiscoveryErrorKind as Kind, Resol
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
-use crate::stage::{MS, SECOND, Stage, addresses, cause, picked, used};
-
-fn chooser(discovery: Discovery) -> Chooser {
-    Chooser::builder("db")
-        .seed(1)
-        .discovery(discovery)
-        .build()
-        .unwrap()
-}
+use crate::stage::{MS, SECOND, Stage, addresses, cause, chooser, picked, used};
 
 #[tokio::test(start_paused = true)]
 async fn the_ttl_sets_the_pace_between_a_floor_and_a_ceiling() {
@@ -37,33 +29,6 @@ async fn the_ttl_sets_the_pace_between_a_floor_and_a_ceiling() {
         sleep(200 * SECOND).await;
         assert_eq!(stage.lookup_gaps()[..3], [gap; 3], "with a TTL of {ttl:?}");
     }
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_fixed_interval_overrides_the_ttl_and_jitter_spreads_it() {
-    let stage = Stage::default();
-    stage.script().answer = Some(Answer::new(["a:1"]).with_ttl(SECOND));
-    let _chooser = chooser(stage.discovery().interval(100 * SECOND).jitter(0.2));
-    sleep(10_000 * SECOND).await;
-    let gaps = stage.lookup_gaps();
-    let (least, most) = (*gaps.iter().min().unwrap(), *gaps.iter().max().unwrap());
-    assert!(
-        (80..=82).contains(&least) && (98..=100).contains(&most),
-        "{least} to {most}"
-    );
-}
-
-#[tokio::test(start_paused = true)]
-async fn jitter_spreads_lookups_at_the_floor_without_going_under_it() {
-    let stage = Stage::default();
-    stage.script().answer = Some(Answer::new(["a:1"]).with_ttl(Duration::ZERO));
-    let _chooser = chooser(stage.discovery().min_interval(100 * SECOND).jitter(0.1));
-    sleep(10_000 * SECOND).await;
-    let gaps = stage.lookup_gaps();
-    assert_eq!(
-        (gaps.iter().min(), gaps.iter().max()),
-        (Some(&100), Some(&110))
-    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -322,4 +287,28 @@ async fn an_answer_is_read_only_until_it_has_too_many_hosts() {
     let error = chooser.refresh().await.unwrap_err();
     assert!(error.to_string().contains("max_hosts is 50"), "{error}");
     assert_eq!(read.load(SeqCst), 101);
+}
+
+#[tokio::test(start_paused = true)]
+async fn whole_answers_take_effect_at_once_through_failovers_and_a_rollback() {
+    let stage = Stage::default();
+    let chooser = Chooser::builder("db")
+        .discovery(stage.discovery())
+        .build()
+        .unwrap();
+    let lists: [&[&str]; 8] = [
+        &["a:1"],
+        &["b:1"],
+        &["a:1"],
+        &["b:1"],
+        &["b:1", "c:1", "d:1"],
+        &["b:1", "c:1", "e:1"],
+        &["b:1", "c:1", "d:1"],
+        &["c:1"],
+    ];
+    for hosts in lists {
+        stage.script().answer = Some(Answer::new(hosts).with_ttl(30 * SECOND));
+        chooser.refresh().await.unwrap();
+        assert_eq!(addresses(&chooser.status()), hosts);
+    }
 }

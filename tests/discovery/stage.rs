@@ -205,3 +205,11 @@ pub fn news(events: &mut Events) -> Vec<String> {
 pub fn cause(error: &impl std::error::Error) -> &DiscoveryError {
     error.source().unwrap().downcast_ref().unwrap()
 }
+
+pub fn chooser(discovery: Discovery) -> Chooser {
+    Chooser::builder("db")
+        .seed(1)
+        .discovery(discovery)
+        .build()
+        .unwrap()
+}

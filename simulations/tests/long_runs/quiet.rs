@@ -1,4 +1,4 @@
-//! The default strategy in a client with little traffic. simulations/ tests whole fleets of them.
+//! The default strategy in a client with little traffic.
 
 use std::collections::BTreeSet;
 

@@ -7,7 +7,7 @@ use banditpool::discovery::{Answer, Discovery};
 use banditpool::{Chooser, Events};
 use tokio::time::{Instant, sleep};
 
-use crate::stage::{MS, SECOND, Stage, addresses, news};
+use crate::stage::{MS, SECOND, addresses, news};
 
 /// Answers with a random `size` of its `live` hosts.
 struct Source {
@@ -146,28 +146,4 @@ async fn a_set_that_shrinks_to_fit_one_answer_is_believed_again() {
     source.lock().unwrap().live = vec!["x:1".to_owned(), "y:1".to_owned()];
     chooser.refresh().await.unwrap();
     assert_eq!(addresses(&chooser.status()), ["x:1", "y:1"]);
-}
-
-#[tokio::test(start_paused = true)]
-async fn whole_answers_take_effect_at_once_through_failovers_and_a_rollback() {
-    let stage = Stage::default();
-    let chooser = Chooser::builder("db")
-        .discovery(stage.discovery())
-        .build()
-        .unwrap();
-    let lists: [&[&str]; 8] = [
-        &["a:1"],
-        &["b:1"],
-        &["a:1"],
-        &["b:1"],
-        &["b:1", "c:1", "d:1"],
-        &["b:1", "c:1", "e:1"],
-        &["b:1", "c:1", "d:1"],
-        &["c:1"],
-    ];
-    for hosts in lists {
-        stage.script().answer = Some(Answer::new(hosts).with_ttl(30 * SECOND));
-        chooser.refresh().await.unwrap();
-        assert_eq!(addresses(&chooser.status()), hosts);
-    }
 }
