@@ -239,10 +239,6 @@ impl<E> HostFailure<E> {
         self.failure.error()
     }
 
-    pub(crate) fn is_unanswered(&self) -> bool {
-        matches!(self.failure.cause, Cause::Unanswered)
-    }
-
     /// Whether the dial or the test gave no answer in time.
     pub fn is_timeout(&self) -> bool {
         matches!(self.failure.cause, Cause::TimedOut(_) | Cause::Unanswered)

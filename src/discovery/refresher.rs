@@ -108,7 +108,7 @@ impl<F: Fleet> Refresher<F> {
                 is_hopeful,
                 has_changed,
             }) {
-                fleet.changed();
+                fleet.roster().notify_change();
             }
             drop(fleet);
             self.reports
@@ -171,10 +171,8 @@ impl<F: Fleet> Refresher<F> {
             tracing::warn!(service = &*roster.name, %error, "discovery went wrong");
             self.state.keep_error(error);
         }
-        // New hosts have woken the waiters already, and an unchanged list must not wake them.
-        if roster.is_awaiting_hosts() && !self.listing.is_awaited() {
+        if !self.listing.is_awaited() {
             roster.set_awaiting_hosts(false);
-            fleet.changed();
         }
         has_changed
     }
@@ -263,10 +261,9 @@ mod tests {
     use crate::choice::roster::{ChoiceSettings, Roster};
     use crate::discovery::{Background, BackgroundSettings};
 
-    /// Counts the times that its waiters would have planned again.
-    struct Spy(Roster<Arc<HostRecord>>, AtomicUsize);
+    struct Bare(Roster<Arc<HostRecord>>);
 
-    impl Fleet for Spy {
+    impl Fleet for Bare {
         type Handle = Arc<HostRecord>;
 
         fn roster(&self) -> &Roster<Arc<HostRecord>> {
@@ -278,30 +275,26 @@ mod tests {
             hosts: Vec<Host>,
             origin: Origin,
         ) -> Result<(), ConfigError> {
-            if !self.0.set_hosts(&hosts, origin, Arc::clone)?.is_empty() {
-                self.changed();
-            }
-            Ok(())
-        }
-
-        fn changed(&self) {
-            self.1.fetch_add(1, SeqCst);
+            self.0.set_hosts(&hosts, origin, Arc::clone).map(drop)
         }
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_lookup_that_changes_nothing_wakes_no_waiter() {
-        let (roster, _) = ChoiceSettings::new("db".to_owned()).build().unwrap();
-        let spy = Arc::new(Spy(roster, AtomicUsize::new(0)));
+        let (mut roster, _) = ChoiceSettings::new("db".to_owned()).build().unwrap();
+        let changes = Arc::new(AtomicUsize::new(0));
+        let counter = changes.clone();
+        roster.set_listener(move || _ = counter.fetch_add(1, SeqCst));
+        let fleet = Arc::new(Bare(roster));
         let (registry, hosts) = watch::channel(vec!["a:1", "b:1"]);
         let settings = BackgroundSettings {
             discovery: Some(Discovery::new(hosts)),
             health: None,
         };
         let background = Background::default();
-        background.start(&spy, settings).unwrap();
+        background.start(&fleet, settings).unwrap();
         background.refresh().await.unwrap();
-        spy.1.store(0, SeqCst);
+        changes.store(0, SeqCst);
         // The same list shuffled, a failure that keeps it, and then a change.
         for (hosts, wakes) in [
             (vec!["b:1", "a:1"], 0),
@@ -310,7 +303,7 @@ mod tests {
         ] {
             registry.send_replace(hosts);
             sleep(Duration::from_secs(100)).await;
-            assert_eq!(spy.1.load(SeqCst), wakes);
+            assert_eq!(changes.load(SeqCst), wakes);
         }
     }
 }

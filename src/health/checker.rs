@@ -159,9 +159,7 @@ impl<F: Fleet, R: Fn(&Address, CheckError)> Checker<F, R> {
             if record.origin() == Origin::Fallback {
                 // It may have been listed, and checked, until now.
                 self.histories.0.lock().remove(&record.address);
-                if fleet.roster().set_down(record, false, None) {
-                    fleet.changed();
-                }
+                fleet.roster().set_down(record, false, None);
                 self.schedule(id, JITTER);
             } else if exclusions.has(Exclusions::UNLISTED) && !exclusions.has(Exclusions::DOWN) {
                 self.schedule(id, JITTER);
@@ -222,9 +220,7 @@ impl<F: Fleet, R: Fn(&Address, CheckError)> Checker<F, R> {
         if has_moved && is_up {
             fleet.revived(record);
         }
-        if roster.mark_checked(record) || has_moved {
-            fleet.changed();
-        }
+        roster.mark_checked(record);
         if let Some(error) = error.filter(|_| !was_down) {
             (self.report)(&record.address, error);
         }

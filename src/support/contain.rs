@@ -5,9 +5,12 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::{Pin, pin};
 use std::task::Poll;
 
+use super::lock_order::assert_unlocked;
+
 /// Runs `work`; `None` if it panicked.
 #[inline]
 pub(crate) fn contain<T>(work: impl FnOnce() -> T) -> Option<T> {
+    assert_unlocked();
     catch_unwind(AssertUnwindSafe(work)).ok()
 }
 

@@ -2,6 +2,7 @@
 
 pub(crate) mod clock;
 pub(crate) mod contain;
+pub(crate) mod lock_order;
 pub(crate) mod open_files;
 pub(crate) mod random;
 pub(crate) mod sync;

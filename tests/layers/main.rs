@@ -1,5 +1,6 @@
-//! Imports run down the layers, and the state machines do no I/O.
+//! Imports run down the layers, the engine's have no circle, and the state machines do no I/O.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -90,8 +91,65 @@ fn the_check_sees_each_kind_of_upward_import() {
     );
 }
 
+/// The names that `code` takes from its parent module.
+fn sibling_imports(code: &str) -> BTreeSet<String> {
+    let first_word = |text: &str| -> String {
+        let is_in_word = |c: &char| c.is_alphanumeric() || *c == '_';
+        text.trim_start().chars().take_while(is_in_word).collect()
+    };
+    let mut names = BTreeSet::new();
+    for rest in code.split("super::").skip(1) {
+        match rest.strip_prefix('{').and_then(|rest| rest.split_once('}')) {
+            Some((list, _)) => names.extend(list.split(',').map(first_word)),
+            None => names.extend([first_word(rest)]),
+        }
+    }
+    names.remove("");
+    names
+}
+
+/// The files that are left once those that import no others have been taken away, again and again.
+fn files_in_circles(mut imports: BTreeMap<String, BTreeSet<String>>) -> Vec<String> {
+    let mut settled = BTreeSet::new();
+    while let Some((file, _)) = imports.iter().find(|(_, used)| used.is_subset(&settled)) {
+        let file = file.clone();
+        imports.remove(&file);
+        settled.insert(file);
+    }
+    imports.into_keys().collect()
+}
+
+/// A name that is taken from `engine/mod.rs` counts as a circle, since that imports every file.
 #[test]
-fn the_state_machines_have_no_runtime_lock_or_driver() {
+fn the_engine_has_no_circle_of_imports() {
+    let mut imports = BTreeMap::new();
+    for (path, code) in sources() {
+        if let Some(file) = path.strip_prefix("pooling/engine/") {
+            assert!(!code.contains("crate::pooling::engine"), "{path}");
+            imports.insert(file.to_owned(), sibling_imports(&code));
+        }
+    }
+    assert!(imports["borrow"].contains("wait"));
+    assert_eq!(files_in_circles(imports), [""; 0]);
+}
+
+#[test]
+fn the_check_sees_a_circle() {
+    let files = [
+        ("a", "use super::{b, leaf};"),
+        ("b", "use super::a::Thing;"),
+        ("c", "use super::leaf::{One, Two};"),
+        ("d", "use super::Engine;"),
+        ("leaf", ""),
+    ];
+    let imports = files.map(|(file, code)| (file.to_owned(), sibling_imports(code)));
+    assert_eq!(files_in_circles(imports.into()), ["a", "b", "d"]);
+}
+
+/// Which locks may be held together, and when, is checked as the code runs, by
+/// `support::lock_order`.
+#[test]
+fn the_state_machines_have_no_runtime_clock_or_driver_and_own_no_lock() {
     for (path, code) in sources() {
         if is_within(&path, "pooling/pool") || is_within(&path, "pooling/queue") {
             for word in ["tokio", "Mutex", "Instant", "crate::driver", "async "] {

@@ -71,8 +71,6 @@ impl Fleet for Shared {
     fn set_hosts(self: &Arc<Self>, hosts: Vec<Host>, origin: Origin) -> Result<(), ConfigError> {
         self.roster.set_hosts(&hosts, origin, Arc::clone).map(drop)
     }
-
-    fn changed(&self) {}
 }
 
 impl Chooser {
@@ -97,17 +95,19 @@ impl Chooser {
         let roster = &self.shared.roster;
         let now = roster.clock.now();
         if now >= roster.next_due() {
-            roster
-                .tick(now)
-                .due
-                .iter()
-                .for_each(|record| roster.start_trial(record));
+            for record in roster.tick(now) {
+                roster.start_trial(&record);
+            }
         }
         let mut picked = roster.first_choice(options, now);
         // Each further turn means that another thread took the host out in between.
         loop {
-            if let Some(Picked { handle, anyway, .. }) = picked
-                && let Some(mut ticket) = handle.begin(now, anyway)
+            if let Some(Picked {
+                handle,
+                accepts_out,
+                ..
+            }) = picked
+                && let Some(mut ticket) = handle.begin(now, accepts_out)
             {
                 if options.is_long {
                     handle.mark_long(&mut ticket);

@@ -164,6 +164,11 @@ impl Conduct {
         self.slow_limit
     }
 
+    /// Whether a failure that took this long could be a timeout, and not an answer.
+    pub(crate) fn could_be_timeout(&self, time: Nanos) -> bool {
+        time >= SHORTEST_STALL || self.slow_limit.is_some_and(|limit| time > limit)
+    }
+
     pub(crate) fn last_lapse(&self) -> (Lapse, Nanos) {
         (self.lapse, self.lapse_time)
     }

@@ -315,16 +315,16 @@ impl HostRecord {
         Some(score)
     }
 
-    /// Starts a use, unless the host is out or busy with its trial and `anyway` is false.
+    /// Starts a use, unless the host is out or busy with its trial and `accepts_out` is false.
     #[inline]
-    pub(crate) fn begin(&self, now: Nanos, anyway: bool) -> Option<Ticket> {
+    pub(crate) fn begin(&self, now: Nanos, accepts_out: bool) -> Option<Ticket> {
         let exclusions = self.exclusions();
         let mut is_trial = false;
         if exclusions.has(Exclusions::OUT | Exclusions::TRIAL) {
             let is_out = exclusions.has(Exclusions::OUT);
             is_trial = !is_out && exclusions.put(Exclusions::TRIAL_TAKEN, true);
             let is_barred = exclusions.has(Exclusions::REMOVED | Exclusions::DRAINED);
-            if !is_trial && (!anyway || is_barred) {
+            if !is_trial && (!accepts_out || is_barred) {
                 return None;
             }
         }

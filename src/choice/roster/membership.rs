@@ -5,9 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Roster;
-use super::table::Table;
+use super::table::{Table, TableGuard};
 use crate::choice::record::{HostId, HostRecord};
-use crate::support::sync::MutexGuard;
 use crate::values::address::Address;
 use crate::values::config::ConfigError;
 use crate::values::event::EventKind;
@@ -35,8 +34,9 @@ impl<T> Changes<T> {
     }
 
     fn remove(&mut self, table: &mut Table<T>, id: HostId) {
-        self.removed
-            .extend(table.remove(id).map(|entry| (entry.record, entry.handle)));
+        if let Some(entry) = table.remove(id) {
+            self.removed.push((entry.record, entry.handle));
+        }
     }
 }
 
@@ -70,7 +70,7 @@ impl<T: Clone> Roster<T> {
     }
 
     pub(crate) fn remove(&self, address: &Address) -> Changes<T> {
-        let mut table = self.table.lock();
+        let mut table = self.table();
         let mut changes = Changes::none();
         if let Some(&id) = table.ids.get(address) {
             changes.remove(&mut table, id);
@@ -95,8 +95,9 @@ impl<T: Clone> Roster<T> {
         for record in table.entries.values().map(|entry| &entry.record) {
             let (address, successor) = (&record.address, wanted.get(&record.address));
             if record.origin().is_discovered() == origin.is_discovered() {
-                let goes = successor.is_none_or(|host| is_renamed(record, host));
-                leaving.extend(goes.then_some(record.id));
+                if successor.is_none_or(|host| is_renamed(record, host)) {
+                    leaving.push(record.id);
+                }
             } else if origin.is_discovered() || successor.is_none() {
                 wanted.remove(address);
                 others += 1;
@@ -118,13 +119,12 @@ impl<T: Clone> Roster<T> {
 
     /// Empties the roster for good, and returns the handles.
     pub(crate) fn close(&self) -> Vec<T> {
-        let mut table = self.table.lock();
+        let mut table = self.table();
         table.is_closed = true;
         let mut changes = Changes::none();
         for id in table.entries.keys().copied().collect::<Vec<_>>() {
             changes.remove(&mut table, id);
         }
-        self.mark_stale();
         drop(table);
         // The old view holds handles, which may hold the roster's owner.
         self.fresh_view();
@@ -136,17 +136,20 @@ impl<T: Clone> Roster<T> {
             .collect()
     }
 
-    fn open_table(&self) -> Result<MutexGuard<'_, Table<T>>, ConfigError> {
-        Some(self.table.lock())
-            .filter(|table| !table.is_closed)
-            .ok_or(ConfigError::Closed)
+    fn open_table(&self) -> Result<TableGuard<'_, T>, ConfigError> {
+        let table = self.table();
+        if table.is_closed {
+            return Err(ConfigError::Closed);
+        }
+        Ok(table)
     }
 
     fn check_count(&self, count: usize) -> Result<(), ConfigError> {
-        match self.policy.max_hosts {
-            limit if count > limit => Err(ConfigError::TooManyHosts { limit }),
-            _ => Ok(()),
+        let limit = self.policy.max_hosts;
+        if count > limit {
+            return Err(ConfigError::TooManyHosts { limit });
         }
+        Ok(())
     }
 
     fn put(
@@ -181,12 +184,12 @@ impl<T: Clone> Roster<T> {
         table.insert(record, handle);
     }
 
-    fn commit(&self, mut table: MutexGuard<'_, Table<T>>, changes: Changes<T>) -> Changes<T> {
+    fn commit(&self, mut table: TableGuard<'_, T>, changes: Changes<T>) -> Changes<T> {
         if changes.is_empty() {
             return changes;
         }
         table.redraw_subset();
-        self.mark_stale();
+        table.has_changed = true;
         // With no older host to carry the load, there is nothing to start slowly beside.
         if table.entries.len() > changes.added.len() {
             let now = self.clock.now();

@@ -11,7 +11,7 @@ mod table;
 mod view;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -25,14 +25,14 @@ pub(crate) use settings::{ChoiceSettings, MOST_HOSTS, choice_setters, parse_host
 use self::ailing::Norms;
 use self::ejection::SharedBlame;
 use self::settings::Policy;
-use self::table::Table;
+use self::table::{ChangeFeed, Table, TableGuard};
 use self::view::View;
 use crate::choice::record::{Exclusions, HostId, HostRecord, HostState, ScoreRules};
 use crate::choice::select::Selecter;
 use crate::status::{HostStatus, Status};
 use crate::support::clock::{Clock, Nanos};
 use crate::support::random::RngSource;
-use crate::support::sync::{Mutex, MutexGuard};
+use crate::support::sync::Mutex;
 use crate::values::address::Address;
 use crate::values::config::ConfigError;
 use crate::values::event::{Event, EventKind, EventSender, Events};
@@ -47,9 +47,6 @@ pub(crate) trait Fleet: Send + Sync + 'static {
     fn roster(&self) -> &Roster<Self::Handle>;
 
     fn set_hosts(self: &Arc<Self>, hosts: Vec<Host>, origin: Origin) -> Result<(), ConfigError>;
-
-    /// Lets waiting callers choose again, after a change made on the roster itself.
-    fn changed(&self);
 
     /// Tells that a host passes its health checks again, so its redial need not back off.
     fn revived(&self, record: &HostRecord) {
@@ -70,8 +67,7 @@ pub(crate) struct Roster<T> {
     policy: Policy,
     table: Mutex<Table<T>>,
     view: ArcSwap<View<T>>,
-    /// 0 while the view matches the table; then 1 more than the picks that it has served.
-    staleness: AtomicUsize,
+    changes: ChangeFeed,
     /// When [`Roster::tick`] next has work.
     next_due: AtomicU64,
     /// When the last slow start ends, and the picks made while any was under way.
@@ -86,6 +82,20 @@ pub(crate) struct Roster<T> {
 }
 
 impl<T: Clone> Roster<T> {
+    /// Has `listener` called, with no lock held, after each change to the hosts on offer.
+    pub(crate) fn set_listener(&mut self, listener: impl Fn() + Send + Sync + 'static) {
+        self.changes.listener = Some(Box::new(listener));
+    }
+
+    /// Calls the listener, for a change that is not one to the table.
+    pub(crate) fn notify_change(&self) {
+        self.changes.notify();
+    }
+
+    fn table(&self) -> TableGuard<'_, T> {
+        TableGuard::lock(&self.table, &self.changes)
+    }
+
     pub(crate) fn subscribe(&self) -> Events {
         self.events.subscribe()
     }
@@ -107,7 +117,7 @@ impl<T: Clone> Roster<T> {
 
     /// Every host, spare ones too, in the order added.
     pub(crate) fn records(&self) -> Vec<Arc<HostRecord>> {
-        let table = self.table.lock();
+        let table = self.table();
         table
             .entries
             .values()
@@ -126,7 +136,9 @@ impl<T: Clone> Roster<T> {
 
     /// While set, a caller who finds no host waits for one.
     pub(crate) fn set_awaiting_hosts(&self, awaiting: bool) {
-        self.awaiting_hosts.store(awaiting, SeqCst);
+        if self.awaiting_hosts.swap(awaiting, SeqCst) != awaiting {
+            self.notify_change();
+        }
     }
 
     pub(crate) fn is_awaiting_hosts(&self) -> bool {
@@ -138,15 +150,13 @@ impl<T: Clone> Roster<T> {
         self.holds_back_unchecked.store(true, SeqCst);
     }
 
-    /// Lets a host that was held back take its rank, and tells whether it was.
-    pub(crate) fn mark_checked(&self, record: &HostRecord) -> bool {
-        let was_held = record.is_unchecked();
-        if was_held {
-            let _table = self.table.lock();
+    /// Lets a host that was held back take its rank.
+    pub(crate) fn mark_checked(&self, record: &HostRecord) {
+        if record.is_unchecked() {
+            let mut table = self.table();
             record.set_unchecked(false);
-            self.mark_stale();
+            table.has_changed = true;
         }
-        was_held
     }
 
     /// Records the verdict of a host's health checks, and tells whether it is new.
@@ -154,16 +164,16 @@ impl<T: Clone> Roster<T> {
         self.set_outage(record, Exclusions::DOWN, down, reason)
     }
 
-    /// Records whether a host can be dialled, and tells whether that is new.
-    pub(crate) fn set_unreachable(&self, record: &HostRecord, reason: Option<String>) -> bool {
-        self.set_outage(record, Exclusions::UNREACHABLE, reason.is_some(), reason)
+    /// Records whether a host can be dialled.
+    pub(crate) fn set_unreachable(&self, record: &HostRecord, reason: Option<String>) {
+        self.set_outage(record, Exclusions::UNREACHABLE, reason.is_some(), reason);
     }
 
     fn set_outage(&self, record: &HostRecord, flag: u16, on: bool, reason: Option<String>) -> bool {
         if !on && !record.exclusions().has(flag) {
             return false;
         }
-        let mut table = self.table.lock();
+        let mut table = self.table();
         let Some(entry) = table.entries.get_mut(&record.id) else {
             return false;
         };
@@ -171,7 +181,7 @@ impl<T: Clone> Roster<T> {
             Exclusions::DOWN => entry.why_down = reason,
             _ => entry.why_unreachable = reason,
         }
-        let is_new = self.put_flag(&mut table, record, flag, on);
+        let is_new = table.set_flag(record, flag, on);
         if is_new && !record.exclusions().has(Exclusions::OUTAGE) {
             let now = self.clock.now();
             record.revive(now);
@@ -183,7 +193,7 @@ impl<T: Clone> Roster<T> {
 
     /// Announces that an outage has begun, ended or changed its kind, if it has. Nothing is said
     /// of a drained host, which is expected to go down.
-    fn announce_outage(&self, mut table: MutexGuard<'_, Table<T>>, record: &HostRecord) {
+    fn announce_outage(&self, mut table: TableGuard<'_, T>, record: &HostRecord) {
         let Some(entry) = table.entries.get_mut(&record.id) else {
             return;
         };
@@ -214,7 +224,7 @@ impl<T: Clone> Roster<T> {
 
     /// Drains a host or brings it back, and tells whether it is listed.
     pub(crate) fn set_drained(&self, address: &Address, is_drained: bool) -> bool {
-        let mut table = self.table.lock();
+        let mut table = self.table();
         if !is_drained {
             table.drained.remove(address);
         }
@@ -230,7 +240,7 @@ impl<T: Clone> Roster<T> {
             }
             table.drained.insert(address.clone());
         }
-        let is_new = self.put_flag(&mut table, &record, Exclusions::DRAINED, is_drained);
+        let is_new = table.set_flag(&record, Exclusions::DRAINED, is_drained);
         drop(table);
         if is_new && is_drained {
             record.history().conduct.drop_evidence();
@@ -238,7 +248,7 @@ impl<T: Clone> Roster<T> {
         } else if is_new {
             self.begin_ramp(&record, self.clock.now());
             self.announce(&record, EventKind::Undrained, None);
-            self.announce_outage(self.table.lock(), &record);
+            self.announce_outage(self.table(), &record);
         }
         true
     }
@@ -248,21 +258,11 @@ impl<T: Clone> Roster<T> {
     pub(crate) fn set_backup(&self, record: &HostRecord, is_backup: bool) -> bool {
         let is_new = record.is_backup() != is_backup;
         if is_new {
-            let _table = self.table.lock();
+            let mut table = self.table();
             record.set_backup(is_backup);
-            self.mark_stale();
+            table.has_changed = true;
         }
         is_new
-    }
-
-    /// Changes a host's exclusions, with the counts, the subset and the view that follow it.
-    fn put_flag(&self, table: &mut Table<T>, record: &HostRecord, flags: u16, on: bool) -> bool {
-        let changed = table.put_flag(record, flags, on);
-        if changed {
-            table.redraw_subset();
-            self.mark_stale();
-        }
-        changed
     }
 
     /// `fill` adds what the owner knows of each host.
@@ -273,7 +273,7 @@ impl<T: Clone> Roster<T> {
         only: Option<&[HostId]>,
         fill: impl Fn(&T, &mut HostStatus),
     ) -> Status {
-        let table = self.table.lock();
+        let table = self.table();
         let is_closed = table.is_closed;
         let wanted: Vec<_> = match only {
             Some(ids) => ids.iter().filter_map(|id| table.entries.get(id)).collect(),

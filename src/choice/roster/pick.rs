@@ -8,6 +8,7 @@ use crate::choice::record::HostRecord;
 use crate::choice::select::Choice;
 use crate::support::clock::Nanos;
 use crate::support::contain::contain;
+use crate::support::lock_order::assert_unlocked;
 use crate::support::random::Rng;
 use crate::values::options::GetOptions;
 
@@ -32,7 +33,7 @@ pub(crate) struct Picked<T> {
     /// The caller's key placed it here, so no other host will do.
     pub(crate) is_pinned: bool,
     /// No host in rotation could serve, so it is used although it is out.
-    pub(crate) anyway: bool,
+    pub(crate) accepts_out: bool,
     /// A host that the selecter would have liked better with a connection ready.
     pub(crate) warm: Option<T>,
 }
@@ -42,7 +43,7 @@ pub(crate) enum Found<T> {
     /// The hosts that work, up to this rank, are all full.
     Full {
         rank: u32,
-        anyway: bool,
+        accepts_out: bool,
     },
     Nothing,
 }
@@ -105,21 +106,21 @@ impl<T: Clone> Roster<T> {
         tiers: impl Iterator<Item = &'a Tier<T>>,
         options: &GetOptions,
         now: Nanos,
-        anyway: bool,
+        accepts_out: bool,
         room: &mut impl FnMut(&T) -> Room,
     ) -> Found<T>
     where
         T: 'a,
     {
         let select = |tier: &Tier<T>| Picked {
-            anyway,
+            accepts_out,
             ..self.select(tier, options.key, now, self.rng_source.rng())
         };
         let mut full_rank = None;
         for tier in tiers {
             let mut is_open = Vec::new();
             let working = tier.filter(|record, handle| {
-                let allowed = anyway || record.exclusions().admits();
+                let allowed = accepts_out || record.exclusions().admits();
                 let allowed = allowed && !options.avoid.contains(&record.address);
                 let room = if allowed { room(handle) } else { Room::Skip };
                 is_open.extend((room != Room::Skip).then_some(room == Room::Open));
@@ -147,7 +148,7 @@ impl<T: Clone> Roster<T> {
                 break;
             }
         }
-        full_rank.map_or(Found::Nothing, |rank| Found::Full { rank, anyway })
+        full_rank.map_or(Found::Nothing, |rank| Found::Full { rank, accepts_out })
     }
 
     /// `tier` must not be empty.
@@ -168,7 +169,7 @@ impl<T: Clone> Roster<T> {
             handle: tier.handles[index].clone(),
             rank: tier.rank,
             is_pinned: choice.used_key && !self.policy.spill_when_full,
-            anyway: false,
+            accepts_out: false,
             warm: choice
                 .warm
                 .and_then(|index| tier.handles.get(index).cloned()),
@@ -177,6 +178,7 @@ impl<T: Clone> Roster<T> {
 
     #[inline]
     fn ask(&self, choice: &mut Choice<'_>) -> usize {
+        assert_unlocked();
         match self.selecter.select(choice) {
             index if index < choice.count() => index,
             index => index % choice.count(),

@@ -119,7 +119,7 @@ impl ChoiceSettings {
             rules: Arc::new(ScoreRules::new(nanos(window), nanos(memo), self.computer)),
             table: Mutex::new(Table::new(subset)),
             view: ArcSwap::default(),
-            staleness: Default::default(),
+            changes: Default::default(),
             next_due: Default::default(),
             ramps_until: Default::default(),
             ramp_picks: Default::default(),

@@ -116,21 +116,16 @@ impl<T: Clone> View<T> {
             tiers,
             listed,
             everyone,
-            has_spare: table.spare > 0,
+            has_spare: table.counts.spare > 0,
         }
     }
 }
 
 impl<T: Clone> Roster<T> {
-    /// Call with the table locked.
-    pub(super) fn mark_stale(&self) {
-        self.staleness.fetch_max(1, SeqCst);
-    }
-
     /// A view that may lag a little. The host picked from it must be checked.
     #[inline]
     pub(super) fn recent_view(&self) -> Guard<Arc<View<T>>> {
-        if self.staleness.load(SeqCst) == 0 {
+        if self.changes.staleness.load(SeqCst) == 0 {
             return self.view.load();
         }
         self.stale_view()
@@ -141,19 +136,19 @@ impl<T: Clone> Roster<T> {
         let view = self.view.load();
         let allowance = view.everyone.len() / HOSTS_PER_STALE_PICK;
         let count = |picks| (1..=allowance).contains(&picks).then_some(picks + 1);
-        match self.staleness.fetch_update(Relaxed, Relaxed, count) {
+        match self.changes.staleness.fetch_update(Relaxed, Relaxed, count) {
             Ok(_) => view,
             Err(_) => self.fresh_view(),
         }
     }
 
     pub(super) fn fresh_view(&self) -> Guard<Arc<View<T>>> {
-        if self.staleness.load(SeqCst) != 0 {
-            let table = self.table.lock();
-            if self.staleness.load(SeqCst) != 0 {
+        if self.changes.staleness.load(SeqCst) != 0 {
+            let table = self.table();
+            if self.changes.staleness.load(SeqCst) != 0 {
                 let view = View::of(&table, self.policy.spill_below);
                 let former = self.view.swap(Arc::new(view));
-                self.staleness.store(0, SeqCst);
+                self.changes.staleness.store(0, SeqCst);
                 drop((table, former));
             }
         }

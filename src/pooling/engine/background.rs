@@ -1,38 +1,26 @@
 //! The tasks that test, reset and close a connection while no caller waits for them.
 
-use std::time::Duration;
-
 use tokio::time::timeout;
 
-use super::driver_calls::bounded;
-use super::lease::{Lease, Pooled};
-use super::{HostRef, total_cap};
+use super::driver_calls::{CLAIMED_IDLE, bounded};
+use super::shared::{HostRef, Lease, Pooled};
 use crate::driver::Driver;
-use crate::pooling::queue::{Offer, Outage};
+use crate::pooling::pool::Test;
+use crate::pooling::queue::Offer;
 use crate::support::contain::contain_async;
 use crate::values::fault::Fault;
 
-/// The least idle time that a driver is told when its test must be thorough, as it may skip
-/// the test of a connection used a moment ago.
-pub(super) const CLAIMED_IDLE: Duration = Duration::from_secs(24 * 60 * 60);
-
-/// The routine test of a connection that was idle. It is offered again if it passes.
-pub(super) fn test<D: Driver>(host: &HostRef<D>, pooled: Pooled<D>) {
-    start_test(host, pooled, Duration::ZERO);
-}
-
-/// The same, for a connection or a host that is in doubt.
-pub(super) fn test_thoroughly<D: Driver>(host: &HostRef<D>, pooled: Pooled<D>) {
-    start_test(host, pooled, CLAIMED_IDLE);
-}
-
-fn start_test<D: Driver>(host: &HostRef<D>, pooled: Pooled<D>, least_idle: Duration) {
-    let (runtime, host) = (&host.engine.runtime, host.clone());
-    let mut guard = BackgroundGuard(Some(Lease { host, pooled }));
+/// Tests a connection that was idle, and offers it again if it passes.
+pub(super) fn test<D: Driver>(lease: Lease<D>, kind: Test) {
+    let runtime = lease.host.engine.runtime.clone();
+    let mut guard = BackgroundGuard(Some(lease));
     runtime.spawn(async move {
-        let Lease { host, pooled } = guard.lease()?;
+        let Lease { host, pooled } = guard.0.as_mut()?;
         let engine = &host.engine;
-        let idle = pooled.idle_time(engine.now()).max(least_idle);
+        let mut idle = pooled.idle_time(engine.now());
+        if kind == Test::Thorough {
+            idle = idle.max(CLAIMED_IDLE);
+        }
         let (driver, conn, limit) = (&engine.driver, &mut pooled.conn, engine.limits.test_timeout);
         let test = bounded(limit, move || driver.test_on_borrow(conn, idle));
         let result = host.until_retired(test).await?;
@@ -40,12 +28,12 @@ fn start_test<D: Driver>(host: &HostRef<D>, pooled: Pooled<D>, least_idle: Durat
         pooled.mark_tested(now);
         let offer = match result.err().map(|cause| host.classify_test(&cause, pooled)) {
             None | Some(Fault::Request) => {
-                host.note_working(host.is_backup(&pooled.conn));
+                host.note_working(&pooled.conn);
                 Offer::Returned
             }
             Some(Fault::Temporary) => Offer::Doubtful,
             Some(Fault::Stale | Fault::Fatal) => {
-                host.test_older(pooled.order());
+                host.pool().test_older_than(pooled.order());
                 return None;
             }
         };
@@ -59,7 +47,7 @@ pub(super) fn reset<D: Driver>(lease: Lease<D>, offer: Offer) {
     let runtime = lease.host.engine.runtime.clone();
     let mut guard = BackgroundGuard(Some(lease));
     runtime.spawn(async move {
-        let Lease { host, pooled } = guard.lease()?;
+        let Lease { host, pooled } = guard.0.as_mut()?;
         let engine = &host.engine;
         let (driver, conn) = (&engine.driver, &mut pooled.conn);
         let reset = bounded(engine.limits.test_timeout, move || driver.reset(conn));
@@ -73,60 +61,41 @@ pub(super) fn reset<D: Driver>(lease: Lease<D>, offer: Offer) {
 /// Holds a connection during a test or a reset, and closes it unless that succeeds.
 struct BackgroundGuard<D: Driver>(Option<Lease<D>>);
 
-impl<D: Driver> BackgroundGuard<D> {
-    fn lease(&mut self) -> Option<&mut Lease<D>> {
-        self.0.as_mut()
-    }
-}
-
 impl<D: Driver> Drop for BackgroundGuard<D> {
     fn drop(&mut self) {
-        self.0.take().into_iter().for_each(Lease::close);
+        if let Some(lease) = self.0.take() {
+            lease.close();
+        }
     }
 }
 
-/// Closes a busy connection. It counts against the caps until that is done.
-#[cold]
+/// Closes a connection that its pool counts as closing.
 pub(super) fn close<D: Driver>(host: &HostRef<D>, pooled: Pooled<D>) {
-    let guard = CloseGuard::begin(host);
-    host.engine.runtime.spawn(async move {
-        let (engine, conn) = (&guard.0.engine, pooled.into_inner().conn);
+    let guard = CloseGuard {
+        host: host.clone(),
+        has_run: false,
+    };
+    host.engine.runtime.spawn(guard.run(pooled));
+}
+
+/// Holds a closing connection's place. If it is dropped before it has run, the runtime is going.
+struct CloseGuard<D: Driver> {
+    host: HostRef<D>,
+    has_run: bool,
+}
+
+impl<D: Driver> CloseGuard<D> {
+    async fn run(mut self, pooled: Pooled<D>) {
+        let (engine, conn) = (&self.host.engine, pooled.into_inner().conn);
         // Either way the connection is dropped.
         let close = contain_async(|| engine.driver.close(conn));
         let _ = timeout(engine.limits.test_timeout, close).await;
-        guard.finish();
-    });
-}
-
-/// Frees the place of a busy connection that has left the pool for good.
-pub(super) fn forget<D: Driver>(host: &HostRef<D>) {
-    CloseGuard::begin(host).finish();
-}
-
-/// Holds a closing connection's place. If its task is dropped, the runtime is going: the
-/// counts are put right, and nothing new is started.
-struct CloseGuard<D: Driver>(HostRef<D>);
-
-impl<D: Driver> CloseGuard<D> {
-    fn begin(host: &HostRef<D>) -> Self {
-        let was_counted_on = host.pool().begin_close();
-        if was_counted_on {
-            host.replan_waiters();
-        }
-        Self(host.clone())
-    }
-
-    fn finish(self) {
-        let host = self.0.clone();
-        drop(self);
-        total_cap::use_freed_place(&host);
+        self.has_run = true;
     }
 }
 
 impl<D: Driver> Drop for CloseGuard<D> {
     fn drop(&mut self) {
-        self.0.pool().end_close();
-        self.0.engine.outage(Outage::conn_closed);
-        self.0.engine.free_place();
+        self.host.pool().end_close(self.has_run);
     }
 }

@@ -4,24 +4,31 @@
 //! sets no timer and takes only its host's lock. All else is boxed, so that its state does
 //! not weigh on every borrow.
 
+use std::convert::identity;
+use std::future::pending;
 use std::panic::Location;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use tokio::time::sleep_until;
 use tracing::field::{Empty, debug};
 
-use super::borrow_test::{TestOutcome, test};
 use super::explain::fail;
-use super::lease::Lease;
+use super::loan::Loan;
+use super::pick::{take_first_choice, take_idle};
+use super::shared::{Engine, Lease};
+use super::validation::{SecondBorrow, TestOutcome, validate};
 use super::wait::wait;
-use super::{Engine, HostRef, Loan};
-use crate::choice::roster::{Fleet, Picked};
+use crate::choice::record::HostId;
 use crate::driver::Driver;
 use crate::error::{GetError, GetErrorKind, Refusal};
+use crate::pooling::pool::HostPool;
 use crate::pooling::queue::{Checkout, Position, Purpose};
-use crate::support::clock::Nanos;
+use crate::support::clock::{MILLISECOND, Nanos};
 use crate::values::options::GetOptions;
 
+/// How long a test may go unanswered before its caller looks to other hosts too.
+const TEST_PATIENCE: Nanos = 250 * MILLISECOND;
 /// One in this many borrows draws on the task's budget, so that a loop of borrows that
 /// never waits still lets other tasks run.
 const BORROWS_PER_BUDGET: u64 = 16;
@@ -48,8 +55,9 @@ pub(crate) fn borrow<D: Driver, T>(
         let mut checkout = Checkout::new(options, *purpose, site, engine.now(), &engine.limits);
         let result = loop {
             // While callers queue, a newcomer first sees whether it belongs behind them.
-            let is_crowded = engine.waiters_span_hosts.load(Relaxed);
-            let (mut idle, mut first) = (None, None);
+            let is_crowded = engine.waiting.spans_hosts.load(Relaxed);
+            let mut idle = None;
+            let mut first = None;
             if engine.roster.awaits_comparison() {
                 idle = take_first_choice(engine, &checkout, &mut first);
             } else if !is_crowded && checkout.failed_tests.is_empty() {
@@ -63,6 +71,7 @@ pub(crate) fn borrow<D: Driver, T>(
                     Err(refusal) => break Err(refusal),
                 },
             };
+            // If this connection proves unfit, the caller is ahead of those who have come since.
             if checkout.position == Position::Back {
                 checkout.position = Position::Front;
             }
@@ -73,7 +82,8 @@ pub(crate) fn borrow<D: Driver, T>(
                     continue;
                 }
                 if let Some(tester) = lease.pooled.tester.take() {
-                    lease = match test(engine, lease, tester, &mut checkout).await {
+                    let second = |host, checkout: &_| second_borrow(engine, host, checkout);
+                    lease = match validate(engine, lease, tester, &mut checkout, second).await {
                         TestOutcome::Passed(lease) => lease,
                         TestOutcome::Unfit => continue,
                         TestOutcome::Overtaken(loan) => break Ok(loan),
@@ -102,35 +112,33 @@ pub(crate) fn borrow<D: Driver, T>(
     }
 }
 
-/// An idle connection of the host that the roster picks. A pick that has none is left in `first`.
-#[cold]
-pub(super) fn take_first_choice<D: Driver>(
-    engine: &Engine<D>,
-    checkout: &Checkout<'_, D::Error>,
-    first: &mut Option<Picked<HostRef<D>>>,
-) -> Option<Lease<D>> {
-    if !checkout.failed_tests.is_empty() {
-        return None;
-    }
-    let picked = engine.roster.first_choice(checkout.options, checkout.now)?;
-    take_idle(picked, checkout.now, first)
-}
-
-#[inline]
-fn take_idle<D: Driver>(
-    mut picked: Picked<HostRef<D>>,
-    now: Nanos,
-    first: &mut Option<Picked<HostRef<D>>>,
-) -> Option<Lease<D>> {
-    if let Some(better) = picked.warm.take() {
-        better.warm(now);
-    }
-    let Some(pooled) = picked.handle.take_idle(false, now) else {
-        *first = Some(picked);
-        return None;
-    };
-    let host = picked.handle;
-    Some(Lease { host, pooled })
+/// Borrows from another host than `host`, once its test has outlasted the caller's patience.
+fn second_borrow<'a, D: Driver>(
+    engine: &'a Engine<D>,
+    host: HostId,
+    checkout: &Checkout<'a, D::Error>,
+) -> SecondBorrow<'a, D> {
+    let (options, borrower, site) = (checkout.options, checkout.borrower, checkout.site);
+    let began_at = engine.now();
+    let is_second = matches!(checkout.purpose, Purpose::BesideTest(_));
+    Box::pin(async move {
+        if is_second {
+            return pending().await;
+        }
+        let clock = &engine.roster.clock;
+        sleep_until(clock.instant(began_at + TEST_PATIENCE)).await;
+        let host = engine.endpoint(host)?;
+        // Far from the host, a test is slow without being sick.
+        let usual = host.read_pool(HostPool::usual_dial_time).unwrap_or(0);
+        if 2 * usual > TEST_PATIENCE {
+            sleep_until(clock.instant(began_at + 2 * usual)).await;
+        }
+        let elsewhere = options.clone().avoid(host.record.address.clone());
+        let purpose = &Purpose::BesideTest(&borrower);
+        borrow(engine, &elsewhere, site, purpose, identity)
+            .await
+            .ok()
+    })
 }
 
 /// Whether the test has just shown the host to be a last resort, so that another may be the
@@ -139,8 +147,5 @@ fn take_idle<D: Driver>(
 fn turns_out_backup<D: Driver>(Lease { host, pooled }: &Lease<D>) -> bool {
     let is_backup = host.is_backup(&pooled.conn);
     let is_news = host.engine.roster.set_backup(&host.record, is_backup);
-    if is_news {
-        host.engine.changed();
-    }
     is_news && is_backup
 }

@@ -4,18 +4,15 @@ use std::sync::{Arc, Weak};
 
 use tokio::time::timeout;
 
-use super::background::CLAIMED_IDLE;
-use super::driver_calls::bounded;
-use super::{Engine, HostRef};
-use crate::choice::roster::Fleet;
+use super::driver_calls::{CLAIMED_IDLE, bounded, classify_dial};
+use super::shared::{Engine, HostRef};
 use crate::driver::Driver;
 use crate::driver::dial_context::DialContext;
 use crate::error::{Cause, Step};
 use crate::health::{BoxError, HealthCheck};
-use crate::status::describe;
+use crate::pooling::pool::DialFailure;
 use crate::support::clock::Nanos;
-use crate::support::contain::{contain, contain_async};
-use crate::support::open_files;
+use crate::support::contain::contain_async;
 use crate::values::address::Address;
 
 /// The health check that `Health::driver` stands for.
@@ -55,13 +52,8 @@ pub(super) fn check_silent_host<D: Driver>(host: &HostRef<D>, began_at: Nanos) {
         let check = || dial_and_test(engine, &host.record.address);
         let check = bounded(engine.limits.dial_timeout, check);
         match host.until_retired(check).await {
-            Some(Err(cause)) if shows_no_service(host, &cause) => take_out(host, cause, began_at),
-            Some(_) => {
-                let had_hung = host.pool().check_passed();
-                if had_hung {
-                    host.note_reachable();
-                }
-            }
+            Some(Err(cause)) if shows_no_service(host, &cause) => fail(host, cause, began_at),
+            Some(_) => host.pool().check_passed(),
             None => {}
         }
     });
@@ -70,39 +62,18 @@ pub(super) fn check_silent_host<D: Driver>(host: &HostRef<D>, began_at: Nanos) {
 /// A server that has no room, or refuses our password, has answered, and may be serving the
 /// connections that it has.
 fn shows_no_service<D: Driver>(host: &HostRef<D>, cause: &Cause<D::Error>) -> bool {
-    let driver = &host.engine.driver;
-    match cause {
-        Cause::Driver(error) => {
-            let is_excused = || {
-                driver.is_full(error)
-                    || driver.is_permanent(error)
-                    || open_files::is_shortage(&**error)
-            };
-            contain(is_excused) != Some(true)
-        }
-        Cause::TimedOut(_) | Cause::Unanswered => true,
-        Cause::Panicked => false,
+    match classify_dial(&host.engine.driver, cause) {
+        DialFailure::Full | DialFailure::Permanent => false,
+        DialFailure::Transient | DialFailure::Lasting => !matches!(cause, Cause::Panicked),
     }
 }
 
-fn take_out<D: Driver>(host: &HostRef<D>, cause: Cause<D::Error>, began_at: Nanos) {
-    let engine = &host.engine;
-    let error = contain(|| describe(&Step::Dial.failed(cause.clone()))).unwrap_or_default();
-    let reason = format!("every connection is lent and silent, and a further {error}");
+fn fail<D: Driver>(host: &HostRef<D>, cause: Cause<D::Error>, began_at: Nanos) {
+    let (engine, now) = (&host.engine, host.engine.now());
+    let error = Step::Dial.failed(cause.clone());
     let mut rng = engine.roster.rng_source.rng();
-    let mut pool = host.pool();
-    let (has_hung, former_cause) =
-        pool.check_failed(cause, began_at, engine.now(), &engine.limits, &mut rng);
-    drop(pool);
-    drop(former_cause);
-    if !has_hung {
-        return;
+    let has_hung = (host.pool()).check_failed(cause, began_at, now, &engine.limits, &mut rng);
+    if has_hung {
+        host.note_error(&error);
     }
-    host.record.note_error(Some(error), engine.now());
-    engine.roster.set_unreachable(&host.record, Some(reason));
-    // A borrower may have had its answer since the pool was read.
-    if !host.state(engine.now()).is_failing {
-        host.note_reachable();
-    }
-    engine.changed();
 }

@@ -6,7 +6,7 @@
 //! A drop alone is ambiguous: some programs end every use so, and in others it means that the
 //! caller was cut off. A drop that tells less than the program's uses usually do is the latter.
 
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
 
 use crate::choice::record::Sign;
 use crate::pooling::queue::Finish;
@@ -16,6 +16,8 @@ use crate::values::score::Score;
 
 /// A caller who is cut off in mid-exchange after this long is taken to have timed out.
 const LONG_SILENCE: Nanos = 250 * MILLISECOND;
+/// The warning about dropped connections takes at least this many of them.
+const DROPS_TO_WARN: u64 = 20;
 
 /// What the borrower says of its use.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -116,5 +118,33 @@ impl UsualEnding {
             _ => Finish::OutOfTime,
         };
         Meaning { sign, finish }
+    }
+}
+
+/// Notices a program that gets no pooling, because it drops connections that may be dirty.
+#[derive(Debug, Default)]
+pub(super) struct DropWatch {
+    opened: AtomicU64,
+    dropped: AtomicU64,
+    has_warned: AtomicBool,
+}
+
+impl DropWatch {
+    pub(super) fn note_opened(&self) {
+        self.opened.fetch_add(1, Relaxed);
+    }
+
+    /// A connection is closed because its first borrower dropped it.
+    pub(super) fn note_dropped(&self, service: &str) {
+        let dropped = self.dropped.fetch_add(1, Relaxed) + 1;
+        let is_most = dropped >= DROPS_TO_WARN && 2 * dropped > self.opened.load(Relaxed);
+        if is_most && !self.has_warned.swap(true, Relaxed) {
+            tracing::warn!(
+                service,
+                "most connections are closed after one use, because they are dropped without a \
+                 release; use `run`, call `release`, implement `Driver::is_clean`, or set \
+                 `keep_on_drop`"
+            );
+        }
     }
 }

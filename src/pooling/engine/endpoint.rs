@@ -1,4 +1,4 @@
-//! One host of a service: its record joined to its pool.
+//! One host of a service, and the guard of its pool's lock.
 
 use std::error::Error;
 use std::ops::{Deref, DerefMut};
@@ -8,18 +8,19 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use tokio::sync::Notify;
 
-use super::lease::{Lease, Pooled, Slot};
-use super::{Engine, background, dial, total_cap};
+use super::driver_calls::is_full;
+use super::shared::{ActionsOf, Endpoint, Engine, HostRef, Lease, PoolOf, Pooled};
+use super::waiting::WaitingState;
 use crate::choice::record::{Exclusions, HostRecord};
-use crate::choice::roster::Fleet;
 use crate::driver::Driver;
 use crate::driver::dial_context::{DialContext, next_serial};
 use crate::error::{Cause, HostFailure, Step};
-use crate::pooling::pool::{Demand, HostPool, PoolState};
-use crate::pooling::queue::{Offer, QueueHost};
-use crate::status::{HostStatus, describe};
+use crate::pooling::pool::{HostPool, PoolState};
+use crate::pooling::queue::QueueHost;
+use crate::status::describe;
 use crate::support::clock::Nanos;
 use crate::support::contain::contain;
+use crate::support::lock_order::{Held, Lock};
 use crate::support::sync::{AtomicUsize, Mutex, MutexGuard};
 use crate::telemetry::Counter;
 use crate::values::fault::Fault;
@@ -27,29 +28,12 @@ use crate::values::fault::Fault;
 /// The wait published for a host that no dial can help: above any cost, yet finite.
 const NO_DIAL: f32 = 1e30;
 
-type PoolOf<D> = HostPool<Slot<D>, <D as Driver>::Error>;
-
-pub(crate) struct Endpoint<D: Driver> {
-    pub(super) engine: Arc<Engine<D>>,
-    pub(super) record: Arc<HostRecord>,
-    pool: Mutex<PoolOf<D>>,
-    /// How many waiters have this host as their target.
-    waiters: AtomicUsize,
-    /// From when the end of an ordinary loan is next worth learning from.
-    pub(super) next_sample: AtomicU64,
-    /// A copy of `HostPool::is_limited`, which every return reads.
-    is_limited: AtomicBool,
-    retired: Notify,
-    /// The serial of the last `renew`. Sockets from before it give no more shares.
-    renewed_at: AtomicU64,
-}
-
 impl<D: Driver> Endpoint<D> {
     pub(super) fn new(engine: &Arc<Engine<D>>, record: &Arc<HostRecord>) -> Arc<Self> {
         Arc::new(Self {
             engine: engine.clone(),
             record: record.clone(),
-            pool: Mutex::new(HostPool::new(engine.max_conns.load(SeqCst))),
+            pool_lock: Mutex::new(HostPool::new(engine.max_conns.load(SeqCst))),
             waiters: AtomicUsize::new(0),
             next_sample: AtomicU64::new(0),
             is_limited: AtomicBool::new(false),
@@ -58,73 +42,82 @@ impl<D: Driver> Endpoint<D> {
         })
     }
 
+    /// Locks the pool for a change. No other lock may be held.
     #[inline]
-    pub(super) fn pool(&self) -> PoolGuard<'_, D> {
-        let pool = self.pool.lock();
+    pub(super) fn pool(self: &Arc<Self>) -> PoolGuard<'_, D> {
+        let held = Held::new(Lock::Pool);
+        let pool = self.pool_lock.lock();
         // Ahead of any return, so that a new waiter sees either this or the connection offered.
         if pool.idle() == 0 {
-            self.engine.count_pool_with_idle(1);
+            self.engine.conns.add_pool_with_idle();
         }
         PoolGuard {
             could_lend: pool.can_lend(),
-            host: self,
             pool,
+            _held: held,
+            pending: PendingActions {
+                host: self,
+                actions: None,
+            },
         }
     }
 
-    /// As [`pool`](Self::pool), with nothing to publish.
-    pub(super) fn read_pool(&self) -> impl Deref<Target = PoolOf<D>> {
-        self.pool.lock()
+    /// Runs `change` under both the waiting lock and the pool's.
+    pub(super) fn with_queue<R>(
+        self: &Arc<Self>,
+        change: impl FnOnce(&mut PoolOf<D>, &mut WaitingState<HostRef<D>, Lease<D>>) -> R,
+    ) -> R {
+        // Declared first, so that it is dropped after both locks.
+        let mut pending = PendingActions {
+            host: self,
+            actions: None,
+        };
+        let mut waiting = self.engine.waiting.lock();
+        let mut pool = self.pool();
+        let result = change(&mut pool, &mut waiting);
+        pending.actions = pool.take_actions();
+        result
+    }
+
+    pub(super) fn read_pool<R>(&self, read: impl FnOnce(&PoolOf<D>) -> R) -> R {
+        let _held = Held::new(Lock::Pool);
+        read(&self.pool_lock.lock())
     }
 
     /// The pool's state, with no regard to waiters.
     pub(super) fn state(&self, now: Nanos) -> PoolState {
-        self.read_pool().state(0, now, &self.engine.limits)
+        self.read_pool(|pool| pool.state(0, now, &self.engine.limits))
     }
 
-    pub(super) fn fill(&self, status: &mut HostStatus, now: Nanos) {
-        let pool = self.read_pool();
-        let state = pool.state(0, now, &self.engine.limits);
-        (status.idle, status.lent, status.dialling) = (state.idle, state.busy, state.dialling);
-        status.in_flight_limit = Some(pool.in_flight_limit());
-        status.dial_failures = pool.dial_failures();
-    }
-
-    #[inline]
     pub(super) fn is_limited(&self) -> bool {
         self.is_limited.load(Relaxed)
     }
 
-    pub(super) fn is_targeted(&self) -> bool {
-        self.waiters.load(SeqCst) > 0
+    /// How many waiters have this host as their target.
+    pub(super) fn waiters(&self) -> usize {
+        self.waiters.load(SeqCst)
     }
 
     /// Whether any waiter may want a connection of this host.
-    #[inline]
     pub(super) fn is_awaited(&self) -> bool {
-        self.engine.waiters_span_hosts.load(SeqCst) || self.waiters.load(SeqCst) > 0
-    }
-
-    /// The connections to keep ready, as far as the process has descriptors to spare.
-    pub(super) fn prespawn(&self) -> usize {
-        match self.engine.conns() < self.engine.prespawn_budget {
-            true => self.engine.limits.prespawn(),
-            false => 0,
-        }
+        self.engine.waiting.spans_hosts.load(SeqCst) || self.waiters() > 0
     }
 
     /// The connections to keep open; `None` for a host that is left alone.
     pub(super) fn minimum(&self) -> Option<usize> {
-        match self.record.exclusions() {
-            exclusions if exclusions.has(Exclusions::UNLISTED) => None,
-            exclusions if exclusions.has(Exclusions::SICK) => Some(0),
-            _ => Some(self.prespawn()),
+        let exclusions = self.record.exclusions();
+        if exclusions.has(Exclusions::UNLISTED) {
+            None
+        } else if exclusions.has(Exclusions::SICK) {
+            Some(0)
+        } else {
+            Some(self.engine.prespawn())
         }
     }
 
     /// Takes an idle connection, if there is one and the host admits a request.
     #[inline]
-    pub(super) fn take_idle(&self, accepts_out: bool, now: Nanos) -> Option<Pooled<D>> {
+    pub(super) fn take_idle(self: &Arc<Self>, accepts_out: bool, now: Nanos) -> Option<Pooled<D>> {
         let mut pool = self.pool();
         if !pool.can_lend() {
             return None;
@@ -135,91 +128,17 @@ impl<D: Driver> Endpoint<D> {
         Some(pooled)
     }
 
-    /// Lends idle connections to waiters, then dials for those left and for the minimum.
-    /// Whatever changes a host's supply or demand ends with this.
-    pub(super) fn dispatch(self: &Arc<Self>) {
-        let (engine, now) = (&self.engine, self.engine.now());
-        let mut grants = Vec::new();
-        let mut waiting = engine.waiting();
-        let mut pool = self.pool();
-        while pool.can_lend()
-            && let Some(taker) = waiting.queue.serve(&self.record, Offer::Spare, now)
-            && let Some(pooled) = pool.take()
-        {
-            grants.push((taker, pooled));
-        }
-        // A host that waits on its trial has no use for more connections.
-        let callers = match pool.idle() {
-            0 => {
-                let most = 2 * engine.limits.max_dials;
-                self.waiters.load(SeqCst) + waiting.queue.untargeted_demand(&self.record, most)
-            }
-            _ => 0,
-        };
-        let minimum = self.minimum();
-        let demand = Demand { callers, minimum };
-        let plan = pool.plan_dials(demand, now, &engine.limits, || engine.take_place());
-        drop(pool);
-        drop(waiting);
-        for (taker, pooled) in grants {
-            let host = self.clone();
-            Lease { host, pooled }.grant(taker);
-        }
-        dial::start(self, plan);
-    }
-
-    /// Has those who were counting on this host plan again.
-    pub(super) fn replan_waiters(&self) {
-        self.engine.replan(|wants| wants.counts_on(&self.record));
-    }
-
-    /// Starts a dial that no caller waits for, unless one is under way or cannot help.
-    #[cold]
-    pub(super) fn warm(self: &Arc<Self>, now: Nanos) {
-        let state = self.state(now);
-        if state.idle + state.dialling > 0 || state.is_troubled || state.room == 0 {
-            return;
-        }
-        if self.engine.is_at_cap() {
-            return total_cap::rebalance(self, now);
-        }
-        self.dial_spare();
-    }
-
-    pub(super) fn dial_spare(self: &Arc<Self>) {
-        self.pool().want_spare();
-        self.dispatch();
-    }
-
     pub(super) fn hurry_redial(self: &Arc<Self>) {
         self.pool().hurry_redial(&self.engine.limits);
-        self.dispatch();
     }
 
-    /// Starts the background probe of a host whose ejection has run out.
-    pub(super) fn probe(self: &Arc<Self>) {
-        let pooled = self.pool().begin_probe();
-        match pooled {
-            Some(pooled) => background::test_thoroughly(self, pooled),
-            None => self.dispatch(),
-        }
-    }
-
-    /// Tells the roster what a working connection shows, and wakes waiters if that is news.
-    pub(super) fn note_working(&self, is_backup: bool) {
+    /// Tells the roster what a connection that has just been dialled or tested shows.
+    pub(super) fn note_working(self: &Arc<Self>, conn: &D::Conn) {
         let roster = &self.engine.roster;
+        roster.set_backup(&self.record, self.is_backup(conn));
         let was_probed = self.pool().end_probe();
         if was_probed {
             roster.start_trial(&self.record);
-        }
-        if was_probed | roster.set_backup(&self.record, is_backup) {
-            self.engine.changed();
-        }
-    }
-
-    pub(super) fn note_reachable(&self) {
-        if self.engine.roster.set_unreachable(&self.record, None) {
-            self.engine.changed();
         }
     }
 
@@ -235,7 +154,6 @@ impl<D: Driver> Endpoint<D> {
         }
     }
 
-    #[inline]
     pub(super) fn is_backup(&self, conn: &D::Conn) -> bool {
         contain(|| self.engine.driver.is_backup(conn)).unwrap_or(false)
     }
@@ -245,7 +163,7 @@ impl<D: Driver> Endpoint<D> {
         let driver = &self.engine.driver;
         let retires = contain(|| driver.retires_host(&pooled.conn, error)).unwrap_or(false);
         // An error from a retired connection says nothing of those dialled since.
-        if retires && self.read_pool().is_current(pooled) {
+        if retires && self.read_pool(|pool| pool.is_current(pooled)) {
             self.renew();
         }
         match contain(|| driver.classify(error)).unwrap_or(Fault::Fatal) {
@@ -262,7 +180,7 @@ impl<D: Driver> Endpoint<D> {
         pooled: &Pooled<D>,
     ) -> Fault {
         let fault = match cause {
-            _ if self.is_full(cause) => Fault::Stale,
+            _ if is_full(&self.engine.driver, cause) => Fault::Stale,
             Cause::Driver(error) => match self.classify(error, pooled) {
                 Fault::Fatal => Fault::Stale,
                 fault => fault,
@@ -279,34 +197,10 @@ impl<D: Driver> Endpoint<D> {
         fault
     }
 
-    /// Whether a dial or a test failed only because the server takes no more work for now.
-    pub(super) fn is_full(&self, cause: &Cause<D::Error>) -> bool {
-        let is_full = |error: &D::Error| contain(|| self.engine.driver.is_full(error));
-        matches!(cause, Cause::Driver(error) if is_full(error) == Some(true))
-    }
-
-    /// Has the connections that were idle before the one of this `order` tested. They stay out
-    /// of callers' way meanwhile, so that none is paid for one by one.
-    pub(super) fn test_older(self: &Arc<Self>, order: u64) {
-        let older = self.pool().take_older_than(order);
-        (older.into_iter()).for_each(|pooled| background::test_thoroughly(self, pooled));
-    }
-
-    /// Closes those connections: what ended the one of this `order` has ended them too.
-    pub(super) fn close_older(self: &Arc<Self>, order: u64) {
-        let older = self.pool().take_older_than(order);
-        self.close_all(older);
-    }
-
-    pub(super) fn close_all(self: &Arc<Self>, conns: Vec<Pooled<D>>) {
-        (conns.into_iter()).for_each(|pooled| background::close(self, pooled));
-    }
-
     /// Replaces all present connections: idle ones now, the rest as they come back.
     pub(super) fn renew(self: &Arc<Self>) {
         self.renewed_at.fetch_max(next_serial(), SeqCst);
-        let idle = self.pool().renew();
-        self.close_all(idle);
+        self.pool().renew();
     }
 
     pub(super) fn dial_context(&self) -> DialContext {
@@ -318,25 +212,21 @@ impl<D: Driver> Endpoint<D> {
     pub(super) fn suit_max_conns(self: &Arc<Self>, is_shared: bool) {
         let mut pool = self.pool();
         // Read under the lock, so that a `set_max_conns` at the same time always wins.
-        if self.engine.has_max_conns.load(SeqCst) {
-            return;
+        if !self.engine.has_max_conns.load(SeqCst) {
+            pool.set_max_conns(self.engine.limits.max_conns(is_shared));
         }
-        let surplus = pool.set_max_conns(self.engine.limits.max_conns(is_shared));
-        drop(pool);
-        self.close_all(surplus);
     }
 
     /// Ends the host's dials, tests and connections for good.
     pub(super) fn retire(self: &Arc<Self>) {
-        let idle = self.pool().retire();
+        self.pool().retire();
         self.retired.notify_waiters();
-        self.close_all(idle);
     }
 
     /// Runs `work` unless the host is retired first.
     pub(super) async fn until_retired<F: Future>(&self, work: F) -> Option<F::Output> {
         let retired = self.retired.notified();
-        if self.read_pool().is_retired() {
+        if self.read_pool(HostPool::is_retired) {
             return None;
         }
         tokio::select! {
@@ -348,15 +238,15 @@ impl<D: Driver> Endpoint<D> {
 }
 
 impl<D: Driver> QueueHost for Arc<Endpoint<D>> {
-    #[inline]
     fn record(&self) -> &HostRecord {
         &self.record
     }
 
     fn pool_state(&self, own: usize, now: Nanos) -> PoolState {
-        let pool = self.read_pool();
-        let promised = self.waiters.load(SeqCst).saturating_sub(own);
-        pool.state(promised, now, &self.engine.limits)
+        self.read_pool(|pool| {
+            let promised = self.waiters().saturating_sub(own);
+            pool.state(promised, now, &self.engine.limits)
+        })
     }
 
     fn count_waiter(&self, step: isize) {
@@ -364,24 +254,24 @@ impl<D: Driver> QueueHost for Arc<Endpoint<D>> {
     }
 }
 
-/// The locked pool. Dropping it tells the selecter how long a caller would wait for a dial.
+/// The locked pool. Dropping it publishes what is read without the lock, unlocks, and then carries
+/// out the pool's actions. The order of the fields sees to that.
 pub(super) struct PoolGuard<'a, D: Driver> {
     pool: MutexGuard<'a, PoolOf<D>>,
-    host: &'a Endpoint<D>,
+    _held: Held,
+    pending: PendingActions<'a, D>,
     could_lend: bool,
 }
 
 impl<D: Driver> Deref for PoolGuard<'_, D> {
     type Target = PoolOf<D>;
 
-    #[inline]
     fn deref(&self) -> &PoolOf<D> {
         &self.pool
     }
 }
 
 impl<D: Driver> DerefMut for PoolGuard<'_, D> {
-    #[inline]
     fn deref_mut(&mut self) -> &mut PoolOf<D> {
         &mut self.pool
     }
@@ -390,16 +280,34 @@ impl<D: Driver> DerefMut for PoolGuard<'_, D> {
 impl<D: Driver> Drop for PoolGuard<'_, D> {
     #[inline]
     fn drop(&mut self) {
-        // While a connection can be lent, nothing else affects the wait.
+        let host = self.pending.host;
+        // The selecter is told how long a caller would wait for a dial. While a connection can be
+        // lent, nothing else affects that.
         if !self.could_lend || !self.pool.can_lend() {
             let wait = (self.pool.dial_wait()).map_or(NO_DIAL, |wait| wait as i64 as f32);
-            self.host.record.signals.dial_wait.set(wait);
+            host.record.signals.dial_wait.set(wait);
         }
-        if self.pool.is_limited() != self.host.is_limited() {
-            self.host.is_limited.store(self.pool.is_limited(), Relaxed);
+        if self.pool.is_limited() != host.is_limited() {
+            host.is_limited.store(self.pool.is_limited(), Relaxed);
         }
         if self.pool.idle() == 0 {
-            self.host.engine.count_pool_with_idle(-1);
+            host.engine.conns.remove_pool_with_idle();
+        }
+        self.pending.actions = self.pool.take_actions();
+    }
+}
+
+/// Dropping it carries them out.
+struct PendingActions<'a, D: Driver> {
+    host: &'a HostRef<D>,
+    actions: Option<ActionsOf<D>>,
+}
+
+impl<D: Driver> Drop for PendingActions<'_, D> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(actions) = self.actions.take() {
+            (self.host.engine.carry_out)(self.host, actions);
         }
     }
 }

@@ -1,43 +1,22 @@
-//! A busy connection on its way from its pool to a caller, or back.
+//! How a busy connection changes hands.
 
-use super::borrow_test::Tester;
-use super::waiting::{WaiterRef, Waiting};
-use super::{HostRef, background};
+use std::sync::Arc;
+
+use super::mailbox::Mailbox;
+use super::shared::{HostRef, Lease};
+use super::waiting::WaitingState;
 use crate::choice::record::{Outcome, Ticket};
-use crate::choice::roster::Fleet;
 use crate::driver::Driver;
-use crate::pooling::pool::PooledConn;
-use crate::pooling::queue::{Borrower, Offer};
+use crate::pooling::pool::Demand;
+use crate::pooling::queue::Offer;
 use crate::support::clock::Nanos;
 
-pub(super) type Pooled<D> = Box<PooledConn<Slot<D>>>;
-
-/// A driver's connection, and what the engine keeps with it. All of it lives in one box, so that
-/// what moves about stays small.
-pub(crate) struct Slot<D: Driver> {
-    pub(super) conn: D::Conn,
-    /// Runs its borrow tests; `None` if there are none to run.
-    pub(super) tester: Option<Box<dyn Tester<D>>>,
-    /// The use under way, and for whom, while it is lent.
-    pub(super) ticket: Ticket,
-    pub(super) borrower: Borrower,
-    /// It goes straight from its dial or its test to a caller, so it needs no other.
-    pub(super) is_fresh: bool,
-    pub(super) is_reused: bool,
-    /// Its borrower always ends the loan itself, unless it is cancelled.
-    pub(super) expects_report: bool,
-}
-
-/// It has no `Drop`, so it must not be held across an await but by a guard.
-pub(super) struct Lease<D: Driver> {
-    pub(super) host: HostRef<D>,
-    pub(super) pooled: Pooled<D>,
-}
+/// What reaches a waiter.
+pub(super) type WaiterRef<D> = Arc<Mailbox<Lease<D>>>;
 
 impl<D: Driver> Lease<D> {
     /// Hands it to a waiter whom the queue has served. Call it with no lock held.
-    #[inline]
-    pub(super) fn grant(mut self, (mailbox, ticket): (WaiterRef<D>, Ticket)) {
+    fn grant(mut self, (mailbox, ticket): (WaiterRef<D>, Ticket)) {
         self.pooled.ticket = ticket;
         if let Some(refused) = mailbox.deliver(self) {
             refused.pass_on();
@@ -54,19 +33,14 @@ impl<D: Driver> Lease<D> {
 
     /// Ends the use without a mark on the host's record.
     pub(super) fn cancel_use(&self) {
-        self.host.record.cancel(&self.pooled.ticket);
-        if self.pooled.ticket.is_trial {
-            self.host.engine.replan(|_| true);
-        }
+        let roster = &self.host.engine.roster;
+        roster.cancel(&self.host.record, &self.pooled.ticket);
     }
 
     /// Ends the use in the host's record.
-    #[inline]
     pub(super) fn finish_use(&self, outcome: &Outcome) {
-        let engine = &self.host.engine;
-        if (engine.roster).finish(&self.host.record, &self.pooled.ticket, outcome) {
-            engine.changed();
-        }
+        let roster = &self.host.engine.roster;
+        roster.finish(&self.host.record, &self.pooled.ticket, outcome);
     }
 
     /// Gives the connection to a waiter, or makes it idle, or closes it if it is not wanted.
@@ -89,35 +63,66 @@ impl<D: Driver> Lease<D> {
     }
 
     #[inline(never)]
-    fn offer_to_waiters(mut self, offer: Offer, has_worked: bool, is_expired: bool, now: Nanos) {
-        let (host, engine) = (&self.host, &self.host.engine);
-        let mut waiting = engine.waiting();
-        let mut pool = host.pool();
-        if has_worked {
-            pool.mark_used(&mut self.pooled, now);
-        }
-        let Waiting { queue, cap } = &mut *waiting;
-        let is_kept = pool.keeps(&self.pooled)
-            && !is_expired
-            && (self.pooled.is_fresh
-                || !engine.is_at_cap()
-                || !cap.must_make_way(queue, &host.record, offer));
-        let taker = (is_kept && pool.may_pass_on())
-            .then(|| queue.serve(&host.record, offer, now))
-            .flatten();
-        if is_kept && taker.is_none() {
-            self.pooled.is_fresh = false;
-            return pool.park(self.pooled);
-        }
-        drop(pool);
-        drop(waiting);
-        match taker {
-            Some(taker) => self.grant(taker),
-            None => self.close(),
+    fn offer_to_waiters(self, offer: Offer, has_worked: bool, is_expired: bool, now: Nanos) {
+        let Self { host, mut pooled } = self;
+        let served = host.with_queue(|pool, WaitingState { queue, cap }| {
+            if has_worked {
+                pool.mark_used(&mut pooled, now);
+            }
+            // A dial has ended, and only now is it known who is left for the next.
+            if offer == Offer::Spare {
+                pool.want_dispatch();
+            }
+            let may_make_way = !pooled.is_fresh && host.engine.conns.is_at_cap();
+            if !pool.keeps(&pooled)
+                || is_expired
+                || (may_make_way && cap.must_make_way(queue, &host.record, offer))
+            {
+                pool.close(pooled);
+                return None;
+            }
+            if pool.may_pass_on()
+                && let Some(taker) = queue.serve(&host.record, offer, now)
+            {
+                return Some((taker, pooled));
+            }
+            pooled.is_fresh = false;
+            pool.park(pooled);
+            None
+        });
+        if let Some((taker, pooled)) = served {
+            Self { host, pooled }.grant(taker);
         }
     }
 
     pub(super) fn close(self) {
-        background::close(&self.host, self.pooled);
+        self.host.pool().close(self.pooled);
+    }
+}
+
+/// Lends a host's idle connections to waiters, then dials for those left and for the minimum.
+pub(super) fn dispatch<D: Driver>(host: &HostRef<D>) {
+    let (engine, now) = (&host.engine, host.engine.now());
+    let mut grants = Vec::new();
+    host.with_queue(|pool, WaitingState { queue, .. }| {
+        while pool.can_lend()
+            && let Some(taker) = queue.serve(&host.record, Offer::Spare, now)
+            && let Some(pooled) = pool.take()
+        {
+            grants.push((taker, pooled));
+        }
+        // A host that waits on its trial has an idle connection, and no use for more.
+        let mut callers = 0;
+        if pool.idle() == 0 {
+            let most = 2 * engine.limits.max_dials;
+            callers = host.waiters() + queue.untargeted_demand(&host.record, most);
+        }
+        let minimum = host.minimum();
+        let demand = Demand { callers, minimum };
+        pool.plan_dials(demand, now, &engine.limits, || engine.conns.take_place());
+    });
+    for (taker, pooled) in grants {
+        let host = host.clone();
+        Lease { host, pooled }.grant(taker);
     }
 }

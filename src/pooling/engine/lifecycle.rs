@@ -1,16 +1,18 @@
-//! Waiting for a service's first connection, and for its last.
+//! A service's first connection, and its last.
 
 use std::panic::Location;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use tokio::time::{sleep_until, timeout, timeout_at};
 
-use super::Engine;
 use super::explain::explain;
+use super::shared::{Endpoint, Engine};
 use crate::driver::Driver;
 use crate::error::{GetError, GetErrorKind, Refusal};
 use crate::pooling::queue::{Checkout, LARGE_FLEET, Purpose};
 use crate::support::clock::{MILLISECOND, Nanos};
+use crate::telemetry::Reporter;
 use crate::values::options::GetOptions;
 
 /// How many untried hosts `ready` dials at once, where none is prespawned.
@@ -56,7 +58,9 @@ fn dial_first_conn<D: Driver>(engine: &Engine<D>, now: Nanos) -> Result<(), Obst
     if hosts.iter().any(|host| host.state(now).open() > 0) {
         return Ok(());
     }
-    let (mut listed, mut untried, mut refused) = (0, 0, 0);
+    let mut listed = 0;
+    let mut untried = 0;
+    let mut refused = 0;
     for host in hosts.iter().filter(|host| host.minimum().is_some()) {
         listed += 1;
         let mut pool = host.pool();
@@ -65,8 +69,7 @@ fn dial_first_conn<D: Driver>(engine: &Engine<D>, now: Nanos) -> Result<(), Obst
         if untried <= READY_BREADTH && state.open() == 0 {
             pool.want_spare();
         }
-        drop(pool);
-        host.hurry_redial();
+        pool.hurry_redial(&engine.limits);
         refused += usize::from(state.is_permanent);
     }
     Err(match listed {
@@ -79,11 +82,11 @@ fn dial_first_conn<D: Driver>(engine: &Engine<D>, now: Nanos) -> Result<(), Obst
 
 /// Returns how many connections were still open at the deadline.
 pub(crate) async fn close<D: Driver>(engine: &Engine<D>) -> usize {
-    engine.begin_close();
+    begin_close(engine);
     let drained = async {
         loop {
             let progress = engine.progress.notified();
-            if engine.conns() == 0 {
+            if engine.conns.get() == 0 {
                 break;
             }
             progress.await;
@@ -96,11 +99,32 @@ pub(crate) async fn close<D: Driver>(engine: &Engine<D>) -> usize {
         () = engine.stopped() => {}
         _ = timeout(deadline, drained) => {}
     }
-    let (service, unreturned) = (&*engine.roster.name, engine.conns());
+    let (service, unreturned) = (&*engine.roster.name, engine.conns.get());
     if unreturned > 0 {
         tracing::warn!(service, unreturned, "closed with connections still lent");
     }
-    engine.stop();
+    stop(engine);
     engine.reporter.settle().await;
     unreturned
+}
+
+/// Turns callers away, and lets every connection go as soon as it is free.
+fn begin_close<D: Driver>(engine: &Engine<D>) {
+    if engine.is_closed.swap(true, SeqCst) {
+        return;
+    }
+    engine.background.stop();
+    // The last chance to read the hosts.
+    Reporter::flush(engine);
+    let now = engine.now();
+    engine.waiting.lock().queue.close(now);
+    engine.roster.close().iter().for_each(Endpoint::retire);
+    engine.progress.notify_waiters();
+}
+
+/// Closes, and ends the background tasks without waiting for lent connections.
+pub(crate) fn stop<D: Driver>(engine: &Engine<D>) {
+    begin_close(engine);
+    engine.reporter.finish(&engine.meter);
+    engine.is_stopped.send_replace(true);
 }

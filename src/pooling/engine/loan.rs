@@ -5,9 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::background;
 use super::ending::{self, Ending, Report};
-use super::lease::Lease;
+use super::shared::Lease;
 use crate::choice::record::{Circumstances, Outcome, Sign, Verdict};
-use crate::choice::roster::Fleet;
 use crate::driver::{Driver, Evidence};
 use crate::pooling::pool::{UseEnd, WatchedLoan};
 use crate::pooling::queue::{Checkout, Finish, LoanEnd, Offer};
@@ -91,9 +90,7 @@ impl<D: Driver> Loan<D> {
     pub(crate) fn answered(&mut self) {
         if let Some(Lease { host, pooled }) = &mut self.lease {
             let engine = &host.engine;
-            if (engine.roster).answer(&host.record, &mut pooled.ticket, engine.now()) {
-                engine.changed();
-            }
+            (engine.roster).answer(&host.record, &mut pooled.ticket, engine.now());
         }
     }
 
@@ -129,7 +126,7 @@ impl<D: Driver> Loan<D> {
         let mut lease = self.lease.take().expect(HELD);
         let now = stop_clock(&mut lease);
         lease.finish_use(&Outcome::unscored(Verdict::Void, 0, now));
-        background::forget(&lease.host);
+        lease.host.pool().detach();
         lease.pooled.into_inner().conn
     }
 }
@@ -138,10 +135,11 @@ impl<D: Driver> Drop for Loan<D> {
     #[inline]
     fn drop(&mut self) {
         if let Some(lease) = self.lease.take() {
-            match lease.pooled.expects_report || std::thread::panicking() {
-                true => end(lease, Report::Cancelled),
-                false => end(lease, Report::Dropped),
-            };
+            if lease.pooled.expects_report || std::thread::panicking() {
+                end(lease, Report::Cancelled);
+            } else {
+                end(lease, Report::Dropped);
+            }
         }
     }
 }
@@ -203,22 +201,19 @@ fn end<D: Driver>(mut lease: Lease<D>, report: Report) -> Option<Fault> {
     } else {
         meaning.finish
     };
-    let mut limited_host = None;
     let mut is_our_doing = false;
     if engine.heartbeat.was_paused(pooled.ticket.began_at, now) {
         is_our_doing = true;
         outcome.latency = host.record.latency().map_or(0, nanos);
     } else {
         let is_due = finish != Finish::InTime || now >= host.next_sample.load(Relaxed);
-        if is_due || engine.is_overloaded(now) {
+        if is_due || engine.waiting.is_overloaded(now) {
             teach_queue(&lease, finish, now);
         }
         if is_due || latency >= SAMPLED_BELOW || host.is_limited() {
-            let was_limited = host.is_limited();
             // A use that may have been cut short would make the host seem quicker than it is.
             let was_answered = meaning.sign == Sign::Answer && ending != Ending::Dirty;
             is_our_doing = teach_limit(&lease, &outcome, was_answered, finish);
-            limited_host = was_limited.then(|| host.clone());
         }
     }
     let circumstances = &mut lease.pooled.ticket.circumstances;
@@ -237,10 +232,6 @@ fn end<D: Driver>(mut lease: Lease<D>, report: Report) -> Option<Fault> {
         Some(Fault::Temporary) => keep(lease, Offer::Doubtful, now),
         _ => keep(lease, Offer::Returned, now),
     }
-    // The limit may have risen, or have room now though this connection is not lent again.
-    if let Some(host) = limited_host {
-        host.dispatch();
-    }
     fault
 }
 
@@ -254,7 +245,7 @@ fn teach_queue<D: Driver>(Lease { host, pooled }: &Lease<D>, finish: Finish, now
         finish,
     };
     host.next_sample.store(now + SAMPLE_INTERVAL, Relaxed);
-    host.engine.waiting().queue.note_loan(&loan, now);
+    host.engine.waiting.lock().queue.note_loan(&loan, now);
 }
 
 /// Tells whether the use missed its deadline behind a backlog that we had sent.
@@ -281,7 +272,7 @@ fn teach_limit<D: Driver>(
         missed_after: missed_after.filter(|_| is_missed),
         budget: borrower.budget(),
     };
-    let is_overloaded = host.engine.is_overloaded(now);
+    let is_overloaded = host.engine.waiting.is_overloaded(now);
     let mut pool = host.pool();
     pool.note_use(&used, is_overloaded, now);
     is_missed && pool.was_backlogged(ticket.began_at, now)
@@ -313,16 +304,9 @@ fn keep<D: Driver>(mut lease: Lease<D>, offer: Offer, now: Nanos) {
 }
 
 #[cold]
-fn close_broken<D: Driver>(lease: Lease<D>, fault: Fault) {
-    let (host, order) = (&lease.host, lease.pooled.order());
+fn close_broken<D: Driver>(Lease { host, pooled }: Lease<D>, fault: Fault) {
     host.engine.meter.count(Counter::ConnFails);
-    // A test may be blind to what broke it, so a second break closes the siblings untested.
-    let broke_before = host.pool().mark_broken();
-    match fault == Fault::Stale || broke_before {
-        true => host.close_older(order),
-        false => host.test_older(order),
-    }
-    lease.close();
+    host.pool().close_broken(pooled, fault == Fault::Stale);
 }
 
 #[cold]
@@ -330,12 +314,12 @@ fn close_dirty<D: Driver>(lease: Lease<D>, report: Report, was_reused: bool) {
     let engine = &lease.host.engine;
     match report {
         // If the host has hung, its idle connections would each cost a caller its deadline.
-        Report::TimedOut => lease.host.test_older(lease.pooled.order()),
+        Report::TimedOut => lease.host.pool().test_older_than(lease.pooled.order()),
         Report::Dropped | Report::Cancelled => engine.meter.count(Counter::ConnsDropped),
         _ => {}
     }
     if report == Report::Dropped && !was_reused {
-        engine.note_dropped_unused();
+        engine.drops.note_dropped(&engine.roster.name);
     }
     lease.close();
 }

@@ -79,7 +79,9 @@ impl<T> Mailbox<T> {
 fn wake<T>(mut contents: MutexGuard<'_, Contents<T>>) {
     let waker = contents.waker.take();
     drop(contents);
-    waker.into_iter().for_each(Waker::wake);
+    if let Some(waker) = waker {
+        waker.wake();
+    }
 }
 
 /// The former waker is dropped after the lock, as it may be the last hold on a whole task.

@@ -6,12 +6,11 @@ use std::task::{Poll, Waker};
 
 use tokio::time::sleep_until;
 
-use super::borrow::take_first_choice;
-use super::endpoint::Endpoint;
-use super::lease::Lease;
+use super::lease::{WaiterRef, dispatch};
 use super::mailbox::Mailbox;
-use super::waiting::WaiterRef;
-use super::{Engine, HostRef, total_cap};
+use super::pick::{take_first_choice, warm};
+use super::shared::{Endpoint, Engine, HostRef, Lease};
+use super::total_cap;
 use crate::choice::roster::Picked;
 use crate::driver::Driver;
 use crate::error::{GetErrorKind, Refusal};
@@ -48,6 +47,7 @@ pub(super) async fn wait<D: Driver>(
         return Ok(lease);
     }
     checkout.may_be_pinned &= first.as_ref().is_none_or(|picked| picked.is_pinned);
+    // While all hosts are full, most callers end here, with no plan of their own.
     if !has_picked {
         if guard.follow(checkout, current_waker().await)? {
             first = None;
@@ -64,6 +64,7 @@ pub(super) async fn wait<D: Driver>(
     Box::pin(plan_and_wait(engine, checkout, &mut guard, first)).await
 }
 
+/// Plans and waits in turn, and keeps its place in the queue throughout.
 async fn plan_and_wait<D: Driver>(
     engine: &Engine<D>,
     checkout: &mut CheckoutOf<'_, D>,
@@ -79,7 +80,7 @@ async fn plan_and_wait<D: Driver>(
         if may_follow && guard.follow(checkout, waker.clone())? {
             has_followed = true;
         } else {
-            let epoch = engine.replan_epoch();
+            let epoch = engine.waiting.replan_epoch();
             let wants = match plan(
                 engine,
                 &mut planner,
@@ -87,15 +88,15 @@ async fn plan_and_wait<D: Driver>(
                 first.take(),
                 guard.is_queued(),
             ) {
-                Step::Got(lease) => return Ok(lease),
-                Step::Wait(wants) => wants,
-                Step::Again => continue,
-                Step::Fail(kind) => break guard.leave(false).ok_or(Refusal::Of(kind))?,
+                Progress::Got(lease) => return Ok(lease),
+                Progress::Wait(wants) => wants,
+                Progress::Again => continue,
+                Progress::Fail(kind) => break guard.leave(false).ok_or(Refusal::Of(kind))?,
             };
-            let demand = Demand::of(engine, &wants);
+            let suppliers = Suppliers::of(engine, &wants);
             replan_at = wants.replan_at;
             guard.hold(checkout, wants, epoch, waker)?;
-            demand.press(engine, checkout.now);
+            suppliers.announce_waiter(engine, checkout.now);
         }
         match guard.news_by(replan_at).await {
             Ok(lease) => break lease,
@@ -114,7 +115,7 @@ async fn plan_and_wait<D: Driver>(
     )
 }
 
-enum Step<D: Driver> {
+enum Progress<D: Driver> {
     Got(Lease<D>),
     Wait(Acceptable<HostRef<D>>),
     /// Another caller got there first.
@@ -128,43 +129,46 @@ fn plan<D: Driver>(
     checkout: &mut CheckoutOf<'_, D>,
     first: Option<Picked<HostRef<D>>>,
     is_queued: bool,
-) -> Step<D> {
+) -> Progress<D> {
     let now = checkout.now;
     if engine.is_closed() {
-        return Step::Fail(GetErrorKind::Closed);
+        return Progress::Fail(GetErrorKind::Closed);
     }
-    let mut plan = match engine.outage(|outage| outage.advise(now)) {
-        None => planner.plan(checkout, first, is_queued, engine.is_at_cap()),
+    let mut plan = match engine.change_outage(|outage| outage.advise(now)) {
+        None => planner.plan(checkout, first, is_queued, engine.conns.is_at_cap()),
         Some(advice) => {
             if !advice.to_dial.is_empty() {
                 let hosts = engine.roster.handles();
                 let batch = hosts.iter().cycle().skip(advice.to_dial.start);
                 for host in batch.take(advice.to_dial.len()) {
                     host.hurry_redial();
-                    host.warm(now);
+                    warm(host, now);
                 }
             }
             planner.await_outage(checkout, advice.wait_until)
         }
     };
-    (planner.take_hosts_to_warm().iter()).for_each(|host| host.warm(now));
+    for host in &planner.take_hosts_to_warm() {
+        warm(host, now);
+    }
     loop {
         plan = match plan {
-            Plan::Take(Picked { handle, anyway, .. }) => {
-                let pooled = handle.take_idle(anyway, now);
-                return pooled.map_or(Step::Again, |pooled| {
-                    Step::Got(Lease {
-                        host: handle,
-                        pooled,
-                    })
-                });
+            Plan::Take(Picked {
+                handle: host,
+                accepts_out,
+                ..
+            }) => {
+                let Some(pooled) = host.take_idle(accepts_out, now) else {
+                    return Progress::Again;
+                };
+                return Progress::Got(Lease { host, pooled });
             }
             Plan::Wait(mut wants) => {
                 // Each caller then has an idle connection closed to make room for it.
-                if wants.cap_pressure != CapPressure::None && engine.may_have_idle() {
+                if wants.cap_pressure != CapPressure::None && engine.conns.may_have_idle() {
                     wants.keep_private();
                 }
-                return Step::Wait(wants);
+                return Progress::Wait(wants);
             }
             Plan::Fail(GetErrorKind::Unreachable) if awaits_lookup(engine, checkout) => {
                 planner.await_outage(checkout, Some(now + OUTAGE_RECHECK))
@@ -173,11 +177,11 @@ fn plan<D: Driver>(
                 checkout.forgive_tests();
                 planner.await_outage(checkout, Some(now + OUTAGE_RECHECK))
             }
-            Plan::Fail(kind) => return Step::Fail(kind),
+            Plan::Fail(kind) => return Progress::Fail(kind),
             Plan::Redial => {
                 let candidates = planner.candidates(checkout);
                 candidates.iter().for_each(Endpoint::hurry_redial);
-                planner.await_redials(checkout, &candidates, engine.is_at_cap())
+                planner.await_redials(checkout, &candidates, engine.conns.is_at_cap())
             }
         }
     }
@@ -217,44 +221,38 @@ fn current_waker() -> impl Future<Output = Waker> {
 }
 
 /// The hosts that a waiter counts on.
-struct Demand<D: Driver> {
+struct Suppliers<D: Driver> {
     target: Option<HostRef<D>>,
     may_leave_target: bool,
     others: Vec<HostRef<D>>,
     cap_pressure: CapPressure,
 }
 
-impl<D: Driver> Demand<D> {
+impl<D: Driver> Suppliers<D> {
     fn of(engine: &Engine<D>, wants: &Acceptable<HostRef<D>>) -> Self {
-        let accepted = |host: &&HostRef<D>| wants.accepts(&host.record, Offer::Spare);
-        let counts_on_all = wants.target.is_none() && !engine.outage(|o| o.is_suspected());
+        let mut others = Vec::new();
+        if wants.target.is_none() && !engine.is_in_outage() {
+            let accepted = |host: &&HostRef<D>| wants.accepts(&host.record, Offer::Spare);
+            others.extend(engine.roster.handles().iter().filter(accepted).cloned());
+        }
         Self {
             target: wants.target.clone(),
             may_leave_target: !wants.is_pinned() && wants.cap_pressure == CapPressure::None,
-            others: match counts_on_all {
-                true => engine
-                    .roster
-                    .handles()
-                    .iter()
-                    .filter(accepted)
-                    .cloned()
-                    .collect(),
-                false => Vec::new(),
-            },
+            others,
             cap_pressure: wants.cap_pressure,
         }
     }
 
     /// Looks again at the hosts, now that they can see the waiter. This starts its dial, and
     /// catches a connection that came back while it planned.
-    fn press(self, engine: &Engine<D>, now: Nanos) {
-        (self.target.iter().chain(&self.others)).for_each(Endpoint::dispatch);
-        if self.cap_pressure != CapPressure::None && engine.is_at_cap() {
+    fn announce_waiter(self, engine: &Engine<D>, now: Nanos) {
+        (self.target.iter().chain(&self.others)).for_each(dispatch);
+        if self.cap_pressure != CapPressure::None && engine.conns.is_at_cap() {
             total_cap::evict(engine, self.target.as_ref());
         }
         // Other callers may have filled the target in the meantime.
         if let Some(target) = self.target.filter(|_| self.may_leave_target)
-            && target.is_targeted()
+            && target.waiters() > 0
             && target.pool_state(1, now).availability == Availability::Full
         {
             engine.replan(|wants| wants.targets(&target.record) && !wants.is_pinned());
@@ -302,7 +300,7 @@ impl<'a, D: Driver> WaiterGuard<'a, D> {
             return Ok(false);
         }
         let mailbox = self.mailbox(waker);
-        let queue = &mut self.engine.waiting().queue;
+        let queue = &mut self.engine.waiting.lock().queue;
         let Some(wants) = queue.follow(&checkout.options.avoid, checkout.borrower.deadline) else {
             return Ok(false);
         };
@@ -319,9 +317,9 @@ impl<'a, D: Driver> WaiterGuard<'a, D> {
         waker: Waker,
     ) -> Result<(), Refusal> {
         let (engine, mailbox) = (self.engine, self.mailbox(waker));
-        let queue = &mut engine.waiting().queue;
+        let queue = &mut engine.waiting.lock().queue;
         let place = self.enter(queue, checkout, wants, mailbox)?;
-        if engine.replan_epoch() != epoch {
+        if engine.waiting.replan_epoch() != epoch {
             queue.replan_one(place);
         }
         Ok(())
@@ -368,10 +366,8 @@ impl<'a, D: Driver> WaiterGuard<'a, D> {
 
     /// As `news`, with a timer of its own where the upkeep task may not be running.
     async fn news_by(&mut self, replan_at: Nanos) -> Result<Lease<D>, Notice> {
-        let (needs_timer, clock) = (
-            self.engine.cannot_rely_on_upkeep(),
-            self.engine.roster.clock,
-        );
+        let needs_timer = self.engine.cannot_rely_on_upkeep();
+        let clock = self.engine.roster.clock;
         // Making a timer panics on a runtime that has them turned off.
         let timer = || contain(|| sleep_until(clock.instant(replan_at)));
         let Some(timer) = needs_timer.then(timer).flatten() else {
@@ -388,7 +384,11 @@ impl<'a, D: Driver> WaiterGuard<'a, D> {
     fn leave(&mut self, has_given_up: bool) -> Option<Lease<D>> {
         let (place, mailbox) = self.queued.take()?;
         let now = self.engine.now();
-        self.engine.waiting().queue.leave(place, has_given_up, now);
+        self.engine
+            .waiting
+            .lock()
+            .queue
+            .leave(place, has_given_up, now);
         mailbox.close()
     }
 
@@ -397,7 +397,9 @@ impl<'a, D: Driver> WaiterGuard<'a, D> {
         if self.is_callers_own {
             self.engine.meter.count(Counter::GetCancelled);
         }
-        (self.leave(self.is_callers_own).into_iter()).for_each(Lease::pass_on);
+        if let Some(lease) = self.leave(self.is_callers_own) {
+            lease.pass_on();
+        }
     }
 }
 

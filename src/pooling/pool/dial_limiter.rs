@@ -155,9 +155,12 @@ impl DialLimiter {
             let most = (1 + self.extra_width + lost.min(1)).min(limits.max_dials);
             return Ok(needed.min(most.saturating_sub(self.pending)));
         }
-        match needed > 0 && self.pending == 0 {
-            true if now < self.retry_at => Err(self.retry_at),
-            may_dial => Ok(usize::from(may_dial)),
+        if needed == 0 || self.pending > 0 {
+            Ok(0)
+        } else if now < self.retry_at {
+            Err(self.retry_at)
+        } else {
+            Ok(1)
         }
     }
 
@@ -243,7 +246,8 @@ impl DialLimiter {
             let redials = self.failures.checked_sub(limits.conn_retries);
             redials.map_or(delay, backoff).max(least_pause)
         };
-        (self.extra_width, self.failed_at) = (0, now);
+        self.extra_width = 0;
+        self.failed_at = now;
         self.retry_at = now + rng.shorten(pause.min(nanos(limits.max_backoff)), JITTER);
     }
 

@@ -1,16 +1,16 @@
 //! The states that a connection can be in, and what moves it.
 //!
 //! ```text
-//!  plan_dials             dial_succeeded          begin_close             end_close
+//!  plan_dials             dial_succeeded             close               end_close
 //! ───────────▶ dialling ─────────────────▶ busy ──────────────▶ closing ───────────▶ gone
 //!                 │                        │  ▲
-//!    dial_failed, │                   park │  │ take, take_oldest, take_older_than, begin_probe,
-//!  dial_cancelled ▼                        ▼  │ sweep, renew, retire, set_max_conns
+//!    dial_failed, │                   park │  │ take, and whatever tests or closes
+//!  dial_cancelled ▼                        ▼  │ idle connections
 //!                gone                      idle
 //! ```
 //!
-//! A busy connection is outside the pool: lent, being tested or reset, or changing hands. So
-//! whatever a method hands out is busy, and must come back to `park` or go to `begin_close`.
+//! A busy connection is outside the pool: lent, being tested or reset, or changing hands. It must
+//! come back to `park` or go to `close`.
 //!
 //! Invariants:
 //! - A connection counts against `max_conns` from the start of its dial to the end of its close.
@@ -18,12 +18,13 @@
 //! - `renew` starts a new generation, and a connection of an older one never goes idle again.
 
 use std::panic::Location;
+use std::time::Duration;
 
 use super::dial_limiter::{Attempt, DIAL_STALL, DialFailure, DialLimiter};
 use super::idle::IdleStore;
 use super::in_flight_limit::{InFlightLimit, UseEnd};
 use super::silence::Silence;
-use super::{Availability, Limits, PoolState, PooledConn};
+use super::{Actions, Availability, Limits, PoolState, PooledConn, Redial, Test};
 use crate::error::Cause;
 use crate::support::clock::{Nanos, SECOND, nanos};
 use crate::support::random::Rng;
@@ -50,34 +51,24 @@ pub(crate) struct Demand {
     pub(crate) minimum: Option<usize>,
 }
 
-/// The dials to start now, and when to plan again.
-#[derive(Default)]
-#[must_use]
-pub(crate) struct DialPlan {
-    pub(crate) attempts: Vec<Attempt>,
-    /// The former time of the host's redial, if any, and its new one.
-    pub(crate) redial: Option<(Option<Nanos>, Nanos)>,
+/// What a sweep needs to know of the service.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Surroundings {
+    /// As in [`Demand`].
+    pub(crate) minimum: Option<usize>,
+    /// So many connections are safe from `idle_timeout`.
+    pub(crate) prespawn: usize,
+    /// Callers have waited since the last sweep.
+    pub(crate) has_callers: bool,
+    pub(crate) is_at_cap: bool,
+    pub(crate) is_overloaded: bool,
 }
 
-/// A dial that succeeded.
-pub(crate) struct Dialled<C, E> {
-    pub(crate) conn: Conn<C>,
-    pub(crate) took: Nanos,
-    /// Waiters may have passed the host over.
-    pub(crate) was_troubled: bool,
-    /// To be dropped outside the lock, as it is the driver's.
-    pub(crate) former_cause: Option<Cause<E>>,
-}
-
-/// What a sweep asks for.
-pub(crate) struct Sweep<C> {
-    pub(crate) to_close: Vec<Conn<C>>,
-    pub(crate) to_test: Vec<Conn<C>>,
-    pub(crate) overdue: Vec<WatchedLoan>,
-    /// Its failed dials have been forgotten.
-    pub(crate) is_cleared: bool,
-    pub(crate) wants_probe: bool,
-    pub(crate) wants_dial: bool,
+/// Why a host counts as unreachable.
+pub(crate) struct Unreachable<E> {
+    pub(crate) cause: Cause<E>,
+    /// It has every connection lent, and what failed was its check.
+    pub(crate) has_hung: bool,
 }
 
 pub(crate) struct HostPool<C, E> {
@@ -101,7 +92,11 @@ pub(crate) struct HostPool<C, E> {
     redial_at: Option<Nanos>,
     dial_cause: Option<Cause<E>>,
     dial_failures: u64,
+    /// It holds only while dials are failing.
+    is_unreachable: bool,
     loans: Vec<WatchedLoan>,
+    /// Boxed, since most changes call for none.
+    actions: Option<Box<Actions<C, E>>>,
 }
 
 // What can be read.
@@ -125,7 +120,9 @@ impl<C, E> HostPool<C, E> {
             redial_at: None,
             dial_cause: None,
             dial_failures: 0,
+            is_unreachable: false,
             loans: Vec::new(),
+            actions: None,
         }
     }
 
@@ -171,18 +168,8 @@ impl<C, E> HostPool<C, E> {
 
     /// `promised` callers already wait for this host.
     pub(crate) fn state(&self, promised: usize, now: Nanos, limits: &Limits) -> PoolState {
-        let has_room =
-            self.busy + self.closing + promised < self.max_conns && promised < self.headroom();
-        let availability = match self.dials.is_troubled() {
-            _ if self.is_retired => Availability::Broken,
-            _ if self.can_lend() => Availability::Idle,
-            true if self.seems_alive(now) => Availability::Degraded,
-            true => Availability::Broken,
-            false if has_room && !self.dials.is_server_full(now) => Availability::CanDial,
-            false => Availability::Full,
-        };
         PoolState {
-            availability,
+            availability: self.availability(promised, now),
             idle: self.idle(),
             busy: self.busy,
             dialling: self.dials.pending(),
@@ -193,6 +180,24 @@ impl<C, E> HostPool<C, E> {
             is_permanent: self.dials.is_permanent(),
             has_fresh_dial: self.dials.has_fresh_dial(),
             breaks_at: self.breaks_at(),
+        }
+    }
+
+    fn availability(&self, promised: usize, now: Nanos) -> Availability {
+        let has_room =
+            self.busy + self.closing + promised < self.max_conns && promised < self.headroom();
+        if self.is_retired {
+            Availability::Broken
+        } else if self.can_lend() {
+            Availability::Idle
+        } else if self.dials.is_troubled() && self.seems_alive(now) {
+            Availability::Degraded
+        } else if self.dials.is_troubled() {
+            Availability::Broken
+        } else if has_room && !self.dials.is_server_full(now) {
+            Availability::CanDial
+        } else {
+            Availability::Full
         }
     }
 
@@ -234,6 +239,16 @@ impl<C, E> HostPool<C, E> {
         self.dial_cause.as_ref().filter(|_| is_current)
     }
 
+    pub(crate) fn why_unreachable(&self) -> Option<Unreachable<E>> {
+        if !self.is_unreachable {
+            return None;
+        }
+        Some(Unreachable {
+            cause: self.dial_cause.clone()?,
+            has_hung: self.silence.has_hung(),
+        })
+    }
+
     pub(crate) fn dial_failures(&self) -> u64 {
         self.dial_failures
     }
@@ -253,6 +268,23 @@ impl<C, E> HostPool<C, E> {
     }
 }
 
+// What is to be done.
+impl<C, E> HostPool<C, E> {
+    fn actions(&mut self) -> &mut Actions<C, E> {
+        self.actions.get_or_insert_default()
+    }
+
+    #[inline]
+    pub(crate) fn take_actions(&mut self) -> Option<Box<Actions<C, E>>> {
+        self.actions.take()
+    }
+
+    /// Notes a change of demand, which the pool cannot see for itself.
+    pub(crate) fn want_dispatch(&mut self) {
+        self.actions().dispatch = true;
+    }
+}
+
 // Between idle, busy and closing.
 impl<C, E> HostPool<C, E> {
     /// Takes out the newest idle connection.
@@ -268,7 +300,9 @@ impl<C, E> HostPool<C, E> {
     #[inline]
     pub(crate) fn mark_used(&mut self, conn: &mut PooledConn<C>, now: Nanos) {
         self.last_order += 1;
-        (conn.order, conn.used_at, conn.tested_at) = (self.last_order, now, now);
+        conn.order = self.last_order;
+        conn.used_at = now;
+        conn.tested_at = now;
         self.worked_at = now;
         self.last_use_broke = false;
         self.silence.note_answer();
@@ -277,21 +311,28 @@ impl<C, E> HostPool<C, E> {
     /// Lets the in-flight limit learn from a loan, whose connection is still busy.
     pub(crate) fn note_use(&mut self, used: &UseEnd, is_overloaded: bool, now: Nanos) {
         let others = self.busy.saturating_sub(1);
+        let former_limit = self.in_flight_limit();
         self.limit.note_use(used, others, self.max_conns, now);
         self.limit.review(others, is_overloaded, now);
+        if self.in_flight_limit() > former_limit {
+            self.want_dispatch();
+        }
     }
 
     pub(crate) fn was_backlogged(&self, lent_at: Nanos, now: Nanos) -> bool {
         self.limit.was_backlogged(lent_at, now)
     }
 
-    pub(crate) fn review_limit(&mut self, is_overloaded: bool, now: Nanos) {
-        self.limit.review(self.busy, is_overloaded, now);
-    }
-
-    /// Notes that a use broke its connection, and tells whether the one before did too.
-    pub(crate) fn mark_broken(&mut self) -> bool {
-        std::mem::replace(&mut self.last_use_broke, true)
+    /// Closes a connection that its use has broken, and sees to those that were idle before it.
+    /// A test may be blind to what broke it, so after a second break they are closed untested.
+    pub(crate) fn close_broken(&mut self, conn: Conn<C>, is_stale: bool) {
+        let broke_before = std::mem::replace(&mut self.last_use_broke, true);
+        if is_stale || broke_before {
+            self.close_older_than(conn.order);
+        } else {
+            self.test_older_than(conn.order);
+        }
+        self.close(conn);
     }
 
     /// Makes idle a busy connection that the pool [`keeps`](Self::keeps).
@@ -305,19 +346,39 @@ impl<C, E> HostPool<C, E> {
         self.idle.insert_sorted(conn, |conn| conn.order);
     }
 
-    /// Counts a busy connection as closing. Tells whether waiters may have counted on it, as
-    /// they do on a host whose dials fail.
-    pub(crate) fn begin_close(&mut self) -> bool {
+    /// Has a busy connection closed. It counts against the limits until `end_close`.
+    pub(crate) fn close(&mut self, conn: Conn<C>) {
+        self.begin_close();
+        self.actions().to_close.push(conn);
+    }
+
+    /// Frees the place of a busy connection that its borrower has taken for good.
+    pub(crate) fn detach(&mut self) {
+        self.begin_close();
+        self.end_close(true);
+    }
+
+    fn begin_close(&mut self) {
         debug_assert!(self.busy > 0);
         self.busy -= 1;
         self.closing += 1;
-        self.dials.is_troubled()
+        // On a host whose dials fail, waiters count on the connections that are lent.
+        if self.dials.is_troubled() {
+            self.actions().has_worsened = true;
+        }
+        // The in-flight limit has room for another.
+        if self.is_limited() {
+            self.want_dispatch();
+        }
     }
 
-    pub(crate) fn end_close(&mut self) {
+    /// `refill` is as in [`Actions`].
+    pub(crate) fn end_close(&mut self, refill: bool) {
         debug_assert!(self.closing > 0);
         self.closing -= 1;
         self.dials.note_room();
+        self.actions().closed_conns += 1;
+        self.actions().refill |= refill;
     }
 
     /// Takes out the idle connections that `wanted` picks, oldest first.
@@ -330,38 +391,67 @@ impl<C, E> HostPool<C, E> {
         taken
     }
 
-    pub(crate) fn take_oldest(&mut self, count: usize) -> Vec<Conn<C>> {
-        let mut turns = 0..count;
-        self.take_where(|_| turns.next().is_some())
+    fn close_where(&mut self, wanted: impl FnMut(&PooledConn<C>) -> bool) {
+        for conn in self.take_where(wanted) {
+            self.close(conn);
+        }
     }
 
-    /// Takes out the connections that were idle already when the one of this `order` last worked.
-    pub(crate) fn take_older_than(&mut self, order: u64) -> Vec<Conn<C>> {
-        self.take_where(|conn| conn.order < order)
+    fn test_where(&mut self, test: Test, wanted: impl FnMut(&PooledConn<C>) -> bool) {
+        for conn in self.take_where(wanted) {
+            self.actions().to_test.push((conn, test));
+        }
     }
 
-    /// Takes out the idle connections beyond the new limit. Busy ones go as they come back.
-    pub(crate) fn set_max_conns(&mut self, max_conns: usize) -> Vec<Conn<C>> {
-        self.max_conns = max_conns;
-        self.take_oldest(self.open().saturating_sub(max_conns))
+    /// Closes up to `count` idle connections.
+    pub(crate) fn close_oldest(&mut self, count: usize) {
+        let mut seen = 0;
+        self.close_where(|_| {
+            seen += 1;
+            seen <= count
+        });
     }
 
-    /// Ends the present generation: the idle are taken out, and the rest will not be kept.
-    pub(crate) fn renew(&mut self) -> Vec<Conn<C>> {
+    /// Tests the connections that were idle already when the one of this `order` last worked. They
+    /// stay out of callers' way meanwhile, so that none is paid for one by one.
+    pub(crate) fn test_older_than(&mut self, order: u64) {
+        self.test_where(Test::Thorough, |conn| conn.order < order);
+    }
+
+    /// Closes those connections: what ended the one of this `order` has ended them too.
+    pub(crate) fn close_older_than(&mut self, order: u64) {
+        self.close_where(|conn| conn.order < order);
+    }
+
+    /// Closes the idle connections beyond the new limit. Busy ones go as they come back.
+    pub(crate) fn set_max_conns(&mut self, max_conns: usize) {
+        if max_conns != self.max_conns {
+            self.max_conns = max_conns;
+            self.close_oldest(self.open().saturating_sub(max_conns));
+            self.want_dispatch();
+        }
+    }
+
+    /// Ends the present generation: the idle are closed, and the rest will not be kept.
+    pub(crate) fn renew(&mut self) {
         self.generation += 1;
-        self.take_where(|_| true)
+        self.close_where(|_| true);
     }
 
     /// As `renew`, and nothing is dialled again.
-    pub(crate) fn retire(&mut self) -> Vec<Conn<C>> {
+    pub(crate) fn retire(&mut self) {
         self.is_retired = true;
-        self.renew()
+        self.renew();
     }
 
-    /// Asks for a probe, and takes out a connection to test. With none, a dial is the probe.
-    pub(crate) fn begin_probe(&mut self) -> Option<Conn<C>> {
+    /// Has an idle connection tested, as the host's ejection has run out. With none, a dial is the
+    /// probe.
+    pub(crate) fn begin_probe(&mut self) {
         self.wants_probe = true;
-        self.take()
+        match self.take() {
+            Some(conn) => self.actions().to_test.push((conn, Test::Thorough)),
+            None => self.want_dispatch(),
+        }
     }
 
     /// A dial or a test has passed. Tells whether a probe was waiting for that.
@@ -377,50 +467,67 @@ impl<C, E> HostPool<C, E> {
         self.loans.retain(|loan| loan.order != conn.order);
     }
 
-    /// Takes out the idle connections that are too old, too long idle, or due for a test.
-    /// `minimum` is as in [`Demand`], and up to `spared` are safe from `idle_timeout`.
-    pub(crate) fn sweep(
-        &mut self,
-        minimum: Option<usize>,
-        spared: usize,
-        now: Nanos,
-        limits: &Limits,
-    ) -> Sweep<C> {
-        let is_past = |since, limit: Option<_>| limit.is_some_and(|l| now >= since + nanos(l));
-        let mut surplus = self.open().saturating_sub(spared);
-        let to_close = self.take_where(|conn| {
-            let is_unused = surplus > 0 && is_past(conn.used_at, limits.idle_timeout);
-            let goes = is_unused || conn.is_expired(now) || minimum.is_none();
-            surplus = surplus.saturating_sub(usize::from(goes));
-            goes
-        });
-        let mut turns = 0..TESTS_PER_SWEEP;
-        let to_test = self.take_where(|conn| {
-            is_past(conn.tested_at, limits.test_interval) && turns.next().is_some()
-        });
-        // With no room for a dial, none could ever show that the host has mended.
-        let is_cleared =
-            self.dials.is_failing() && self.open() >= self.max_conns && !self.silence.has_hung();
-        if is_cleared {
-            self.dials.clear();
+    /// Takes out the loans that have outlasted `hold_warning`.
+    pub(crate) fn take_overdue_loans(&mut self, now: Nanos, limits: &Limits) -> Vec<WatchedLoan> {
+        let is_overdue = |loan: &mut WatchedLoan| is_past(loan.since, limits.hold_warning, now);
+        self.loans.extract_if(.., is_overdue).collect()
+    }
+
+    /// Does all that falls due with time alone.
+    pub(crate) fn sweep(&mut self, service: &Surroundings, now: Nanos, limits: &Limits) {
+        let cannot_dial = self.dials.pending() == 0 && (self.room() == 0 || service.is_at_cap);
+        let is_all_lent = self.busy > 0 && self.idle() == 0 && cannot_dial;
+        if (self.silence).begin_check(is_all_lent, service.has_callers, now) {
+            self.actions().check_at = Some(now);
         }
-        let is_overdue = |loan: &mut WatchedLoan| is_past(loan.since, limits.hold_warning);
-        Sweep {
-            to_close,
-            to_test,
-            overdue: self.loans.extract_if(.., is_overdue).collect(),
-            is_cleared,
-            wants_probe: self.wants_probe && self.dials.pending() == 0 && minimum.is_some(),
-            wants_dial: self.dials.is_failing() || self.open() < minimum.unwrap_or(0),
+
+        let was_limited = self.is_limited();
+        self.limit.review(self.busy, service.is_overloaded, now);
+        self.sweep_idle(service, now, limits);
+
+        // With no room for a dial, none could ever show that the host has mended.
+        if self.dials.is_failing() && self.open() >= self.max_conns && !self.silence.has_hung() {
+            self.dials.clear();
+            self.note_reachable();
+        }
+        let is_short = self.open() < service.minimum.unwrap_or(0);
+        if self.wants_probe && self.dials.pending() == 0 && service.minimum.is_some() {
+            self.begin_probe();
+        } else if self.dials.is_failing() || is_short || was_limited {
+            self.want_dispatch();
         }
     }
+
+    /// Closes the idle connections that are too old or too long idle, and tests those that are due.
+    fn sweep_idle(&mut self, service: &Surroundings, now: Nanos, limits: &Limits) {
+        let mut surplus = self.open().saturating_sub(service.prespawn);
+        self.close_where(|conn| {
+            let is_unused = surplus > 0 && is_past(conn.used_at, limits.idle_timeout, now);
+            let goes = is_unused || conn.is_expired(now) || service.minimum.is_none();
+            if goes {
+                surplus = surplus.saturating_sub(1);
+            }
+            goes
+        });
+        let mut due = 0;
+        self.test_where(Test::Routine, |conn| {
+            let is_due = is_past(conn.tested_at, limits.test_interval, now);
+            due += usize::from(is_due);
+            is_due && due <= TESTS_PER_SWEEP
+        });
+    }
+}
+
+fn is_past(since: Nanos, limit: Option<Duration>, now: Nanos) -> bool {
+    limit.is_some_and(|limit| now >= since + nanos(limit))
 }
 
 // Dials.
 impl<C, E> HostPool<C, E> {
-    /// Has the next plan include a dial that no caller waits for.
+    /// Asks for a dial that no caller waits for.
     pub(crate) fn want_spare(&mut self) {
         self.wants_spare = true;
+        self.want_dispatch();
     }
 
     /// Begins the dials that `demand` calls for, as far as `take_place` lets each in under the
@@ -431,11 +538,10 @@ impl<C, E> HostPool<C, E> {
         now: Nanos,
         limits: &Limits,
         mut take_place: impl FnMut() -> bool,
-    ) -> DialPlan {
-        let mut plan = DialPlan::default();
+    ) {
         let wants_spare = std::mem::take(&mut self.wants_spare);
         let Some(minimum) = demand.minimum.filter(|_| !self.is_retired) else {
-            return plan;
+            return;
         };
         let wants_one = wants_spare || self.wants_probe || self.dials.is_failing();
         let missing = minimum.min(self.max_conns).saturating_sub(self.open());
@@ -443,30 +549,40 @@ impl<C, E> HostPool<C, E> {
         let callers = demand.callers.min(self.headroom());
         match self.dials.plan(background, callers, now, limits) {
             Ok(count) => {
-                let allowed = (0..count.min(self.room())).take_while(|_| take_place());
-                let attempts = allowed.map(|_| self.dials.begin(self.generation, now));
-                plan.attempts.extend(attempts);
+                for _ in 0..count.min(self.room()) {
+                    if !take_place() {
+                        break;
+                    }
+                    let attempt = self.dials.begin(self.generation, now);
+                    self.actions().to_dial.push(attempt);
+                }
             }
             Err(at) if self.redial_at == Some(at) => {}
-            Err(at) => plan.redial = Some((self.redial_at.replace(at), at)),
+            Err(at) => {
+                let former = self.redial_at.replace(at);
+                self.actions().redial = Some(Redial { at, former });
+            }
         }
-        plan
     }
 
-    /// The time that a plan asked for has come.
     pub(crate) fn redial_time_reached(&mut self) {
         self.redial_at = None;
+        self.want_dispatch();
     }
 
     pub(crate) fn dial_stalled(&mut self, attempt: &mut Attempt) {
         self.dials.stall(attempt);
+        self.actions().has_worsened = true;
     }
 
+    /// Ends a dial that has no result, because its host was retired or its runtime is going.
     pub(crate) fn dial_cancelled(&mut self, attempt: &Attempt) {
         self.dials.cancel(attempt);
+        self.actions().ended_dials += 1;
+        self.actions().refill |= self.is_retired;
     }
 
-    /// Takes in a new connection, which starts out busy.
+    /// Takes in a new connection, which starts out busy. It also tells how long the dial took.
     pub(crate) fn dial_succeeded(
         &mut self,
         attempt: &Attempt,
@@ -474,9 +590,15 @@ impl<C, E> HostPool<C, E> {
         expires_at: Nanos,
         now: Nanos,
         limits: &Limits,
-    ) -> Dialled<C, E> {
-        let was_troubled = self.dials.is_troubled();
+    ) -> (Conn<C>, Nanos) {
+        if self.dials.is_troubled() {
+            self.actions().has_mended = true;
+        }
         let took = self.dials.succeed(attempt, now, limits);
+        self.note_reachable();
+        if let Some(cause) = self.dial_cause.take() {
+            self.actions().former_cause = Some(cause);
+        }
         self.busy += 1;
         self.idle.reserve(self.open());
         let mut conn = Box::new(PooledConn {
@@ -488,48 +610,58 @@ impl<C, E> HostPool<C, E> {
             generation: attempt.generation,
         });
         self.mark_used(&mut conn, now);
-        Dialled {
-            conn,
-            took,
-            was_troubled,
-            former_cause: self.dial_cause.take(),
-        }
+        (conn, took)
     }
 
-    /// Tells whether the host now counts as unreachable. The former cause is returned too, to be
-    /// dropped outside the lock.
     pub(crate) fn dial_failed(
         &mut self,
         attempt: &Attempt,
-        (failure, cause): (DialFailure, Cause<E>),
+        failure: DialFailure,
+        cause: Cause<E>,
         now: Nanos,
         limits: &Limits,
         rng: &mut Rng,
-    ) -> (bool, Option<Cause<E>>) {
+    ) {
         self.dials.fail(attempt, failure, now, limits, rng);
-        self.dial_failures += u64::from(failure != DialFailure::Full);
-        let is_unreachable = self.dials.is_unreachable(limits) && !self.seems_alive(now);
-        (is_unreachable, self.dial_cause.replace(cause))
+        self.note_failure(failure, cause, now, limits);
+        self.actions().ended_dials += 1;
+        self.actions().refill = true;
     }
 
-    /// Tells whether the host is to be checked now, as [`Silence`] describes.
-    pub(crate) fn begin_check(&mut self, has_callers: bool, is_at_cap: bool, now: Nanos) -> bool {
-        let cannot_dial = self.dials.pending() == 0 && (self.room() == 0 || is_at_cap);
-        let is_all_lent = self.busy > 0 && self.idle() == 0 && cannot_dial;
-        self.silence.begin_check(is_all_lent, has_callers, now)
-    }
-
-    /// Tells whether the host had been taken to have hung.
-    pub(crate) fn check_passed(&mut self) -> bool {
-        let had_hung = self.silence.has_hung();
-        self.silence.check_passed();
-        if had_hung {
-            self.dials.clear();
+    fn note_failure(&mut self, failure: DialFailure, cause: Cause<E>, now: Nanos, limits: &Limits) {
+        if failure != DialFailure::Full {
+            self.dial_failures += 1;
         }
-        had_hung
+        self.actions().former_cause = self.dial_cause.replace(cause);
+        self.actions().has_worsened = true;
+        if self.dials.is_unreachable(limits) && !self.seems_alive(now) {
+            self.is_unreachable = true;
+            self.actions().is_reachability_new = true;
+        } else if !self.dials.is_failing() {
+            // A server that says that it is full has answered.
+            self.note_reachable();
+        }
     }
 
-    /// As [`dial_failed`](Self::dial_failed), for the check that began at `began_at`.
+    fn note_reachable(&mut self) {
+        debug_assert!(!self.dials.is_failing());
+        if self.is_unreachable {
+            self.is_unreachable = false;
+            self.actions().is_reachability_new = true;
+        }
+    }
+
+    /// The check that [`Silence`] describes has had an answer.
+    pub(crate) fn check_passed(&mut self) {
+        if self.silence.has_hung() {
+            self.dials.clear();
+            self.note_reachable();
+        }
+        self.silence.check_passed();
+    }
+
+    /// The check that began at `began_at` has failed. That counts as a failed dial, unless a
+    /// borrower has had an answer meanwhile. Tells whether it counts.
     pub(crate) fn check_failed(
         &mut self,
         cause: Cause<E>,
@@ -537,21 +669,26 @@ impl<C, E> HostPool<C, E> {
         now: Nanos,
         limits: &Limits,
         rng: &mut Rng,
-    ) -> (bool, Option<Cause<E>>) {
+    ) -> bool {
         if !self.silence.check_failed(began_at, now) {
-            return (false, Some(cause));
+            self.actions().former_cause = Some(cause);
+            return false;
         }
         let attempt = self.dials.begin(self.generation, began_at);
-        self.dial_failed(&attempt, (DialFailure::Lasting, cause), now, limits, rng)
+        (self.dials).fail(&attempt, DialFailure::Lasting, now, limits, rng);
+        self.note_failure(DialFailure::Lasting, cause, now, limits);
+        true
     }
 
     /// Brings the next redial forward, because a caller has no other host.
     pub(crate) fn hurry_redial(&mut self, limits: &Limits) {
         self.dials.hurry(limits);
+        self.want_dispatch();
     }
 
     /// Allows a redial at once, since what failed may have been mended.
     pub(crate) fn forgive_dials(&mut self, limits: &Limits) {
         self.dials.forgive(limits);
+        self.want_dispatch();
     }
 }

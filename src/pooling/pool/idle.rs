@@ -49,7 +49,9 @@ impl<T> IdleStore<T> {
         let is_newest = newest
             .as_ref()
             .is_none_or(|newest| key(newest) < key(&item));
-        newest.into_iter().for_each(|newest| self.push(newest));
+        if let Some(newest) = newest {
+            self.push(newest);
+        }
         if is_newest {
             return self.push(item);
         }

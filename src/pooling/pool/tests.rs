@@ -19,6 +19,10 @@ struct Rig {
     busy: Vec<host_pool::Conn<u32>>,
     closing: usize,
     dialled: u32,
+    places_taken: usize,
+    places_freed: usize,
+    /// As the pool has last announced it.
+    is_unreachable: bool,
 }
 
 impl Rig {
@@ -31,6 +35,9 @@ impl Rig {
             busy: Vec::new(),
             closing: 0,
             dialled: 0,
+            places_taken: 0,
+            places_freed: 0,
+            is_unreachable: false,
         }
     }
 
@@ -42,26 +49,40 @@ impl Rig {
     fn plan(&mut self, callers: usize) -> (usize, Option<Nanos>) {
         let minimum = Some(0);
         let demand = Demand { callers, minimum };
-        let plan = (self.pool).plan_dials(demand, self.now, &self.limits, || true);
-        self.dials.extend(&plan.attempts);
-        (plan.attempts.len(), plan.redial.map(|(_, at)| at))
+        (self.pool).plan_dials(demand, self.now, &self.limits, || true);
+        let before = self.dials.len();
+        let redial = self.carry_out().redial;
+        (self.dials.len() - before, redial.map(|redial| redial.at))
+    }
+
+    /// Takes over the pool's dials and connections, and returns its other actions.
+    fn carry_out(&mut self) -> Box<Actions<u32, ()>> {
+        let mut actions = self.pool.take_actions().unwrap_or_default();
+        self.places_taken += actions.to_dial.len();
+        self.dials.append(&mut actions.to_dial);
+        self.closing += actions.to_close.drain(..).count();
+        (self.busy).extend(actions.to_test.drain(..).map(|(conn, _)| conn));
+        self.places_freed += actions.closed_conns + actions.ended_dials;
+        if actions.is_reachability_new {
+            self.is_unreachable = self.pool.why_unreachable().is_some();
+        }
+        actions
     }
 
     fn succeed(&mut self) {
         let (attempt, now) = (self.dials.remove(0), self.now);
-        let dialled =
+        let (conn, _) =
             (self.pool).dial_succeeded(&attempt, self.dialled, Nanos::MAX, now, &self.limits);
         self.dialled += 1;
-        self.busy.push(dialled.conn);
+        self.busy.push(conn);
     }
 
     fn fail(&mut self, failure: DialFailure) -> bool {
         let (attempt, rng) = (self.dials.remove(0), &mut Rng::new(1));
-        let failure = (failure, Cause::Panicked);
-        (self
-            .pool
-            .dial_failed(&attempt, failure, self.now, &self.limits, rng))
-        .0
+        let cause = Cause::Panicked;
+        (self.pool).dial_failed(&attempt, failure, cause, self.now, &self.limits, rng);
+        self.carry_out();
+        self.is_unreachable
     }
 
     fn give_back(&mut self, index: usize, has_worked: bool) {
@@ -72,8 +93,7 @@ impl Rig {
         if self.pool.keeps(&conn) {
             return self.pool.park(conn);
         }
-        self.pool.begin_close();
-        self.closing += 1;
+        self.pool.close(conn);
     }
 }
 
@@ -194,26 +214,35 @@ proptest! {
                 Event::GiveBack(nth, worked) => rig.give_back(nth % rig.busy.len(), worked),
                 Event::CloseEnds if rig.closing == 0 => {}
                 Event::CloseEnds => {
-                    rig.pool.end_close();
+                    rig.pool.end_close(true);
                     (rig.closing, gone) = (rig.closing - 1, gone + 1);
                 }
                 Event::Renew => {
                     retired.extend(0..rig.dialled);
-                    rig.busy.extend(rig.pool.renew());
+                    rig.pool.renew();
                 }
                 Event::Resize(count) => {
                     max_conns = count;
-                    rig.busy.extend(rig.pool.set_max_conns(count));
+                    rig.pool.set_max_conns(count);
                 }
                 Event::Sweep(span) => {
                     rig.now += span;
-                    let sweep = rig.pool.sweep(Some(1), 1, rig.now, &rig.limits);
-                    rig.busy.extend(sweep.to_close.into_iter().chain(sweep.to_test));
+                    let service = Surroundings {
+                        minimum: Some(1),
+                        prespawn: 1,
+                        ..Surroundings::default()
+                    };
+                    rig.pool.sweep(&service, rig.now, &rig.limits);
                 }
             }
+            rig.carry_out();
             let state = rig.state();
             prop_assert_eq!((state.busy, state.dialling), (rig.busy.len(), rig.dials.len()));
             prop_assert_eq!(state.open() + rig.closing + gone, rig.dialled as usize);
+            let places = state.open() + state.dialling + rig.closing;
+            prop_assert_eq!(rig.places_taken - rig.places_freed, places);
+            prop_assert_eq!(rig.is_unreachable, rig.pool.why_unreachable().is_some());
+            prop_assert!(state.is_failing || !rig.is_unreachable);
         }
     }
 }

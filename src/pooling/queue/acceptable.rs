@@ -117,10 +117,11 @@ impl<H: QueueHost> Acceptable<H> {
     #[inline]
     pub(crate) fn accepts(&self, host: &HostRecord, offer: Offer) -> bool {
         let (exclusions, is_in_rank) = (host.exclusions(), host.rank() <= self.rank);
-        let is_eligible = match exclusions.has(Exclusions::OUT) {
+        let is_eligible = if exclusions.has(Exclusions::OUT) {
+            is_in_rank && self.accepts_out && !exclusions.has(Exclusions::UNLISTED)
+        } else {
             // One who has had to settle for hosts that are out takes any that is not.
-            false => is_in_rank || self.accepts_out,
-            true => is_in_rank && self.accepts_out && !exclusions.has(Exclusions::UNLISTED),
+            is_in_rank || self.accepts_out
         };
         if !is_eligible {
             return false;

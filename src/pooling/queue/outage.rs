@@ -56,20 +56,19 @@ impl Outage {
 
     /// Starts afresh, as hosts may work now.
     pub(crate) fn forget(&mut self) {
-        (self.failures, self.search_ends_at, self.is_confirmed) = (0, None, false);
+        self.failures = 0;
+        self.search_ends_at = None;
+        self.is_confirmed = false;
     }
 
-    /// Tells whether that ends an outage.
-    pub(crate) fn conn_opened(&mut self) -> bool {
-        let was_suspected = self.is_suspected();
+    pub(crate) fn conn_opened(&mut self) {
         self.open_conns += 1;
         self.forget();
-        was_suspected
     }
 
-    pub(crate) fn conn_closed(&mut self) {
-        debug_assert!(self.open_conns > 0);
-        self.open_conns -= 1;
+    pub(crate) fn conns_closed(&mut self, count: usize) {
+        debug_assert!(self.open_conns >= count);
+        self.open_conns -= count;
     }
 
     pub(crate) fn dial_failed(&mut self) {

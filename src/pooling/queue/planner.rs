@@ -127,18 +127,19 @@ impl<'a, H: QueueHost> Planner<'a, H> {
         if blamed.count() >= MOST_HOSTS_TESTED {
             return Plan::Fail(GetErrorKind::Unreachable);
         }
-        (self.late_kind, self.is_at_cap) = (GetErrorKind::Timeout, is_at_cap);
+        self.late_kind = GetErrorKind::Timeout;
+        self.is_at_cap = is_at_cap;
         if let Some(picked) = first.or_else(|| self.pick_by_key_again(checkout)) {
             let room = self.room_in_rotation(&picked.handle, checkout, false);
             // A key stays on a host that is full, so no other needs a look.
             if room == Room::Open || room == Room::Full && picked.is_pinned {
-                return self.aim(picked, checkout, is_queued, &Seen::default());
+                return self.choose_target(picked, checkout, is_queued, &Seen::default());
             }
             self.to_warm.push(picked.handle);
         }
         if let Some(picked) = self.host_with_idle_conn(checkout) {
             self.has_left_target = true;
-            return self.aim(picked, checkout, is_queued, &Seen::default());
+            return self.choose_target(picked, checkout, is_queued, &Seen::default());
         }
         if let Some(wants) = self.keep_target(checkout) {
             return Plan::Wait(wants);
@@ -160,9 +161,9 @@ impl<'a, H: QueueHost> Planner<'a, H> {
         }
         self.has_left_target |= self.target.take().is_some();
         match found {
-            Found::Host(picked) => self.aim(picked, checkout, is_queued, &seen),
-            Found::Full { rank, anyway } => {
-                let wants = self.any_full_host(rank, anyway, checkout, &seen);
+            Found::Host(picked) => self.choose_target(picked, checkout, is_queued, &seen),
+            Found::Full { rank, accepts_out } => {
+                let wants = self.any_full_host(rank, accepts_out, checkout, &seen);
                 self.wait_untargeted(wants, checkout)
             }
             Found::Nothing => Plan::Redial,
@@ -188,10 +189,11 @@ impl<'a, H: QueueHost> Planner<'a, H> {
         is_at_cap: bool,
     ) -> Plan<H> {
         let (fails_fast, borrower) = (self.roster.fails_fast(), &checkout.borrower);
-        let mut wants = match candidates.is_empty() {
+        let mut wants = if candidates.is_empty() {
             // The first hosts may come in several tiers: the caller chooses when they do.
-            true => Acceptable::any_host(0, false, borrower.deadline),
-            false => Acceptable::any_host(u32::MAX, !fails_fast, borrower.deadline),
+            Acceptable::any_host(0, false, borrower.deadline)
+        } else {
+            Acceptable::any_host(u32::MAX, !fails_fast, borrower.deadline)
         };
         let patient_until = borrower.arrived_at + REDIAL_PATIENCE;
         let mut has_hope = self.roster.is_awaiting_hosts();
@@ -201,7 +203,8 @@ impl<'a, H: QueueHost> Planner<'a, H> {
             let is_spent = self.avoids(host, checkout, true);
             let is_barred = fails_fast && !host.record().exclusions().admits();
             if state.is_failing || is_spent {
-                (kind, self.late_kind) = (GetErrorKind::Unreachable, GetErrorKind::Unreachable);
+                kind = GetErrorKind::Unreachable;
+                self.late_kind = kind;
             } else if is_barred && kind == GetErrorKind::NoHosts {
                 kind = GetErrorKind::AllOut;
             }
@@ -218,10 +221,10 @@ impl<'a, H: QueueHost> Planner<'a, H> {
         if is_at_cap {
             wants.cap_pressure = CapPressure::NeedsRoom;
         }
-        match has_hope {
-            true => self.wait_untargeted(wants, checkout),
-            false => Plan::Fail(kind),
+        if !has_hope {
+            return Plan::Fail(kind);
         }
+        self.wait_untargeted(wants, checkout)
     }
 
     /// Whether `wait_for_hosts` keeps the caller waiting, where it would fail with `kind`.
@@ -251,7 +254,8 @@ impl<'a, H: QueueHost> Planner<'a, H> {
         checkout: &Checkout<'_, E>,
         wait_until: Option<Nanos>,
     ) -> Plan<H> {
-        (self.target, self.late_kind) = (None, GetErrorKind::Unreachable);
+        self.target = None;
+        self.late_kind = GetErrorKind::Unreachable;
         let Some(until) = wait_until else {
             return Plan::Fail(GetErrorKind::Unreachable);
         };
@@ -283,7 +287,7 @@ impl<'a, H: QueueHost> Planner<'a, H> {
             Availability::CanDial | Availability::Full | Availability::Degraded => Room::Full,
         };
         match self.roster.search(checkout.options, checkout.now, room) {
-            Found::Host(picked) if !picked.anyway => Some(picked),
+            Found::Host(picked) if !picked.accepts_out => Some(picked),
             _ => None,
         }
     }
@@ -340,10 +344,10 @@ impl<'a, H: QueueHost> Planner<'a, H> {
     }
 
     fn room_in_rotation<E>(&self, host: &H, checkout: &Checkout<'_, E>, is_lenient: bool) -> Room {
-        match host.record().exclusions().admits() {
-            true => self.room(host, checkout, is_lenient, &mut Seen::default()),
-            false => Room::Skip,
+        if !host.record().exclusions().admits() {
+            return Room::Skip;
         }
+        self.room(host, checkout, is_lenient, &mut Seen::default())
     }
 
     fn room<E>(
@@ -390,7 +394,7 @@ impl<'a, H: QueueHost> Planner<'a, H> {
     }
 
     /// Makes `picked` the target.
-    fn aim<E>(
+    fn choose_target<E>(
         &mut self,
         picked: Picked<H>,
         checkout: &Checkout<'_, E>,
@@ -399,7 +403,7 @@ impl<'a, H: QueueHost> Planner<'a, H> {
     ) -> Plan<H> {
         let (now, borrower) = (checkout.now, &checkout.borrower);
         let state = self.state(&picked.handle, now);
-        let is_barred = !picked.anyway && !picked.handle.record().exclusions().admits();
+        let is_barred = !picked.accepts_out && !picked.handle.record().exclusions().admits();
         // One who is queued is served through the queue, in its turn.
         if !is_queued && (state.availability == Availability::Idle || is_barred) {
             return Plan::Take(picked);
@@ -436,13 +440,15 @@ impl<'a, H: QueueHost> Planner<'a, H> {
         let is_strict = self.roster.is_strict && !self.has_left_target && is_choosy;
         Acceptable {
             target: Some(picked.handle.clone()),
-            affinity: match picked.is_pinned {
-                true => Affinity::Pinned,
-                false if is_strict => Affinity::Strict,
-                false => Affinity::Loose,
+            affinity: if picked.is_pinned {
+                Affinity::Pinned
+            } else if is_strict {
+                Affinity::Strict
+            } else {
+                Affinity::Loose
             },
             avoid: self.avoided(checkout, false),
-            ..Acceptable::any_host(picked.rank, picked.anyway, replan_at)
+            ..Acceptable::any_host(picked.rank, picked.accepts_out, replan_at)
         }
     }
 
@@ -485,9 +491,9 @@ impl<'a, H: QueueHost> Planner<'a, H> {
     }
 
     fn wait<E>(&self, wants: Acceptable<H>, checkout: &Checkout<'_, E>) -> Plan<H> {
-        match checkout.is_late() {
-            true => Plan::Fail(self.late_kind),
-            false => Plan::Wait(wants),
+        if checkout.is_late() {
+            return Plan::Fail(self.late_kind);
         }
+        Plan::Wait(wants)
     }
 }

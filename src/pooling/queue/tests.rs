@@ -259,7 +259,8 @@ fn an_outage_is_confirmed_after_a_search_and_ended_by_one_connection() {
     let advice: Vec<_> = times.map(|now| outage.advise(now).unwrap()).collect();
     assert!(advice.iter().all(|advice| advice.to_dial.len() == 128));
     assert_eq!(advice.iter().position(|a| a.wait_until.is_none()), Some(10));
-    assert!(outage.conn_opened() && outage.advise(SECOND).is_none());
+    outage.conn_opened();
+    assert_eq!(outage.advise(SECOND), None);
 }
 
 #[derive(Clone, Copy, Debug)]

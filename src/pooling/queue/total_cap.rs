@@ -5,7 +5,7 @@
 //! idle, and a few times a second so that the selecter can still try other hosts and those that
 //! are out of rotation can come back. A dial that hangs gives its place up too.
 //!
-//! A close takes time, so the host that it is for is noted as the *heir* of the freed place.
+//! A close takes time, so the host that it is for is noted as the *recipient* of the freed place.
 
 use std::collections::VecDeque;
 
@@ -33,10 +33,12 @@ impl CapPressure {
     /// That on a caller who waits for a host in this state.
     pub(super) fn of(host: &PoolState, is_at_cap: bool) -> Self {
         let would_dial = host.idle == 0 && !host.is_troubled && host.room > 0;
-        match host.open() + host.dialling {
-            _ if !is_at_cap || !would_dial => Self::None,
-            0 => Self::NeedsFirstConn,
-            _ => Self::NeedsRoom,
+        if !is_at_cap || !would_dial {
+            Self::None
+        } else if host.open() + host.dialling == 0 {
+            Self::NeedsFirstConn
+        } else {
+            Self::NeedsRoom
         }
     }
 }
@@ -44,7 +46,7 @@ impl CapPressure {
 #[derive(Debug, Default)]
 pub(crate) struct TotalCap {
     /// Hosts that are owed the next places freed, one entry for each close under way.
-    heirs: VecDeque<HostId>,
+    recipients: VecDeque<HostId>,
     /// A host whose redial found no idle connection to replace, and takes the next returned.
     overdue: Option<HostId>,
     next_rebalance: Nanos,
@@ -53,15 +55,18 @@ pub(crate) struct TotalCap {
 impl TotalCap {
     /// How many places `host` is owed.
     pub(crate) fn owed(&self, host: HostId) -> usize {
-        self.heirs.iter().filter(|&&heir| heir == host).count()
+        self.recipients
+            .iter()
+            .filter(|&&recipient| recipient == host)
+            .count()
     }
 
-    pub(crate) fn add_heir(&mut self, host: HostId) {
-        self.heirs.push_back(host);
+    pub(crate) fn add_recipient(&mut self, host: HostId) {
+        self.recipients.push_back(host);
     }
 
-    pub(crate) fn next_heir(&mut self) -> Option<HostId> {
-        self.heirs.pop_front()
+    pub(crate) fn next_recipient(&mut self) -> Option<HostId> {
+        self.recipients.pop_front()
     }
 
     pub(crate) fn set_overdue(&mut self, host: Option<HostId>) {
@@ -84,16 +89,16 @@ impl TotalCap {
         host: &HostRecord,
         offer: Offer,
     ) -> bool {
-        if let Some(heir) = self.overdue.take() {
-            self.add_heir(heir);
+        if let Some(recipient) = self.overdue.take() {
+            self.add_recipient(recipient);
             return true;
         }
         let Some(wants) = queue.neediest(host, offer) else {
             return false;
         };
-        if let Some(heir) = wants.target.clone() {
-            queue.relieve(heir.record());
-            self.add_heir(heir.record().id);
+        if let Some(recipient) = wants.target.clone() {
+            queue.relieve(recipient.record());
+            self.add_recipient(recipient.record().id);
         }
         true
     }

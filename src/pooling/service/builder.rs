@@ -9,7 +9,7 @@ use crate::choice::roster::{ChoiceSettings, Fleet, choice_setters};
 use crate::discovery::BackgroundSettings;
 use crate::discovery::background_setters;
 use crate::driver::Driver;
-use crate::pooling::engine::{DriverCheck, Engine, start_upkeep};
+use crate::pooling::engine::{DriverCheck, Engine, Parts, carry_out, start_upkeep};
 use crate::pooling::pool::{Limits, pool_setters};
 use crate::telemetry::{Meter, MetricSettings, Reporter, metric_setters};
 use crate::values::budget::RetryBudget;
@@ -104,15 +104,16 @@ impl<D: Driver> ServiceBuilder<D> {
         let runtime = current_runtime()?;
         let reporter = Reporter::new(&self.metrics, &roster.name)?;
         let meter = Meter::new(self.metrics.sample_rate, roster.rng_source.rng().bits());
-        let engine = Engine::new(
-            self.driver,
+        let parts = Parts {
+            driver: self.driver,
             roster,
-            (meter, reporter),
-            self.limits,
-            self.max_total_conns,
+            meter,
+            reporter,
+            limits: self.limits,
+            max_total_conns: self.max_total_conns,
             runtime,
-        );
-        let service = Service::new(Arc::new(engine), repeats);
+        };
+        let service = Service::new(Engine::new(parts, carry_out), repeats);
         let (engine, mut background) = (service.engine(), self.background);
         let check = DriverCheck(Arc::downgrade(engine));
         background.health = background.health.map(|health| health.with_driver(check));

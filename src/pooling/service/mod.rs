@@ -76,7 +76,7 @@ struct Owner<D: Driver> {
 
 impl<D: Driver> Drop for Owner<D> {
     fn drop(&mut self) {
-        self.engine.stop();
+        engine::stop(&self.engine);
     }
 }
 
@@ -147,13 +147,14 @@ impl<D: Driver> Service<D> {
     /// # Errors
     /// When the address is invalid, `max_hosts` are listed, or the service is closed.
     pub fn add(&self, host: impl ToHost) -> Result<(), ConfigError> {
-        self.engine().add(&host.to_host()?)
+        engine::add(self.engine(), &host.to_host()?)
     }
 
     /// Removes a host, and tells whether it was there. Its lent connections finish their
     /// work and are then closed; their outcomes charge no one.
     pub fn remove(&self, host: impl ToHost) -> bool {
-        host.to_host().is_ok_and(|host| self.engine().remove(&host))
+        host.to_host()
+            .is_ok_and(|host| engine::remove(self.engine(), &host))
     }
 
     /// Takes a host out of rotation for maintenance, and tells whether it is listed.
@@ -171,12 +172,9 @@ impl<D: Driver> Service<D> {
     }
 
     fn set_drained(&self, host: impl ToHost, is_drained: bool) -> bool {
-        let engine = self.engine();
-        let is_listed = host
-            .to_host()
-            .is_ok_and(|host| engine.roster.set_drained(host.address(), is_drained));
-        engine.changed();
-        is_listed
+        let roster = &self.engine().roster;
+        host.to_host()
+            .is_ok_and(|host| roster.set_drained(host.address(), is_drained))
     }
 
     /// Makes `hosts` the whole list, apart from any that discovery finds. Those that stay
@@ -198,20 +196,20 @@ impl<D: Driver> Service<D> {
     /// Unless `count` is from 1 to 1,000,000.
     pub fn set_max_conns(&self, count: usize) -> Result<(), ConfigError> {
         Limits::check_max_conns(count)?;
-        self.engine().set_max_conns(count);
+        engine::set_max_conns(self.engine(), count);
         Ok(())
     }
 
     /// Replaces all present connections, as after a change of credentials. Idle ones are
     /// closed now; those lent or being dialled are never lent again.
     pub fn retire_conns(&self) {
-        self.engine().retire_conns();
+        engine::retire_conns(self.engine());
     }
 
     /// Forgives every host: ends ejections and back-offs, and forgets failures and scores.
     pub fn reset(&self) {
         self.engine().roster.reset();
-        self.engine().redial_now();
+        engine::redial_now(self.engine());
     }
 
     background_methods!();
@@ -232,7 +230,7 @@ impl<D: Driver> Service<D> {
 
     /// What is known of each host now.
     pub fn status(&self) -> Status {
-        self.engine().status()
+        engine::status(self.engine())
     }
 
     /// Follows what happens to the hosts from now on.
@@ -252,7 +250,7 @@ impl<D: Driver> Service<D> {
     /// Closes without waiting, and ends the wait of any [`close`](Self::close). A connection
     /// that is lent stays its borrower's, and is closed when it comes back.
     pub fn force_close(&self) {
-        self.engine().stop();
+        engine::stop(self.engine());
     }
 }
 

@@ -152,7 +152,7 @@ impl<D: Driver> Pool<D> {
 
     /// How many connections are idle, lent, dialling or closing.
     pub fn conns(&self) -> usize {
-        self.service.engine().conns()
+        self.service.engine().conns.get()
     }
 
     /// The pool's waiters and its one host.

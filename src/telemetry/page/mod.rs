@@ -25,6 +25,7 @@ pub use server::StatusServer;
 use self::callers::Outcomes;
 use self::log::{Log, STEP};
 use self::query::{Format, Query};
+use crate::pooling::engine;
 use crate::status::Status;
 use crate::support::sync::Mutex;
 use crate::telemetry::Reported;
@@ -76,9 +77,7 @@ impl StatusPage {
     /// The page does not keep the service alive: once closed or dropped, it leaves the page.
     pub fn watch<D: Driver>(&self, service: &Service<D>) -> &Self {
         let (engine, status) = (service.engine(), service.status());
-        engine.spawn(self.add(engine, &status, service.subscribe(), |engine| {
-            engine.status()
-        }));
+        engine.spawn(self.add(engine, &status, service.subscribe(), engine::status));
         self
     }
 

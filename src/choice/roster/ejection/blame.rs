@@ -48,6 +48,8 @@ pub(super) struct Use<'a> {
     pub(super) host: HostId,
     pub(super) rank: u32,
     pub(super) requests: u64,
+    /// It took far longer than the host's uses do, as when a driver's own timeout ends it.
+    pub(super) is_slow: bool,
     pub(super) sign: Sign,
     pub(super) outcome: &'a Outcome,
     pub(super) circumstances: &'a Circumstances,
@@ -92,6 +94,7 @@ struct Run {
     keys: usize,
     /// Not all of it is errors that the host is blamed for.
     is_doubtful: bool,
+    has_timeouts: bool,
     usual_rate_before: f32,
     compared_at: u32,
     is_key_served_elsewhere: bool,
@@ -193,6 +196,7 @@ impl Blame {
         suspect.run.length = suspect.run.length.saturating_add(1);
         suspect.run.previous = std::mem::replace(&mut suspect.run.last, self.serial);
         suspect.run.is_doubtful |= sign != Sign::Error;
+        suspect.run.has_timeouts |= sign == Sign::Timeout || used.is_slow;
         let key = used.circumstances.key;
         let is_same_key = key.is_some_and(|key| suspect.note_key(key, self.serial));
         // While no host answers, the one that happens to get the requests is no worse for it.
@@ -208,9 +212,10 @@ impl Blame {
         let is_alike = comparison
             .key
             .is_none_or(|k| used.circumstances.key == Some(k));
-        let is_over = match used.host == comparison.suspect {
-            true => sign == Sign::Answer,
-            false => comparison.is_sent && is_alike,
+        let is_over = if used.host == comparison.suspect {
+            sign == Sign::Answer
+        } else {
+            comparison.is_sent && is_alike
         };
         comparison.patience -= u32::from(sign == Sign::Answer);
         if !is_over && comparison.patience > 0 {
@@ -250,9 +255,10 @@ impl Blame {
         let is_witnessed = (is_recent || is_backup_witness && is_long)
             && (key.is_none() || run.is_key_served_elsewhere)
             && (is_quicker || matches!(reason, Reason::Errors(_)));
-        let is_set_apart = match is_chance {
-            false => is_witnessed || !run.is_doubtful && used.circumstances.has_ruled_out_hosts,
-            true => is_long && is_witnessed && is_backup_witness,
+        let is_set_apart = if is_chance {
+            is_long && is_witnessed && is_backup_witness
+        } else {
+            is_witnessed || (!run.is_doubtful && used.circumstances.has_ruled_out_hosts)
         };
         // A spare cannot be compared with, and takes over at no cost to anyone.
         let is_replaceable = is_long && peers.has_spare && key.is_none() && !run.is_doubtful;
@@ -269,9 +275,10 @@ impl Blame {
         // A host that often has such runs serves some route that fails, or is flaky. Its failure
         // rate will tell which, but good requests may be spent on that only within the tier.
         let is_usual = run.usual_rate_before.powf(run.length as f32) > OWN_CHANCE;
-        let can_tell = match is_chance {
-            false => peers.has_backup || !peers.sample.is_empty(),
-            true => peers.has_backup && is_long && !is_tier_alive,
+        let can_tell = if is_chance {
+            peers.has_backup && is_long && !is_tier_alive
+        } else {
+            peers.has_backup || !peers.sample.is_empty()
         };
         if is_due && can_tell && sign != Sign::Dropped && (stays_in_tier || !is_usual) {
             run.compared_at = run.length;
@@ -285,6 +292,11 @@ impl Blame {
             });
         }
         None
+    }
+
+    /// Whether the host's last run has timeouts in it.
+    pub(super) fn is_timing_out(&self, host: HostId) -> bool {
+        (self.suspects.get(&host)).is_some_and(|suspect| suspect.run.has_timeouts)
     }
 
     /// Whether another host has answered in much less time than this use went without a reply.
@@ -329,7 +341,8 @@ impl Blame {
         self.comparison
             .take_if(|comparison| comparison.suspect == host);
         if let Some(suspect) = self.suspects.get_mut(&host) {
-            (suspect.recent_rate, suspect.usual_rate) = (0.0, 0.0);
+            suspect.recent_rate = 0.0;
+            suspect.usual_rate = 0.0;
             suspect.run = Run::default();
         }
     }

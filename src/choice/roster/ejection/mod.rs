@@ -80,21 +80,12 @@ impl Ejections {
     }
 }
 
-/// What [`Roster::tick`] did.
-pub(crate) struct Tick<T> {
-    /// Hosts whose ejection has run out. Each waits for [`Roster::start_trial`].
-    pub(crate) due: Vec<T>,
-    /// Whether the hosts on offer have changed.
-    pub(crate) has_changes: bool,
-}
-
 impl<T: Clone> Roster<T> {
-    /// Ends a use and learns from it. Tells whether the hosts on offer have changed.
+    /// Ends a use and learns from it.
     #[inline]
-    pub(crate) fn finish(&self, record: &HostRecord, ticket: &Ticket, outcome: &Outcome) -> bool {
+    pub(crate) fn finish(&self, record: &HostRecord, ticket: &Ticket, outcome: &Outcome) {
         if record.exclusions().has(Exclusions::REMOVED) {
-            record.cancel(ticket);
-            return false;
+            return record.cancel(ticket);
         }
         let mut outcome = Outcome {
             queued: ticket.queued,
@@ -105,45 +96,54 @@ impl<T: Clone> Roster<T> {
         let sign = ticket.circumstances.sign.or(outcome.sign());
         let sign = sign.unwrap_or(Sign::Nothing);
         let is_routine = sign == Sign::Answer && !ticket.is_trial && self.blame.is_at_rest();
-        let changed = !is_routine && self.judge(record, ticket, sign, &mut outcome);
+        if !is_routine {
+            self.judge(record, ticket, sign, &mut outcome);
+        }
         let outcome = &outcome;
         record.finish(ticket, outcome);
-        record.cancel(ticket);
+        self.cancel(record, ticket);
         contain(|| {
             self.selecter
                 .observe(Candidate::new(record, outcome.now), outcome)
         });
-        changed
+    }
+
+    /// Ends a use, and learns nothing from it.
+    #[inline]
+    pub(crate) fn cancel(&self, record: &HostRecord, ticket: &Ticket) {
+        record.cancel(ticket);
+        // The host can take another trial.
+        if ticket.is_trial {
+            self.notify_change();
+        }
     }
 
     /// Stops a use's latency clock. An answer is all that a trial asks for, however long the rest
-    /// of its use may take. Tells whether the hosts on offer have changed.
-    pub(crate) fn answer(&self, record: &HostRecord, ticket: &mut Ticket, now: Nanos) -> bool {
+    /// of its use may take.
+    pub(crate) fn answer(&self, record: &HostRecord, ticket: &mut Ticket, now: Nanos) {
         record.answer(ticket, now);
-        let was_trial = std::mem::take(&mut ticket.is_trial);
-        if was_trial {
+        if std::mem::take(&mut ticket.is_trial) {
             if record.exclusions().has(Exclusions::TRIAL) {
                 self.restore(record, now);
             }
             record.exclusions().put(Exclusions::TRIAL_TAKEN, false);
+            self.notify_change();
         }
-        was_trial
     }
 
     /// Acts on what a use shows. One with no reply becomes a failure if it ejects its host.
     #[cold]
-    fn judge(
-        &self,
-        record: &HostRecord,
-        ticket: &Ticket,
-        sign: Sign,
-        outcome: &mut Outcome,
-    ) -> bool {
+    fn judge(&self, record: &HostRecord, ticket: &Ticket, sign: Sign, outcome: &mut Outcome) {
         let (rules, now) = (&self.policy.ejection, outcome.now);
+        let history = record.history();
+        let requests = history.requests;
+        let is_slow = !ticket.is_long && history.conduct.could_be_timeout(outcome.latency);
+        drop(history);
         let used = Use {
             host: record.id,
             rank: record.rank(),
-            requests: record.history().requests,
+            requests,
+            is_slow,
             sign,
             outcome,
             circumstances: &ticket.circumstances,
@@ -166,11 +166,15 @@ impl<T: Clone> Roster<T> {
         };
         let is_ejected = reason.is_some_and(|reason| self.eject(record.id, reason, now));
         if is_ejected && outcome.verdict == Verdict::Abandoned {
-            (outcome.verdict, outcome.score) = (Verdict::Failure, Some(Score::DOWN));
+            outcome.verdict = Verdict::Failure;
+            outcome.score = Some(Score::DOWN);
         }
-        let ejects_other = compared.is_some_and(|(host, reason)| self.eject(host, reason, now));
-        let is_short = has_run && !is_ejected && self.note_shortage(record, run, now);
-        ticket.is_trial || is_ejected || ejects_other || is_short
+        if let Some((host, reason)) = compared {
+            self.eject(host, reason, now);
+        }
+        if has_run && !is_ejected {
+            self.note_shortage(record, run, now);
+        }
     }
 
     /// With too many others out, a host that fails its trial stays on trial.
@@ -229,12 +233,7 @@ impl<T: Clone> Roster<T> {
     }
 
     fn eject(&self, host: HostId, reason: Reason, now: Nanos) -> bool {
-        let entry = self
-            .table
-            .lock()
-            .entries
-            .get(&host)
-            .map(|e| e.record.clone());
+        let entry = self.table().entries.get(&host).map(|e| e.record.clone());
         let Some(record) = &entry else {
             return false;
         };
@@ -246,10 +245,11 @@ impl<T: Clone> Roster<T> {
                 Reason::Trial | Reason::Errors(LONG_RUN..) | Reason::Silence(LONG_RUN..)
             )
             && has_backup;
-        let mut guard = self.table.lock();
+        let is_timing_out = self.is_timing_out(host);
+        let mut guard = self.table();
         let table = &mut *guard;
         if self.is_capped(table) && !is_over_cap_allowed
-            || !has_backup && shortage::spares(table, record, reason, now)
+            || !has_backup && shortage::spares(table, reason, is_timing_out, now)
             || record.exclusions().has(Exclusions::EJECTED)
         {
             return false;
@@ -269,7 +269,7 @@ impl<T: Clone> Roster<T> {
             .entries
             .entry(record.id)
             .and_modify(|entry| entry.ejections.lengthen());
-        self.put_flag(table, record, Exclusions::EJECTED, true);
+        table.set_flag(record, Exclusions::EJECTED, true);
         record.exclusions().put(Exclusions::TRIAL, false);
         drop(guard);
         let reason = record.with_recent_error(reason, now);
@@ -280,8 +280,8 @@ impl<T: Clone> Roster<T> {
     /// Whether as many hosts are out as `max_share` allows.
     fn is_capped(&self, table: &Table<T>) -> bool {
         // A spare host would join in the next one's place.
-        let listed = table.listed + usize::from(table.spare > 0);
-        table.sick >= (listed as f64 * self.policy.ejection.max_share + 1e-9) as usize
+        let listed = table.counts.listed + usize::from(table.counts.spare > 0);
+        table.counts.sick >= (listed as f64 * self.policy.ejection.max_share + 1e-9) as usize
     }
 
     /// Has [`tick`](Self::tick) attend to a host after the span that its repeats have earned.
@@ -306,20 +306,20 @@ impl<T: Clone> Roster<T> {
 
     /// Lets one request at a time through to a host whose ejection has run out.
     pub(crate) fn start_trial(&self, record: &HostRecord) {
-        let mut table = self.table.lock();
+        let mut table = self.table();
         let Some(entry) = table.entries.get(&record.id) else {
             return;
         };
         let is_still_out = table.releases.contains(&(entry.ejections.until, record.id));
         if record.exclusions().has(Exclusions::EJECTED) && !is_still_out {
             record.exclusions().put(Exclusions::TRIAL, true);
-            self.put_flag(&mut table, record, Exclusions::EJECTED, false);
+            table.set_flag(record, Exclusions::EJECTED, false);
             self.schedule(&mut table, record.id, self.clock.now());
         }
     }
 
     fn restore(&self, record: &HostRecord, now: Nanos) {
-        let mut guard = self.table.lock();
+        let mut guard = self.table();
         let table = &mut *guard;
         let Some(entry) = table.entries.get_mut(&record.id) else {
             return;
@@ -328,12 +328,7 @@ impl<T: Clone> Roster<T> {
         entry.ejections.judged = self.tally(record);
         self.blame.with(|blame| blame.forgive(record.id));
         table.releases.remove(&(entry.ejections.until, record.id));
-        if self.put_flag(
-            table,
-            record,
-            Exclusions::EJECTED | Exclusions::TRIAL,
-            false,
-        ) {
+        if table.set_flag(record, Exclusions::EJECTED | Exclusions::TRIAL, false) {
             drop(guard);
             self.begin_ramp(record, now);
             self.announce(record, EventKind::Restored, None);
@@ -348,7 +343,7 @@ impl<T: Clone> Roster<T> {
             self.restore(&record, now);
             contain(|| self.selecter.forget(record.id));
         }
-        let mut table = self.table.lock();
+        let mut table = self.table();
         table.shortage_until = 0;
         for entry in table.entries.values_mut() {
             entry.ejections.repeats = 0;
@@ -366,11 +361,12 @@ impl<T: Clone> Roster<T> {
         self.next_due.load(Relaxed)
     }
 
-    /// Ends the ejections that have run out, and makes the reviews that are due.
-    pub(crate) fn tick(&self, now: Nanos) -> Tick<T> {
+    /// Makes the reviews that are due, and returns the hosts whose ejection has run out. Each of
+    /// them waits for [`start_trial`](Self::start_trial).
+    pub(crate) fn tick(&self, now: Nanos) -> Vec<T> {
         let next_conduct_review = self.review_conduct(now);
-        let mut table = self.table.lock();
-        let (mut due, mut has_changes) = (Vec::new(), false);
+        let mut table = self.table();
+        let mut due = Vec::new();
         while let Some(&(_, id)) = table.releases.first().filter(|(until, _)| *until <= now) {
             table.releases.pop_first();
             let Some(entry) = table.entries.get_mut(&id) else {
@@ -387,7 +383,7 @@ impl<T: Clone> Roster<T> {
                 .put(Exclusions::TRIAL_TAKEN, false)
             {
                 entry.ejections.lengthen();
-                has_changes = true;
+                table.has_changed = true;
             }
             self.schedule(&mut table, id, now);
         }
@@ -404,8 +400,8 @@ impl<T: Clone> Roster<T> {
         self.next_due.store(next_release.min(next_review), Relaxed);
         drop(table);
         for (record, own, others) in outliers {
-            has_changes |= self.eject(record.id, Reason::Rate { own, others }, now);
+            self.eject(record.id, Reason::Rate { own, others }, now);
         }
-        Tick { due, has_changes }
+        due
     }
 }

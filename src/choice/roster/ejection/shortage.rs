@@ -13,48 +13,47 @@
 //! somewhere to send its load, and is exempt.
 
 use super::Reason;
-use crate::choice::record::{Exclusions, HostRecord};
+use crate::choice::record::{Exclusions, HostId, HostRecord};
 use crate::choice::roster::Roster;
 use crate::choice::roster::table::Table;
 use crate::support::clock::Nanos;
 
-/// Whether the host's present run has uses that were slow to end, as timeouts are.
-fn is_timing_out(record: &HostRecord) -> bool {
-    record.signals.estimate.run().slow > 0
-}
-
 /// Whether a shortage keeps a host that has no backup from being ejected for this reason.
-pub(super) fn spares<T>(table: &Table<T>, record: &HostRecord, reason: Reason, now: Nanos) -> bool {
+pub(super) fn spares<T>(table: &Table<T>, reason: Reason, is_timing_out: bool, now: Nanos) -> bool {
     now < table.shortage_until
         && match reason {
-            Reason::Errors(_) | Reason::Silence(_) => is_timing_out(record),
+            Reason::Errors(_) | Reason::Silence(_) => is_timing_out,
             Reason::Rate { .. } => true,
             Reason::Trial => false,
         }
 }
 
 impl<T: Clone> Roster<T> {
-    /// Takes in a run of failures that has left its host in rotation. Tells whether it starts a
-    /// shortage.
-    pub(super) fn note_shortage(&self, record: &HostRecord, run: u32, now: Nanos) -> bool {
-        if !is_timing_out(record) || self.has_backup(record) {
-            return false;
+    pub(super) fn is_timing_out(&self, host: HostId) -> bool {
+        self.blame.with(|blame| blame.is_timing_out(host))
+    }
+
+    /// Takes in a run of failures that has left its host in rotation. It may start a shortage.
+    pub(super) fn note_shortage(&self, record: &HostRecord, run: u32, now: Nanos) {
+        if !self.is_timing_out(record.id) || self.has_backup(record) {
+            return;
         }
-        let mut guard = self.table.lock();
+        let mut guard = self.table();
         let table = &mut *guard;
         let until = now.saturating_add(self.policy.max_backoff);
         if now < table.shortage_until {
             if run == self.policy.ejection.consecutive_failures {
                 table.shortage_until = until;
             }
-            return false;
+            return;
         }
-        if table.sick == 0 || !self.is_capped(table) {
-            return false;
+        if table.counts.sick == 0 || !self.is_capped(table) {
+            return;
         }
         table.shortage_until = until;
-        let is_busy =
-            |host: &HostRecord| host.exclusions().has(Exclusions::EJECTED) && is_timing_out(host);
+        let is_busy = |host: &HostRecord| {
+            host.exclusions().has(Exclusions::EJECTED) && self.is_timing_out(host.id)
+        };
         let out = table.releases.iter().map(|(_, id)| *id);
         let busy: Vec<_> = out
             .filter(|id| table.entries.get(id).is_some_and(|e| is_busy(&e.record)))
@@ -62,6 +61,6 @@ impl<T: Clone> Roster<T> {
         for host in busy {
             self.release_at(table, host, now);
         }
-        true
+        table.has_changed = true;
     }
 }
