@@ -108,7 +108,12 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
             Ok(answer) => println!("{answer}"),
             Err(error) => println!("{error} ({:?})", service.driver().classify(error)),
         }
-        conn.release(reply.as_ref().err(), Score::UP);
+        let score = if reply.is_ok() {
+            Score::UP
+        } else {
+            Score::DOWN
+        };
+        conn.release(reply.as_ref().err(), score);
     }
 
     println!("\nTemporary and Fatal faults count against a host; a Request fault does not:");

@@ -35,7 +35,8 @@ async fn ping(hosts: Vec<String>) -> Result<(), Box<dyn Error>> {
             Ok(()) => println!("ping {number} sent to {}", conn.address()),
             Err(error) => println!("ping {number} to {} failed: {error}", conn.address()),
         }
-        conn.release(sent.as_ref().err(), Score::UP);
+        let score = if sent.is_ok() { Score::UP } else { Score::DOWN };
+        conn.release(sent.as_ref().err(), score);
         tokio::time::sleep(Duration::from_millis(500)).await;
     }
     service.close().await;

@@ -17,7 +17,9 @@ async fn get(client: &Client, chooser: &Chooser, path: &str) -> Result<String, B
     let body = async { response?.error_for_status()?.text().await }.await;
     match body.as_ref().map_err(reqwest::Error::status) {
         Ok(_) => pick.mark(None, Score::UP),
-        Err(Some(status)) if status.is_client_error() => pick.mark(Some(Fault::Request), Score::UP),
+        Err(Some(status)) if status.is_client_error() => {
+            pick.mark(Some(Fault::Request), Score::DOWN)
+        }
         Err(Some(_)) => pick.mark(Some(Fault::Temporary), Score::DOWN),
         Err(None) => pick.mark(Some(Fault::Fatal), Score::DOWN),
     }

@@ -58,7 +58,8 @@ macro_rules! metric_setters {
         /// Gives at most this many hosts metrics of their own, from 0 to 10,000. The default is
         /// 100.
         ///
-        /// Hosts that are out of rotation come first. A service's own metrics cover all its hosts.
+        /// Hosts that are out of rotation or ailing come first. A service's own metrics cover all
+        /// its hosts.
         pub fn max_reported_hosts(mut self, count: usize) -> Self {
             self.metrics.max_reported_hosts = count;
             self

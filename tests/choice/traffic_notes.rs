@@ -27,7 +27,7 @@ async fn each_fault_is_named() {
     let faults: [(&[Reply], &str); 6] = [
         (
             &[Good(80.0); 3],
-            "slower: takes 80.0ms, against 10.0ms elsewhere",
+            "slower: takes 8.0 times as long as the best host",
         ),
         (
             &[Good(80.0)],

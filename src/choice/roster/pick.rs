@@ -201,6 +201,8 @@ impl<T: Clone> Roster<T> {
         let is_reached = place == 0 || view.tiers[place - 1].keep < 1.0;
         if record.is_unchecked() && !is_reached {
             Some("new: waits for its first health check".into())
+        } else if !is_reached && self.policy.is_in_url_order && !record.is_backup() {
+            Some("a backup, by the URL's order: load_balance_hosts=random would use it too".into())
         } else if !is_reached {
             Some("a backup: hosts that come before it are in rotation".into())
         } else if now < record.ramp_until.load(Relaxed) {

@@ -33,6 +33,8 @@ pub(crate) struct ChoiceSettings {
     pub(crate) spill_below: f64,
     pub(crate) spill_when_full: bool,
     pub(crate) subset: Option<(usize, u64)>,
+    /// The hosts' priorities come from their order in a database's URL.
+    pub(crate) is_in_url_order: bool,
 }
 
 /// The checked settings that a roster consults as it runs.
@@ -44,6 +46,7 @@ pub(super) struct Policy {
     pub(super) slow_start: Nanos,
     pub(super) spill_below: f64,
     pub(super) spill_when_full: bool,
+    pub(super) is_in_url_order: bool,
 }
 
 /// The most that `max_hosts` may be.
@@ -83,6 +86,7 @@ impl ChoiceSettings {
             spill_below: 0.0,
             spill_when_full: false,
             subset: None,
+            is_in_url_order: false,
         }
     }
 
@@ -136,6 +140,7 @@ impl ChoiceSettings {
                 slow_start: nanos(self.slow_start),
                 spill_below: self.spill_below,
                 spill_when_full: self.spill_when_full,
+                is_in_url_order: self.is_in_url_order,
             },
         };
         Ok((roster, self.hosts?))

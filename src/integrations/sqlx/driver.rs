@@ -174,7 +174,8 @@ impl<DB: SqlxDatabase> SqlxDriver<DB> {
         });
         let hosts: Vec<_> = hosts.collect();
         let dial_timeout = self.dial_timeout;
-        let builder = Service::builder(name, self).hosts(hosts);
+        let mut builder = Service::builder(name, self).hosts(hosts);
+        builder.choice.is_in_url_order = is_in_order;
         match dial_timeout {
             Some(timeout) => builder.dial_timeout(timeout),
             None => builder,

@@ -130,7 +130,7 @@ async fn two_addresses_of_one_primary_are_both_used() {
 }
 
 #[tokio::test]
-async fn each_form_of_a_refused_write_shows_the_demotion() {
+async fn each_form_of_a_refused_write_shows_the_demotion_on_each_version() {
     let forms = [
         "command",
         "pipeline",
@@ -192,7 +192,7 @@ async fn each_form_of_a_refused_write_shows_the_demotion() {
 }
 
 #[tokio::test]
-async fn a_blocked_command_that_a_demotion_ends_shows_it() {
+async fn a_blocked_command_that_a_demotion_ends_shows_it_on_each_version() {
     for version in Version::ALL {
         let servers = [Redis::start_version(version, &[])];
         let cache = build(driver(&servers).role(Role::Primary));

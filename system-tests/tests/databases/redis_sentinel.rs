@@ -86,7 +86,7 @@ async fn no_write_is_lost_to_an_old_primary_that_restarts_after_a_failover() {
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-async fn no_write_is_lost_in_a_failover_that_an_operator_asks_for() {
+async fn no_write_is_lost_in_a_failover_that_an_operator_asks_for_on_each_version() {
     let run = async |version| {
         let (servers, sentinels) = group::<2>(version, 2).await;
         // The Sentinel that leads the failover is one that the service must learn of.

@@ -18,7 +18,7 @@ async fn read(cache: &Cache) -> Option<String> {
 }
 
 #[tokio::test]
-async fn a_replica_gets_no_reads_until_it_has_synced_and_keeps_them_when_cut_off() {
+async fn a_replica_gets_no_reads_until_it_has_synced_and_keeps_them_when_cut_off_on_each_version() {
     for version in Version::ALL {
         let slow_to_sync = [
             "repl-diskless-sync yes",
@@ -76,7 +76,7 @@ async fn with_failed_snapshot(version: Version) -> Redis {
 }
 
 #[tokio::test]
-async fn a_server_that_refuses_writes_still_serves_reads() {
+async fn a_server_that_refuses_writes_still_serves_reads_on_each_version() {
     for version in Version::ALL {
         let servers = [with_failed_snapshot(version).await];
         for role in [Role::Any, Role::Primary] {

@@ -5,6 +5,7 @@
 
 mod graphs;
 mod haproxy;
+mod readme;
 mod recipes;
 mod shop;
 mod tutorial;
@@ -26,6 +27,7 @@ use tempfile::NamedTempFile;
 #[rustfmt::skip]
 const TESTS: &[(&str, &str, &str)] = &[
     ("axum_shop", "examples/shop.rs", "the_shop_loses_no_order_and_no_read_in_a_failover"),
+    ("bandit", "examples/readme.rs", "the_bandit_keeps_to_the_quicker_host_and_reports_its_scores"),
     ("custom_driver", "examples/main.rs", "custom_driver_tells_its_faults_apart"),
     ("custom_selecter", "examples/main.rs", "custom_selecter_overflows_to_the_west"),
     ("demo", "examples/main.rs", "the_demo_runs_to_its_summary"),
@@ -35,6 +37,7 @@ const TESTS: &[(&str, &str, &str)] = &[
     ("http_client", "http/nginx.rs", "the_example_runs"),
     ("ping", "examples/main.rs", "ping_reaches_both_hosts"),
     ("postgres_failover", "examples/main.rs", "postgres_failover_finds_the_primary"),
+    ("primary_and_standbys", "examples/readme.rs", "writes_find_the_primary_and_reads_find_the_quicker_standby"),
     ("redis_replicas", "examples/main.rs", "redis_replicas_reads_what_it_wrote"),
     ("reqwest_chooser", "examples/recipes.rs", "reqwest_is_steered_away_from_the_host_that_is_down"),
     ("shared_client", "examples/recipes.rs", "all_callers_share_one_connection_to_a_host"),

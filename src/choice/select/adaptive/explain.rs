@@ -56,8 +56,7 @@ pub(super) fn explain(
     }
     let failed = summary.run().failed;
     Some(if greatest == slowness {
-        let (own, other) = (time(cost.latency), time(best.latency));
-        format!("slower: takes {own}, against {other} elsewhere")
+        format!("slower: takes {slowness:.1} times as long as the best host")
     } else if greatest == slow_factor {
         let percent = summary.slow_rate.least.get() * 100.0;
         let slow_time = time(summary.slow_time.get());

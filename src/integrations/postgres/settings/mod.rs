@@ -90,7 +90,9 @@ impl PostgresDriver {
     /// if it has one, as the `dial_timeout`.
     pub fn into_builder(self, name: &str) -> ServiceBuilder<Self> {
         let (hosts, dial_timeout) = (self.hosts.clone(), self.dial_timeout);
-        let builder = Service::builder(name, self).hosts(hosts);
+        let is_in_order = self.is_in_order;
+        let mut builder = Service::builder(name, self).hosts(hosts);
+        builder.choice.is_in_url_order = is_in_order;
         match dial_timeout {
             Some(timeout) => builder.dial_timeout(timeout),
             None => builder,
