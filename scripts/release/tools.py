@@ -40,7 +40,7 @@ class Build:
     """Today's crate and command, as `scripts/test` builds them."""
 
     def __init__(self, scratch):
-        cargo_test = ["cargo", "test", "--locked", "--quiet", "--workspace", "--all-features"]
+        cargo_test = ["cargo", "test", "--locked", "--quiet", "--all-features", "-p", "banditpool", "-p", "system-tests"]
         self.libraries = library_flags(scratch, *cargo_test, "--doc")
         self.system_libraries = library_flags(scratch, *cargo_test, "--doc", package="system-tests")
         metadata = json.loads(run("cargo", "metadata", "--no-deps", "--format-version=1"))

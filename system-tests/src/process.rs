@@ -128,3 +128,12 @@ pub(crate) fn run(command: &mut Command) -> String {
     );
     String::from_utf8_lossy(&output.stdout).trim().to_owned()
 }
+
+/// The command that runs an example. A run of all the tests builds the examples; before a run of
+/// only some, use `cargo build --all-features -p banditpool -p system-tests --examples`.
+pub fn example(name: &str) -> Command {
+    let this_test = std::env::current_exe().expect("this test has a path");
+    let path = this_test.with_file_name("../examples").join(name);
+    assert!(path.exists(), "{name} is not built; see {}", file!());
+    Command::new(path)
+}

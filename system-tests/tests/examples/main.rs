@@ -1,7 +1,4 @@
 //! Every example is run: here as a program, or by the test that [`TESTS`] names for it.
-//!
-//! `cargo test --workspace --all-features` builds the examples. Before you run this file alone,
-//! run `cargo build --workspace --all-features --examples`.
 
 mod graphs;
 mod haproxy;
@@ -19,7 +16,7 @@ use std::process::Command;
 
 use system_tests::dnsmasq::Dnsmasq;
 use system_tests::postgres::Postgres;
-use system_tests::process::Process;
+use system_tests::process::{Process, example};
 use system_tests::redis::Redis;
 use tempfile::NamedTempFile;
 
@@ -63,13 +60,6 @@ fn every_example_has_a_test_that_runs_it() {
         let is_there = source.contains(&format!("fn {test}("));
         assert!(is_there, "{file} has no test {test}, for {example}");
     }
-}
-
-fn example(name: &str) -> Command {
-    let this_test = std::env::current_exe().unwrap();
-    let path = this_test.with_file_name("../examples").join(name);
-    assert!(path.exists(), "{name} is not built; see {}", file!());
-    Command::new(path)
 }
 
 /// What an example prints, which must end well.

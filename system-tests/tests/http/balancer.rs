@@ -1,17 +1,10 @@
-//! The `http_balancer` example, which `compare_http` can act as.
+//! The `http_balancer` example.
 
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, TcpStream};
-use std::process::Command;
 
 use system_tests::nginx::Nginx;
-use system_tests::process::{Process, free_port};
-
-fn example() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_compare_http"));
-    command.env("COMPARE_HTTP_BALANCER", "1");
-    command
-}
+use system_tests::process::{Process, example, free_port};
 
 fn exchange(port: u16, request: &str) -> String {
     let mut stream = TcpStream::connect((Ipv4Addr::LOCALHOST, port)).unwrap();
@@ -39,7 +32,7 @@ fn it_forwards_all_but_hop_by_hop_headers_and_tells_of_an_outage() {
     let mut nginx = Nginx::start(backend, &site, &[]);
     let log = tempfile::NamedTempFile::new().unwrap();
     let arguments = ["--listen", &format!("127.0.0.1:{port}"), &nginx.address()];
-    let mut balancer = Process::start(example().args(arguments), log.path());
+    let mut balancer = Process::start(example("http_balancer").args(arguments), log.path());
     balancer.wait_for_port(port);
 
     let headers = "Host: shop.test\r\nConnection: close, X-One\r\nConnection: x-two\r\n\
@@ -85,7 +78,7 @@ fn it_names_what_is_wrong_with_its_arguments() {
         ),
         ("--listen 127.0.0.1:0 backend", "the port is missing"),
     ] {
-        let output = example().args(arguments.split(' ')).output().unwrap();
+        let output = example("http_balancer").args(arguments.split(' ')).output().unwrap();
         let error = String::from_utf8_lossy(&output.stderr);
         assert!(!output.status.success() && error.contains(said), "{error}");
     }

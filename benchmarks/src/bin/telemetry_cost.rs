@@ -1,6 +1,6 @@
 //! Measures what metrics and the status page cost an idle service, on Linux.
 //!
-//! `cargo run --release -p system-tests --bin telemetry_cost -- [HOSTS]`
+//! `cargo run --release -p benchmarks --bin telemetry_cost -- [HOSTS]`
 
 use std::io;
 use std::time::{Duration, Instant};

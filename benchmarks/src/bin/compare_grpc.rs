@@ -2,7 +2,7 @@
 //! same two tonic servers.
 //!
 //! ```sh
-//! cargo run --release -p system-tests --bin compare_grpc
+//! cargo run --release -p benchmarks --bin compare_grpc
 //! ```
 //!
 //! The channels take turns, so that a drift of the machine falls on both alike.

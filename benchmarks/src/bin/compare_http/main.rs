@@ -2,8 +2,8 @@
 //!
 //! ```sh
 //! scripts/install-servers --peers
-//! cargo run --release -p system-tests --bin compare_http            # requests a second
-//! cargo run --release -p system-tests --bin compare_http -- tails   # latency at a steady rate
+//! cargo run --release -p benchmarks --bin compare_http            # requests a second
+//! cargo run --release -p benchmarks --bin compare_http -- tails   # latency at a steady rate
 //! ```
 //!
 //! | Option | Effect |
