@@ -114,7 +114,8 @@ impl<F: Fleet> Refresher<F> {
             self.reports
                 .send_replace((demand, self.listing.error.clone()));
             self.pause(count).await;
-            (demand, began) = (*self.demands.borrow_and_update(), Instant::now());
+            demand = *self.demands.borrow_and_update();
+            began = Instant::now();
             was_claimed = self.state.last_chance.is_claimed();
             outcome = self.discovery.look_up().await;
         }
@@ -188,12 +189,13 @@ impl<F: Fleet> Refresher<F> {
     }
 
     fn set_hosts(&self, fleet: &Arc<F>, listed: &[Host]) -> Result<(), ConfigError> {
-        let listed = listed
-            .iter()
-            .map(|host| match self.discovery.prefers(host.address()) {
-                true => host.clone().with_origin(Origin::Preferred),
-                false => host.clone().with_origin(Origin::Listed),
-            });
+        let listed = listed.iter().map(|host| {
+            if self.discovery.prefers(host.address()) {
+                host.clone().with_origin(Origin::Preferred)
+            } else {
+                host.clone().with_origin(Origin::Listed)
+            }
+        });
         let fallbacks = self.discovery.fallbacks.iter();
         let fallbacks = fallbacks.map(|host| host.clone().with_origin(Origin::Fallback));
         fleet.set_hosts(listed.chain(fallbacks).collect(), Origin::Listed)
@@ -201,9 +203,10 @@ impl<F: Fleet> Refresher<F> {
 
     /// Waits until the next lookup is due, for whatever reason.
     async fn pause(&mut self, count: HostCount) {
-        self.misses = match count.are_all_out() || self.listing.error.is_some() {
-            true => self.misses.saturating_add(1),
-            false => 0,
+        self.misses = if count.are_all_out() || self.listing.error.is_some() {
+            self.misses.saturating_add(1)
+        } else {
+            0
         };
         let (now, schedule) = (Instant::now(), &self.discovery.schedule);
         let ttl = schedule.interval.or(self.listing.ttl).unwrap_or_default();

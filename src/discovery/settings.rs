@@ -58,9 +58,10 @@ impl Schedule {
 
     /// The span over which clients that lose a host together spread their lookups.
     pub(super) fn loss_spread(&self) -> Duration {
-        match self.jitter > 0.0 {
-            true => self.floor().mul_f64(self.jitter.max(0.5)),
-            false => Duration::ZERO,
+        if self.jitter > 0.0 {
+            self.floor().mul_f64(self.jitter.max(0.5))
+        } else {
+            Duration::ZERO
         }
     }
 }

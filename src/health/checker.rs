@@ -85,14 +85,18 @@ impl<F: Fleet, R: Fn(&Address, CheckError)> Checker<F, R> {
             let now = Instant::now();
             if is_stale && now >= rescan_from {
                 self.rescan(&fleet, now);
-                (is_stale, rescan_from) = (false, now + RESCAN_PAUSE);
+                is_stale = false;
+                rescan_from = now + RESCAN_PAUSE;
             }
             self.begin_rounds(&fleet, now);
             drop(fleet);
 
-            let next_round = self.due.first().and_then(|&(at, _)| match self.has_slot() {
-                true => Some(at),
-                false => Some(self.slots.front()?.0),
+            let next_round = self.due.first().and_then(|&(at, _)| {
+                if self.has_slot() {
+                    Some(at)
+                } else {
+                    Some(self.slots.front()?.0)
+                }
             });
             let wake_at = next_round
                 .into_iter()

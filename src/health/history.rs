@@ -29,7 +29,8 @@ impl History {
             self.contrary_rounds + 1
         };
         if self.contrary_rounds >= needed {
-            (self.is_up, self.contrary_rounds) = (result.passed(), 0);
+            self.is_up = result.passed();
+            self.contrary_rounds = 0;
         }
         if self.results.len() == ROUNDS_KEPT {
             self.results.pop_front();

@@ -181,9 +181,10 @@ where
         conn: &mut Self::Conn,
         idle: Duration,
     ) -> Result<(), Self::Error> {
-        match std::mem::take(&mut conn.was_reset) && idle < RECYCLE_STAYS_FRESH {
-            true => Ok(()),
-            false => self.recycle(conn).await,
+        if std::mem::take(&mut conn.was_reset) && idle < RECYCLE_STAYS_FRESH {
+            Ok(())
+        } else {
+            self.recycle(conn).await
         }
     }
 

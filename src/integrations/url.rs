@@ -175,9 +175,10 @@ pub(super) fn port(text: &str, default: u16) -> Result<u16, ConfigError> {
 /// Joins a name or an IP address, with no brackets, to its port.
 pub(super) fn address(host: &str, port: u16) -> Result<Address, ConfigError> {
     let host = host.trim();
-    let text = match host.contains(':') {
-        true => format!("[{host}]:{port}"),
-        false => format!("{host}:{port}"),
+    let text = if host.contains(':') {
+        format!("[{host}]:{port}")
+    } else {
+        format!("{host}:{port}")
     };
     let valid = "given hosts that are DNS names or IP addresses, with their ports apart";
     text.parse().map_err(|_| malformed(valid))

@@ -17,9 +17,10 @@ pub(crate) const SECOND: Nanos = 1_000 * MILLISECOND;
 /// Converts a span, cutting it at a year so that sums cannot overflow.
 #[inline]
 pub(crate) fn nanos(span: Duration) -> Nanos {
-    match span.as_secs() < YEAR.as_secs() {
-        true => span.as_secs() * SECOND + Nanos::from(span.subsec_nanos()),
-        false => YEAR.as_secs() * SECOND,
+    if span.as_secs() < YEAR.as_secs() {
+        span.as_secs() * SECOND + Nanos::from(span.subsec_nanos())
+    } else {
+        YEAR.as_secs() * SECOND
     }
 }
 

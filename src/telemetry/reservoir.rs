@@ -175,7 +175,8 @@ mod tests {
         let batches = (0..2_000).map(|serial| (serial, flush(&reservoir, serial..serial + 1)));
         let (mut counted, mut kept) = (0, 0);
         for (serial, batch) in batches.filter(|(_, batch)| !batch.samples.is_empty()) {
-            (counted, kept) = (counted + batch.events, kept + 1);
+            counted += batch.events;
+            kept += 1;
             assert_eq!(counted, serial + 1);
         }
         assert!((8..40).contains(&kept), "{kept}");

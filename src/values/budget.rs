@@ -97,7 +97,8 @@ impl RetryBudget {
             1.0
         };
         account.balance = account.balance * (-age).exp() + earned * unfaded;
-        (account.deposits_seen, account.settled_at) = (deposits, now);
+        account.deposits_seen = deposits;
+        account.settled_at = now;
         account
     }
 }

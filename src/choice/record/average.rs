@@ -47,16 +47,21 @@ impl Average {
                 self.finished[(skipped % BUCKETS) as usize] = f32::NAN;
             }
         }
-        (self.sum, self.count, self.ends_at) = (0.0, 0, (next + 1) * width);
+        self.sum = 0.0;
+        self.count = 0;
+        self.ends_at = (next + 1) * width;
     }
 
     /// `None` when no feedback lies in the window.
     pub(crate) fn value(&self, now: Nanos, width: Nanos) -> Option<f64> {
         let open = (self.ends_at / width).checked_sub(1)?;
         let oldest = (now / width).max(open).saturating_sub(BUCKETS - 1);
-        let means = (oldest..=open).map(|bucket| match bucket == open {
-            true => self.sum / self.count as f64,
-            false => f64::from(self.finished[(bucket % BUCKETS) as usize]),
+        let means = (oldest..=open).map(|bucket| {
+            if bucket == open {
+                self.sum / self.count as f64
+            } else {
+                f64::from(self.finished[(bucket % BUCKETS) as usize])
+            }
         });
         let (total, weights) = means
             .skip_while(|mean| mean.is_nan())

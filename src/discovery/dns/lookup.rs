@@ -144,9 +144,10 @@ impl<'a> Lookup<'a> {
         name: &Name,
         port: u16,
     ) -> Result<BTreeSet<SocketAddr>, DiscoveryError> {
-        let candidates = match self.client.pinned(name, self.families).is_empty() {
-            true => self.client.candidates(name),
-            false => vec![name.clone()],
+        let candidates = if self.client.pinned(name, self.families).is_empty() {
+            self.client.candidates(name)
+        } else {
+            vec![name.clone()]
         };
         let mut failure = None;
         for candidate in candidates {

@@ -101,7 +101,9 @@ impl Server {
                 TokioResolver::builder_with_config(config, TokioRuntimeProvider::default());
             let options = builder.options_mut();
             // An attempt already resends a lost datagram, and the caller keeps the time.
-            (options.cache_size, options.attempts, options.timeout) = (0, 0, YEAR);
+            options.cache_size = 0;
+            options.attempts = 0;
+            options.timeout = YEAR;
             (options.use_hosts_file, options.edns0) = (ResolveHosts::Never, edns);
             builder.build()
         };

@@ -114,9 +114,10 @@ impl Usage {
             error.kind(),
             ErrorKind::ConnectionReset | ErrorKind::BrokenPipe | ErrorKind::UnexpectedEof
         );
-        match hung_up && self.was_idle {
-            true => Stale::Lost(error).into(),
-            false => error,
+        if hung_up && self.was_idle {
+            Stale::Lost(error).into()
+        } else {
+            error
         }
     }
 

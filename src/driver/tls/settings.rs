@@ -237,8 +237,9 @@ pub(crate) fn system_certificates() -> Result<Vec<CertificateDer<'static>>, Conf
 pub(crate) fn system_roots() -> Result<RootCertStore, ConfigError> {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(system_certificates()?);
-    match roots.is_empty() {
-        true => Err(no_system_roots("none can be read")),
-        false => Ok(roots),
+    if roots.is_empty() {
+        Err(no_system_roots("none can be read"))
+    } else {
+        Ok(roots)
     }
 }

@@ -69,9 +69,10 @@ fn locate(name: &str, ip: &str, port: u16) -> Result<Address, ConfigError> {
         let parsed = ip.parse::<IpAddr>();
         let ip = parsed.map_err(|_| bad_value("hostaddr", "a list of IP addresses", ip))?;
         let address = Address::from(std::net::SocketAddr::new(ip, port));
-        return Ok(match name.is_empty() || name.starts_with('/') {
-            true => address,
-            false => address.with_server_name(name),
+        return Ok(if name.is_empty() || name.starts_with('/') {
+            address
+        } else {
+            address.with_server_name(name)
         });
     }
     let directory = match name {

@@ -38,9 +38,10 @@ impl AllowedMethods {
         let is_negated = list.starts_with('!');
         let mut allowed = [is_negated; METHODS.len()];
         for item in list.split(',') {
-            let name = match is_negated {
-                true => item.strip_prefix('!').ok_or_else(invalid)?,
-                false => item,
+            let name = if is_negated {
+                item.strip_prefix('!').ok_or_else(invalid)?
+            } else {
+                item
             };
             let index = METHODS.iter().position(|(known, _)| *known == name);
             let index = index.filter(|index| allowed[*index] == is_negated);
@@ -85,9 +86,10 @@ impl LoginWatch {
             if let (Ok(false), Some(code)) = (verdict, body.first_chunk()) {
                 let code = u32::from_be_bytes(*code);
                 // tokio-postgres itself refuses an acceptance that cuts SCRAM short.
-                verdict = match code == ACCEPTED && self.was_asked {
-                    true => Ok(true),
-                    false => self.allowed.check(code).map(|()| code == ACCEPTED),
+                verdict = if code == ACCEPTED && self.was_asked {
+                    Ok(true)
+                } else {
+                    self.allowed.check(code).map(|()| code == ACCEPTED)
                 };
                 self.was_asked = true;
             }

@@ -114,7 +114,7 @@ impl<C: Claim> Election<C> {
         let current = self.choice.lock().current(claim.cluster()).cloned();
         // A standby that has just been promoted is most unlikely to have a newer rival.
         let is_promoted = self.choice.lock().is_promoted(server);
-        let survey = Survey {
+        let round = Round {
             wait: if is_promoted {
                 SHORT_WAIT
             } else {
@@ -125,9 +125,9 @@ impl<C: Claim> Election<C> {
             current: current.as_ref(),
             began_at: Instant::now(),
         };
-        let answers = survey.run(self.hosts(), &mut open_questions).await;
+        let answers = round.run(self.hosts(), &mut open_questions).await;
         let mut choice = self.choice.lock();
-        if !survey.confirms_current(&answers) {
+        if !round.confirms_current(&answers) {
             choice.elect(claim.cluster(), &answers);
         }
         choice.verdict(server, claim)
@@ -135,7 +135,7 @@ impl<C: Claim> Election<C> {
 }
 
 /// One round of questions, to all the hosts at once.
-struct Survey<'a, S: Servers> {
+struct Round<'a, S: Servers> {
     servers: &'a S,
     /// The server that prompted it, which need not be asked again.
     own: (&'a Server, &'a S::Claim),
@@ -144,7 +144,7 @@ struct Survey<'a, S: Servers> {
     wait: Duration,
 }
 
-impl<S: Servers> Survey<'_, S> {
+impl<S: Servers> Round<'_, S> {
     /// The answers, in the order of `hosts`. It stops early if the current primary stays.
     async fn run(
         &self,

@@ -103,9 +103,10 @@ impl fmt::Display for Clients {
         };
         words.extend(shown.0.iter().map(|&(first, last)| {
             let [first, last] = [first, last].map(|n| Ipv6Addr::from_bits(n).to_canonical());
-            match first == last {
-                true => first.to_string(),
-                false => format!("{first}-{last}"),
+            if first == last {
+                first.to_string()
+            } else {
+                format!("{first}-{last}")
             }
         }));
         f.write_str(&words.join(" "))

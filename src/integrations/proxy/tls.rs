@@ -37,9 +37,10 @@ pub(super) fn acceptor(
         Some(installed) => Arc::clone(installed),
         None => Arc::new(rustls::crypto::ring::default_provider()),
     };
-    let versions = match only_tls13 {
-        true => &[&TLS13][..],
-        false => rustls::DEFAULT_VERSIONS,
+    let versions = if only_tls13 {
+        &[&TLS13][..]
+    } else {
+        rustls::DEFAULT_VERSIONS
     };
     let mut config = ServerConfig::builder_with_provider(provider)
         .with_protocol_versions(versions)

@@ -86,9 +86,10 @@ impl Connector {
         let opened = MultiplexedConnection::new_with_config(&login, stream, config).await;
         let (conn, pump) = opened.map_err(|error| {
             let goes_beyond_auth = login.db() != 0 || login.protocol().supports_resp3();
-            match goes_beyond_auth && error.is_connection_dropped() {
-                true => LoginError::HungUp(error).into(),
-                false => error::without_password(error),
+            if goes_beyond_auth && error.is_connection_dropped() {
+                LoginError::HungUp(error).into()
+            } else {
+                error::without_password(error)
             }
         })?;
         Ok((conn, Box::pin(pump)))
@@ -146,9 +147,10 @@ impl AsyncRead for WriteFirst {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        match self.has_written {
-            true => Pin::new(&mut self.stream).poll_read(cx, buf),
-            false => Poll::Pending,
+        if self.has_written {
+            Pin::new(&mut self.stream).poll_read(cx, buf)
+        } else {
+            Poll::Pending
         }
     }
 }

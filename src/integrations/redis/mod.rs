@@ -175,16 +175,19 @@ impl RedisDriver {
     pub fn tls(mut self, tls: Tls) -> Self {
         let settings = Arc::make_mut(&mut self.dialer);
         if let Some(sentinels) = settings.sentinels.as_mut().filter(|it| !it.has_own_tls) {
-            (sentinels.connector.tls, self.missing_sentinel_roots) = (Some(tls.clone()), None);
+            sentinels.connector.tls = Some(tls.clone());
+            self.missing_sentinel_roots = None;
         }
-        (settings.connector.tls, self.missing_roots) = (Some(tls), None);
+        settings.connector.tls = Some(tls);
+        self.missing_roots = None;
         self
     }
 
     /// Uses TLS with these settings for the Sentinels alone. Without Sentinels it does nothing.
     pub fn sentinel_tls(mut self, tls: Tls) -> Self {
         if let Some(sentinels) = &mut self.settings().sentinels {
-            (sentinels.connector.tls, sentinels.has_own_tls) = (Some(tls), true);
+            sentinels.connector.tls = Some(tls);
+            sentinels.has_own_tls = true;
         }
         self.missing_sentinel_roots = None;
         self

@@ -115,9 +115,10 @@ async fn by_info(wire: &mut Wire) -> RedisResult<Option<Server>> {
             let down_for = fields.get::<i64>("master_link_down_since_seconds");
             let was_up = down_for.is_some_and(|seconds| (0..NEVER_SECONDS).contains(&seconds));
             // A full sync that broke off has left a replica that was once up with nothing.
-            match was_up && fields.get("slave_repl_offset") != Some(NO_OFFSET) {
-                true => Server::Replica,
-                false => Server::UnsyncedReplica,
+            if was_up && fields.get("slave_repl_offset") != Some(NO_OFFSET) {
+                Server::Replica
+            } else {
+                Server::UnsyncedReplica
             }
         }
         _ => return Ok(None),

@@ -144,9 +144,10 @@ pub(super) struct Table {
 impl Table {
     fn entry(&self, key: &str, value: Value) -> Entry {
         let dot = if self.path.is_empty() { "" } else { "." };
-        let key = match can_be_shown(key) {
-            true => key.escape_debug().to_string(),
-            false => "(a key that is no name)".to_owned(),
+        let key = if can_be_shown(key) {
+            key.escape_debug().to_string()
+        } else {
+            "(a key that is no name)".to_owned()
         };
         let path = format!("{}{dot}{key}", self.path);
         Entry { path, value }

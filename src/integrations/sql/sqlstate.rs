@@ -95,9 +95,10 @@ impl Report<'_> {
         // tokio-postgres names its statements s0, s1 and so on.
         let is_lost_statement =
             matches!(self.code, "26000" | "42P05") && self.message.contains("\"s");
-        let advice = match is_lost_statement {
-            true => " (behind a pooler in transaction mode, use query_typed and execute_typed)",
-            false => "",
+        let advice = if is_lost_statement {
+            " (behind a pooler in transaction mode, use query_typed and execute_typed)"
+        } else {
+            ""
         };
         format!("{} {}: {}{advice}", self.severity, self.code, self.message)
     }

@@ -215,7 +215,8 @@ proptest! {
                 Event::CloseEnds if rig.closing == 0 => {}
                 Event::CloseEnds => {
                     rig.pool.end_close(true);
-                    (rig.closing, gone) = (rig.closing - 1, gone + 1);
+                    rig.closing -= 1;
+                    gone += 1;
                 }
                 Event::Renew => {
                     retired.extend(0..rig.dialled);

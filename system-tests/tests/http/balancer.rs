@@ -78,7 +78,10 @@ fn it_names_what_is_wrong_with_its_arguments() {
         ),
         ("--listen 127.0.0.1:0 backend", "the port is missing"),
     ] {
-        let output = example("http_balancer").args(arguments.split(' ')).output().unwrap();
+        let output = example("http_balancer")
+            .args(arguments.split(' '))
+            .output()
+            .unwrap();
         let error = String::from_utf8_lossy(&output.stderr);
         assert!(!output.status.success() && error.contains(said), "{error}");
     }

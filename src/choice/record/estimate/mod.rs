@@ -62,7 +62,7 @@ impl Sample<'_> {
 pub(super) struct Estimate {
     latency: TypicalLatency,
     is_measured: bool,
-    run: Option<Run>,
+    run: Option<BadUses>,
     /// When the newest use that had an ordinary reply began.
     ordinary_began_at: Nanos,
     harm: Rate,
@@ -80,8 +80,10 @@ pub(super) struct Estimate {
     deferred_uses: u32,
 }
 
+/// The slow or failed uses since the last ordinary one. It only moves picks: ejection counts a
+/// host's failures by itself.
 #[derive(Clone, Copy, Debug)]
-struct Run {
+struct BadUses {
     began_at: Nanos,
     length: u16,
     counts: BadCounts,
@@ -229,7 +231,7 @@ impl Estimate {
 
     fn extend_run(&mut self, sample: &Sample<'_>, time: f32, is_slow: bool) {
         let is_failure = sample.outcome.verdict == Verdict::Failure;
-        let run = self.run.get_or_insert(Run {
+        let run = self.run.get_or_insert(BadUses {
             began_at: sample.began_at,
             length: 0,
             counts: BadCounts::default(),
@@ -253,7 +255,7 @@ impl Estimate {
 
     /// Sees whether this success ends an outage.
     fn end_outage(&mut self, sample: &Sample<'_>, rules: &ScoreRules) {
-        let is_ended = |run: &Run| run.counts.failed > 1 && sample.began_at >= run.began_at;
+        let is_ended = |run: &BadUses| run.counts.failed > 1 && sample.began_at >= run.began_at;
         let Some(run) = self.run.filter(is_ended) else {
             return;
         };

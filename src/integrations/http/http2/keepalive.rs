@@ -197,7 +197,8 @@ mod tests {
     fn pings_are_limited_only_for_grpc_at_the_default_interval() {
         let mut settings = PingSettings::default();
         let (mut idle, mut plain) = (GRPC_CALL, GRPC_CALL);
-        (idle.has_calls, plain.may_be_grpc) = (false, false);
+        idle.has_calls = false;
+        plain.may_be_grpc = false;
         assert_eq!(pings(&settings, GRPC_CALL), [30, 340, 650]);
         assert_eq!(pings(&settings, idle), [30]);
         assert_eq!(pings(&settings, plain)[..3], [30, 60, 90]);
@@ -252,10 +253,7 @@ mod tests {
                     now = now.max(keepalive.due_at(usage));
                     prop_assert_eq!(keepalive.act(usage, now), Action::Ping);
                     keepalive.on_read(now);
-                    match now >= valid_at + secs(if usage.has_calls { 300 } else { 7_200 }) {
-                        true => valid_at = now,
-                        false => strikes += 1,
-                    }
+                    if now >= valid_at + secs(if usage.has_calls { 300 } else { 7_200 }) { valid_at = now } else { strikes += 1 }
                     prop_assert!(strikes <= 2);
                 }
                 now = until;

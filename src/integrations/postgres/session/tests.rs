@@ -12,9 +12,10 @@ fn play(script: &[&str], size: usize) -> Session {
     session.start();
     for line in script {
         for piece in message(line.as_bytes()[1], &line[2..]).chunks(size) {
-            match line.starts_with('>') {
-                true => session.sending(piece, now),
-                false => session.received(piece, now),
+            if line.starts_with('>') {
+                session.sending(piece, now)
+            } else {
+                session.received(piece, now)
             }
         }
     }

@@ -63,8 +63,9 @@ impl SiteAddress {
 
 /// The address to listen on for `host`, if it is an IP address or `localhost`.
 pub(super) fn local_ip(host: &str) -> Option<IpAddr> {
-    match host.eq_ignore_ascii_case("localhost") {
-        true => Some(Ipv4Addr::LOCALHOST.into()),
-        false => values::ip(host).ok().map(|ip| ip.to_canonical()),
+    if host.eq_ignore_ascii_case("localhost") {
+        Some(Ipv4Addr::LOCALHOST.into())
+    } else {
+        values::ip(host).ok().map(|ip| ip.to_canonical())
     }
 }

@@ -78,9 +78,10 @@ pub(super) fn is_handle(directive: &Directive) -> bool {
 
 /// The directive's place in `order`.
 pub(super) fn rank(directive: &Directive, order: &[String]) -> Option<usize> {
-    let name = match is_handle(directive) {
-        true => "handle",
-        false => directive.name(),
+    let name = if is_handle(directive) {
+        "handle"
+    } else {
+        directive.name()
     };
     order.iter().position(|other| same_name(other, name))
 }

@@ -112,9 +112,10 @@ impl<'a> Matchers<'a> {
 
     fn count(&self, test: &Test<'_>) -> Result<(), CaddyfileError> {
         (self.words_read).set(self.words_read.get() + test.words.len().max(1));
-        match self.words_read.get() > MAX_WORDS {
-            true => Err(Mistake::limit("the words of matchers", MAX_WORDS).at(test.line)),
-            false => Ok(()),
+        if self.words_read.get() > MAX_WORDS {
+            Err(Mistake::limit("the words of matchers", MAX_WORDS).at(test.line))
+        } else {
+            Ok(())
         }
     }
 

@@ -117,9 +117,10 @@ pub(super) fn parse(
 fn only_block(top: &[Directive]) -> Result<&Directive, CaddyfileError> {
     fn collect<'a>(level: &'a [Directive], blocks: &mut Vec<&'a Directive>) {
         for directive in level {
-            match directive.is("forwardproxy") {
-                true => blocks.push(directive),
-                false => collect(directive.children(), blocks),
+            if directive.is("forwardproxy") {
+                blocks.push(directive)
+            } else {
+                collect(directive.children(), blocks)
             }
         }
     }

@@ -70,9 +70,10 @@ impl Options {
                 _ => None,
             };
             let port = port.ok_or_else(|| option.misused("this option", "one port number"))?;
-            match option.is("http_port") {
-                true => self.http_port = port,
-                false => self.https_port = port,
+            if option.is("http_port") {
+                self.http_port = port
+            } else {
+                self.https_port = port
             }
             notes.applied(option, "as the port of a site that gives none");
         } else if option.is("default_bind") {
@@ -124,9 +125,10 @@ impl Options {
             || (setting.is("protocols") && has("h1") && (has("h2") || has("h2c")))
             || (setting.is("strict_sni_host") && has("insecure_off"))
             || (setting.is("listener_wrappers") && inside.all(|w| w.is_any("tls http_redirect")));
-        match is_harmless {
-            true => Ok(()),
-            false => Err(setting.unenforced(REMOVE)),
+        if is_harmless {
+            Ok(())
+        } else {
+            Err(setting.unenforced(REMOVE))
         }
     }
 }

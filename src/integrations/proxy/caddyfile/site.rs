@@ -118,9 +118,10 @@ impl Site {
             !theirs.host.is_empty() && self.addresses.iter().any(|ours| ours.port == theirs.port)
         };
         let addresses = self.addresses_of(other, options, context)?;
-        match addresses.iter().any(is_on_our_port) {
-            true => Err(denial.unenforced("deny this site's hosts in the proxy's acl instead")),
-            false => Ok(()),
+        if addresses.iter().any(is_on_our_port) {
+            Err(denial.unenforced("deny this site's hosts in the proxy's acl instead"))
+        } else {
+            Ok(())
         }
     }
 
@@ -176,9 +177,10 @@ impl Site {
             listen.bindings.push(Binding { ips, line });
         }
         if !self.addresses.is_empty() {
-            let effect = match served().count() < self.addresses.len() {
-                true => "as the default listener, with its plain HTTP addresses left out",
-                false => "as the default listener",
+            let effect = if served().count() < self.addresses.len() {
+                "as the default listener, with its plain HTTP addresses left out"
+            } else {
+                "as the default listener"
             };
             notes.applied_as(&self.line, "the site's address", effect);
             listen.addresses = listeners;

@@ -79,9 +79,10 @@ fn needs_tls13(setting: &Directive, context: &Context<'_>) -> Result<bool, Caddy
     }
     if !setting.is("protocols") {
         return Err(
-            setting.unenforced(match setting.is_any("client_auth clients") {
-                true => "client certificates are not supported, so use basic_auth or remote_ip",
-                false => "remove it to accept the defaults of TLS 1.2 and 1.3",
+            setting.unenforced(if setting.is_any("client_auth clients") {
+                "client certificates are not supported, so use basic_auth or remote_ip"
+            } else {
+                "remove it to accept the defaults of TLS 1.2 and 1.3"
             }),
         );
     }

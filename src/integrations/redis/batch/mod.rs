@@ -80,9 +80,10 @@ impl Batcher {
     pub(super) async fn send_command(&self, command: &Cmd) -> RedisResult<Value> {
         let write = |bytes: &mut Vec<u8>| command.write_packed_command(bytes);
         let reply = self.enqueue(write, None).await?;
-        match command.is_no_response() {
-            true => Ok(Value::Nil),
-            false => self.await_reply(reply).await,
+        if command.is_no_response() {
+            Ok(Value::Nil)
+        } else {
+            self.await_reply(reply).await
         }
     }
 

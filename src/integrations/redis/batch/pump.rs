@@ -170,7 +170,8 @@ impl Drop for Pump {
         let mut queue = self.shared.queue.lock();
         queue.ended.get_or_insert_with(closed);
         self.waiters.extend(queue.waiters.drain(..));
-        (queue.bytes, queue.pump) = (Vec::new(), None);
+        queue.bytes = Vec::new();
+        queue.pump = None;
         drop(queue);
         self.shared.has_room.notify_waiters();
     }
