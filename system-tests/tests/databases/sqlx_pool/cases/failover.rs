@@ -54,7 +54,10 @@ pub async fn each_role_finds_its_server(primary: &Server, replica: &Server) {
 pub async fn a_host_with_a_full_disk_is_left(sick: &Server, sound: &Server) {
     for is_in_transaction in [false, true] {
         let db = driver(&[sick, sound]).into_builder("db").build().unwrap();
-        until("it is dialled", async || host(&db, sick.port()).idle > 0).await;
+        // A host whose login is still under way cannot be compared with.
+        for port in [sick.port(), sound.port()] {
+            until("it is dialled", async || host(&db, port).idle > 0).await;
+        }
         let work = async || match is_in_transaction {
             false => db.execute("CALL work()").await.map(drop),
             true => {
