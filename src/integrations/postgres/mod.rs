@@ -201,12 +201,20 @@ impl Driver for PostgresDriver {
 
     async fn dial(&self, address: &Address) -> Result<PostgresConn, PostgresError> {
         let mut conn = watch_dial(self, address, addresses::dial(self, address)).await?;
+        let open = conn.standing.note_dial();
         if let Some(setup) = &self.setup {
             conn = setup(conn).await?;
             expect_idle(&mut conn).await?;
         }
         if self.resets_sessions {
             conn.reset_script = Self::first_row(&mut conn, WRITE_RESET_SCRIPT).await?.pop();
+        }
+        if let Some(open) = open {
+            open.answered();
+        }
+        // A new connection is lent untested, and its server may have hung and been replaced since.
+        if conn.standing.is_outdated() {
+            conn = checks::admit(self, conn).await?;
         }
         forget_exchanges(&conn);
         Ok(conn)

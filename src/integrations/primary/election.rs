@@ -2,14 +2,14 @@
 
 use std::collections::HashMap;
 use std::future::poll_fn;
-use std::sync::{Arc, Weak};
+use std::sync::Weak;
 use std::task::Poll;
 use std::time::Duration;
 
 use tokio::time::{Instant, timeout_at};
 
 use super::choice::{Answer, Choice, Claim, Current, Server, Verdict};
-use super::term::{LONGEST_SILENCE, Term};
+use super::term::{LONGEST_SILENCE, OpenDial};
 use crate::driver::dial_context::{DialContext, HostList};
 use crate::support::sync::Mutex;
 use crate::values::address::Address;
@@ -61,15 +61,14 @@ impl<C> Default for Election<C> {
 }
 
 impl<C: Claim> Election<C> {
-    /// Call it as each dial begins. It gives the term of the host, if that is a current primary.
-    pub(crate) fn note_dial(&self, host: &Address) -> Option<Arc<Term>> {
+    /// Call it as each dial begins. It gives `None` unless the host is a current primary.
+    pub(crate) fn note_dial(&self, host: &Address) -> Option<OpenDial> {
         if let Some(service) = DialContext::current().hosts {
             *self.service.lock() = Some(service);
         }
         let choice = self.choice.lock();
         let current = choice.all_current().find(|it| it.server.host == *host)?;
-        current.term.note_question();
-        Some(current.term.clone())
+        Some(current.term.note_dial())
     }
 
     pub(crate) fn note_standby(&self, server: &Server) {

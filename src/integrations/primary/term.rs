@@ -28,10 +28,18 @@ pub(crate) struct Term {
 
 #[derive(Debug, Default)]
 struct Contact {
-    /// When the first question since the last answer was put.
+    /// Since when an answer has been owed.
     asked_at: Option<Instant>,
+    open_dials: usize,
     heard_at: Option<Instant>,
     is_in_doubt: bool,
+}
+
+impl Contact {
+    /// Starts the silence again. A dial that is still under way is still owed an answer.
+    fn restart(&mut self, now: Instant) {
+        self.asked_at = (self.open_dials > 0).then_some(now);
+    }
 }
 
 impl Term {
@@ -72,7 +80,15 @@ impl Term {
         self.is_over.load(SeqCst)
     }
 
-    /// Notes a dial or a check of the primary, and tells since when it has owed an answer.
+    /// Notes a dial of the primary. It may hang at any of its steps, and for longer than a check
+    /// may, so it counts as a question until it ends.
+    pub(crate) fn note_dial(self: &Arc<Self>) -> OpenDial {
+        self.contact.lock().open_dials += 1;
+        self.note_question();
+        OpenDial { term: self.clone() }
+    }
+
+    /// Notes a check of the primary, and tells since when it has owed an answer.
     pub(crate) fn note_question(&self) -> Instant {
         *self
             .contact
@@ -88,8 +104,8 @@ impl Term {
         contact.heard_at = Some(now);
         let is_late = contact
             .asked_at
-            .take()
             .is_some_and(|at| now - at >= LONGEST_SILENCE);
+        contact.restart(now);
         if is_late {
             self.doubt_with(&mut contact);
         }
@@ -116,7 +132,9 @@ impl Term {
     /// Carries the term on past an election. Work in flight goes on.
     pub(super) fn renew(&self) {
         let mut contact = self.contact.lock();
-        *contact = Contact::default();
+        contact.restart(Instant::now());
+        contact.heard_at = None;
+        contact.is_in_doubt = false;
         self.round.fetch_add(1, SeqCst);
     }
 
@@ -127,6 +145,25 @@ impl Term {
             term: self.clone(),
             round: self.round.load(SeqCst),
         })
+    }
+}
+
+/// A dial of the current primary that is under way. If it is dropped, its answer stays owed.
+pub(crate) struct OpenDial {
+    pub(crate) term: Arc<Term>,
+}
+
+impl OpenDial {
+    pub(crate) fn answered(self) {
+        let term = self.term.clone();
+        drop(self);
+        term.note_answer();
+    }
+}
+
+impl Drop for OpenDial {
+    fn drop(&mut self) {
+        self.term.contact.lock().open_dials -= 1;
     }
 }
 

@@ -205,6 +205,33 @@ async fn a_primary_that_answers_late_must_win_again() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_hang_is_noticed_through_a_dial_that_began_before_the_last_answer() {
+    for (hang, usable) in [(1, "a"), (3, "b")] {
+        let world = World::new([primary(1, "a"), Answer::Standby]);
+        let held = world.admission('a').await;
+        let hung_dial = world.election.note_dial(&address('a'));
+        held.term.note_answer();
+        sleep(Duration::from_secs(hang)).await;
+        world.set('b', primary(2, "b"));
+        held.term.note_answer();
+        drop(hung_dial);
+        assert_eq!(world.usable("ab").await, usable);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_quiet_spell_after_a_dial_is_no_hang() {
+    let world = World::new([primary(1, "a"), Answer::Standby]);
+    let held = world.admission('a').await;
+    let dial = world.election.note_dial(&address('a')).unwrap();
+    held.term.note_answer();
+    dial.answered();
+    sleep(Duration::from_secs(60)).await;
+    held.term.note_answer();
+    assert!(held.holds());
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_promotion_by_mistake_that_is_undone_supersedes_nothing() {
     let world = World::new([primary(1, "a"), Answer::Standby]);
     world.admission('a').await;

@@ -104,14 +104,15 @@ impl Socket {
 
 impl Dialer {
     pub(super) async fn dial(&self, address: &Address, sharing: Sharing) -> RedisResult<Socket> {
-        let held_term = self.election.note_dial(address);
+        let open = self.election.note_dial(address);
         let opened = self.open(address, sharing).await;
-        let (mut socket, server) = opened.inspect_err(|error| match &held_term {
+        match (open, &opened) {
             // Without `INFO`, nothing else would show that the primary has restarted.
-            Some(term) if error.is_connection_refusal() => term.doubt(),
-            Some(term) if !error.is_io_error() => term.note_answer(),
+            (Some(open), Err(error)) if error.is_connection_refusal() => open.term.doubt(),
+            (Some(open), Err(error)) if !error.is_io_error() => open.answered(),
             _ => {}
-        })?;
+        }
+        let (mut socket, server) = opened?;
         match server {
             Server::Primary => DialContext::note_role(HostRole::Primary),
             Server::Unknown => {}

@@ -10,7 +10,7 @@ use super::role::{Mismatch, Role, Target};
 use super::standby::{Standbys, check_lag};
 use crate::driver::dial_context::DialContext;
 use crate::integrations::primary::{
-    Admission, Answer, Election, LONGEST_SILENCE, SHORT_WAIT, SecondPrimary, Server, Servers, Term,
+    Admission, Answer, Election, LONGEST_SILENCE, OpenDial, SHORT_WAIT, SecondPrimary, Server, Servers, Term,
 };
 use crate::values::address::Address;
 use crate::values::host_role::HostRole;
@@ -62,6 +62,12 @@ impl Standing {
         self.reached.is_some_and(|it| it.includes(position))
     }
 
+    /// Notes that the session's dial goes on after its check, as a user's hook makes it. The dial
+    /// that has begun a term is not yet known to it.
+    pub(crate) fn note_dial(&self) -> Option<OpenDial> {
+        self.term().map(Term::note_dial)
+    }
+
     /// The term that the session must not outlast.
     pub(crate) fn term(&self) -> Option<&Arc<Term>> {
         self.admission.as_ref().map(|admission| &admission.term)
@@ -95,12 +101,14 @@ pub(crate) async fn watch_dial<C: Client, T>(
     host: &Address,
     dial: impl Future<Output = Result<T, C::Error>>,
 ) -> Result<T, C::Error> {
-    let term = client.cluster().election.note_dial(host);
+    let open = client.cluster().election.note_dial(host);
     let result = dial.await;
-    if let (Some(term), Err(error)) = (term, &result)
-        && C::failure(error) == Failure::Full
-    {
-        term.note_answer();
+    let has_answered = match &result {
+        Ok(_) => true,
+        Err(error) => C::failure(error) == Failure::Full,
+    };
+    if let Some(open) = open.filter(|_| has_answered) {
+        open.answered();
     }
     result
 }

@@ -226,6 +226,7 @@ impl<DB: SqlxDatabase> SqlxDriver<DB> {
         conn.raw().ping().await?;
         let round_trip = started.elapsed();
         roles::check(self, conn, true).await?;
+        let open = conn.standing.note_dial();
         conn.stop = unless_refused::<DB, _>(DB::start_session(conn.raw()).await)?.flatten();
         // Where a statement cannot be stopped, to close its connection early would only hide it.
         if conn.stop.is_some() {
@@ -236,6 +237,13 @@ impl<DB: SqlxDatabase> SqlxDriver<DB> {
         }
         if self.resets_sessions {
             conn.reset_script = DB::first_row(conn.raw(), WRITE_RESET_SCRIPT).await?.pop();
+        }
+        if let Some(open) = open {
+            open.answered();
+        }
+        // A new connection is lent untested, and its server may have hung and been replaced since.
+        if conn.standing.is_outdated() {
+            roles::check(self, conn, true).await?;
         }
         Ok(())
     }
