@@ -33,20 +33,24 @@ fn servers_that_are_the_bottleneck_go_on_doing_what_they_can() {
     }
 }
 
+/// A deadline that we are not told shows only when it is missed. By then the servers have been sent
+/// about two seconds of work that will be too late.
 #[test]
 fn servers_recover_with_the_end_of_an_overload() {
-    let case = Case {
-        shares_sockets: true,
-        phases: vec![(0.8, 5), (2.0, 10), (0.8, 8)],
-        ..Case::small_servers(0.0, 0)
-    };
-    for contender in Contender::OURS {
-        let run = run(contender, &case);
-        assert!(
-            run.goodput[9..15].iter().all(|&share| share > 0.85),
-            "{run:.2?}"
-        );
-        assert!(run.last_failure < 17.0, "{run:.2?}");
+    for seed in 1..=8 {
+        let case = Case {
+            seed,
+            shares_sockets: true,
+            phases: vec![(0.8, 5), (2.0, 10), (0.8, 8)],
+            ..Case::small_servers(0.0, 0)
+        };
+        for (contender, most_lost) in [(Contender::Call, 1.0), (Contender::GetConn, 2.5)] {
+            let run = run(contender, &case);
+            let lost: f64 = run.goodput[5..15].iter().map(|share| 1.0 - share).sum();
+            let has_settled = run.goodput[10..15].iter().all(|&share| share > 0.85);
+            assert!(lost < most_lost && has_settled, "seed {seed}: {run:.2?}");
+            assert!(run.last_failure < 17.0, "seed {seed}: {run:.2?}");
+        }
     }
 }
 

@@ -10,7 +10,8 @@ use super::role::{Mismatch, Role, Target};
 use super::standby::{Standbys, check_lag};
 use crate::driver::dial_context::DialContext;
 use crate::integrations::primary::{
-    Admission, Answer, Election, LONGEST_SILENCE, OpenDial, SHORT_WAIT, SecondPrimary, Server, Servers, Term,
+    Admission, Answer, Election, LONGEST_SILENCE, OpenDial, SHORT_WAIT, SecondPrimary, Server,
+    Servers, Term,
 };
 use crate::values::address::Address;
 use crate::values::host_role::HostRole;
