@@ -41,7 +41,7 @@ pub use tokio_postgres;
 pub use transaction::PostgresTransaction;
 
 pub use super::credentials::Credentials;
-use super::sql::check::{Cluster, watch_dial};
+use super::sql::check::{Cluster, watch_dial, watch_setup};
 use super::sql::client::{Client, Requirements};
 use super::sql::session::WRITE_RESET_SCRIPT;
 use super::sql::{memory, role, sqlstate};
@@ -183,6 +183,22 @@ async fn expect_idle(conn: &mut PostgresConn) -> Result<(), PostgresError> {
         .ok_or(PostgresError::InTransaction)
 }
 
+/// Runs the user's hook on a new session, and learns how to reset it.
+async fn prepare(
+    driver: &PostgresDriver,
+    mut conn: PostgresConn,
+) -> Result<PostgresConn, PostgresError> {
+    if let Some(setup) = &driver.setup {
+        conn = setup(conn).await?;
+        expect_idle(&mut conn).await?;
+    }
+    if driver.resets_sessions {
+        let mut row = PostgresDriver::first_row(&mut conn, WRITE_RESET_SCRIPT).await?;
+        conn.reset_script = row.pop();
+    }
+    Ok(conn)
+}
+
 impl Driver for PostgresDriver {
     type Conn = PostgresConn;
     type Error = PostgresError;
@@ -200,18 +216,9 @@ impl Driver for PostgresDriver {
     }
 
     async fn dial(&self, address: &Address) -> Result<PostgresConn, PostgresError> {
-        let mut conn = watch_dial(self, address, addresses::dial(self, address)).await?;
-        let open = conn.standing.note_dial();
-        if let Some(setup) = &self.setup {
-            conn = setup(conn).await?;
-            expect_idle(&mut conn).await?;
-        }
-        if self.resets_sessions {
-            conn.reset_script = Self::first_row(&mut conn, WRITE_RESET_SCRIPT).await?.pop();
-        }
-        if let Some(open) = open {
-            open.answered();
-        }
+        let conn = watch_dial(self, address, addresses::dial(self, address)).await?;
+        let term = conn.standing.term().cloned();
+        let mut conn = watch_setup(term, prepare(self, conn)).await?;
         // A new connection is lent untested, and its server may have hung and been replaced since.
         if conn.standing.is_outdated() {
             conn = checks::admit(self, conn).await?;

@@ -9,7 +9,7 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout_at};
 
 use super::choice::{Answer, Choice, Claim, Current, Server, Verdict};
-use super::term::{LONGEST_SILENCE, OpenDial};
+use super::term::{LONGEST_SILENCE, Question};
 use crate::driver::dial_context::{DialContext, HostList};
 use crate::support::sync::Mutex;
 use crate::values::address::Address;
@@ -62,13 +62,13 @@ impl<C> Default for Election<C> {
 
 impl<C: Claim> Election<C> {
     /// Call it as each dial begins. It gives `None` unless the host is a current primary.
-    pub(crate) fn note_dial(&self, host: &Address) -> Option<OpenDial> {
+    pub(crate) fn note_dial(&self, host: &Address) -> Option<Question> {
         if let Some(service) = DialContext::current().hosts {
             *self.service.lock() = Some(service);
         }
         let choice = self.choice.lock();
         let current = choice.all_current().find(|it| it.server.host == *host)?;
-        Some(current.term.note_dial())
+        Some(current.term.ask())
     }
 
     pub(crate) fn note_standby(&self, server: &Server) {

@@ -25,4 +25,4 @@ mod tests;
 
 pub(super) use choice::{Answer, Candidate, Claim, SecondPrimary, Server};
 pub(super) use election::{Election, MOST_HOSTS, SHORT_WAIT, Servers, gather};
-pub(super) use term::{Admission, LONGEST_SILENCE, OpenDial, Term};
+pub(super) use term::{Admission, LONGEST_SILENCE, Term};

@@ -30,15 +30,15 @@ pub(crate) struct Term {
 struct Contact {
     /// Since when an answer has been owed.
     asked_at: Option<Instant>,
-    open_dials: usize,
+    open_questions: usize,
     heard_at: Option<Instant>,
     is_in_doubt: bool,
 }
 
 impl Contact {
-    /// Starts the silence again. A dial that is still under way is still owed an answer.
+    /// Starts the silence again. A question that is still open is still owed an answer.
     fn restart(&mut self, now: Instant) {
-        self.asked_at = (self.open_dials > 0).then_some(now);
+        self.asked_at = (self.open_questions > 0).then_some(now);
     }
 }
 
@@ -80,16 +80,19 @@ impl Term {
         self.is_over.load(SeqCst)
     }
 
-    /// Notes a dial of the primary. It may hang at any of its steps, and for longer than a check
-    /// may, so it counts as a question until it ends.
-    pub(crate) fn note_dial(self: &Arc<Self>) -> OpenDial {
-        self.contact.lock().open_dials += 1;
+    /// Begins a dial or a check of the primary. It may hang at any of its steps, so an answer on
+    /// another connection does not settle it.
+    pub(crate) fn ask(self: &Arc<Self>) -> Question {
+        self.contact.lock().open_questions += 1;
         self.note_question();
-        OpenDial { term: self.clone() }
+        Question {
+            term: self.clone(),
+            asked_at: Instant::now(),
+        }
     }
 
-    /// Notes a check of the primary, and tells since when it has owed an answer.
-    pub(crate) fn note_question(&self) -> Instant {
+    /// Tells since when the primary has owed an answer, which is now if it owed none.
+    pub(super) fn note_question(&self) -> Instant {
         *self
             .contact
             .lock()
@@ -148,12 +151,22 @@ impl Term {
     }
 }
 
-/// A dial of the current primary that is under way. If it is dropped, its answer stays owed.
-pub(crate) struct OpenDial {
+/// A dial or a check of the primary that is under way. If it is dropped, its answer stays owed.
+pub(crate) struct Question {
     pub(crate) term: Arc<Term>,
+    asked_at: Instant,
 }
 
-impl OpenDial {
+impl Question {
+    /// Ends one that may have failed, or reached another server. It counts as answered if the
+    /// primary has been heard from since it was put.
+    pub(crate) fn end(self) {
+        let is_answered = self.term.contact.lock().heard_at >= Some(self.asked_at);
+        if is_answered {
+            self.answered();
+        }
+    }
+
     pub(crate) fn answered(self) {
         let term = self.term.clone();
         drop(self);
@@ -161,9 +174,9 @@ impl OpenDial {
     }
 }
 
-impl Drop for OpenDial {
+impl Drop for Question {
     fn drop(&mut self) {
-        self.term.contact.lock().open_dials -= 1;
+        self.term.contact.lock().open_questions -= 1;
     }
 }
 

@@ -220,15 +220,20 @@ async fn a_hang_is_noticed_through_a_dial_that_began_before_the_last_answer() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_quiet_spell_after_a_dial_is_no_hang() {
-    let world = World::new([primary(1, "a"), Answer::Standby]);
-    let held = world.admission('a').await;
-    let dial = world.election.note_dial(&address('a')).unwrap();
-    held.term.note_answer();
-    dial.answered();
-    sleep(Duration::from_secs(60)).await;
-    held.term.note_answer();
-    assert!(held.holds());
+async fn a_quiet_spell_after_a_failed_dial_is_a_hang_only_if_the_primary_was_never_heard() {
+    for was_heard in [true, false] {
+        let world = World::new([primary(1, "a"), Answer::Standby]);
+        let held = world.admission('a').await;
+        sleep(Duration::from_secs(1)).await;
+        let dial = world.election.note_dial(&address('a')).unwrap();
+        if was_heard {
+            held.term.note_answer();
+        }
+        dial.end();
+        sleep(Duration::from_secs(60)).await;
+        held.term.note_answer();
+        assert_eq!(held.holds(), was_heard);
+    }
 }
 
 #[tokio::test(start_paused = true)]

@@ -104,15 +104,20 @@ impl Socket {
 
 impl Dialer {
     pub(super) async fn dial(&self, address: &Address, sharing: Sharing) -> RedisResult<Socket> {
-        let open = self.election.note_dial(address);
-        let opened = self.open(address, sharing).await;
-        match (open, &opened) {
+        let question = self.election.note_dial(address);
+        let result = self.open_and_admit(address, sharing).await;
+        match (question, &result) {
             // Without `INFO`, nothing else would show that the primary has restarted.
-            (Some(open), Err(error)) if error.is_connection_refusal() => open.term.doubt(),
-            (Some(open), Err(error)) if !error.is_io_error() => open.answered(),
-            _ => {}
+            (Some(question), Err(error)) if error.is_connection_refusal() => question.term.doubt(),
+            (Some(question), Err(error)) if !error.is_io_error() => question.answered(),
+            (Some(question), _) => question.end(),
+            (None, _) => {}
         }
-        let (mut socket, server) = opened?;
+        result
+    }
+
+    async fn open_and_admit(&self, address: &Address, sharing: Sharing) -> RedisResult<Socket> {
+        let (mut socket, server) = self.open(address, sharing).await?;
         match server {
             Server::Primary => DialContext::note_role(HostRole::Primary),
             Server::Unknown => {}

@@ -10,8 +10,7 @@ use super::role::{Mismatch, Role, Target};
 use super::standby::{Standbys, check_lag};
 use crate::driver::dial_context::DialContext;
 use crate::integrations::primary::{
-    Admission, Answer, Election, LONGEST_SILENCE, OpenDial, SHORT_WAIT, SecondPrimary, Server,
-    Servers, Term,
+    Admission, Answer, Election, LONGEST_SILENCE, SHORT_WAIT, SecondPrimary, Server, Servers, Term,
 };
 use crate::values::address::Address;
 use crate::values::host_role::HostRole;
@@ -63,12 +62,6 @@ impl Standing {
         self.reached.is_some_and(|it| it.includes(position))
     }
 
-    /// Notes that the session's dial goes on after its check, as a user's hook makes it. The dial
-    /// that has begun a term is not yet known to it.
-    pub(crate) fn note_dial(&self) -> Option<OpenDial> {
-        self.term().map(Term::note_dial)
-    }
-
     /// The term that the session must not outlast.
     pub(crate) fn term(&self) -> Option<&Arc<Term>> {
         self.admission.as_ref().map(|admission| &admission.term)
@@ -102,16 +95,25 @@ pub(crate) async fn watch_dial<C: Client, T>(
     host: &Address,
     dial: impl Future<Output = Result<T, C::Error>>,
 ) -> Result<T, C::Error> {
-    let open = client.cluster().election.note_dial(host);
+    let question = client.cluster().election.note_dial(host);
     let result = dial.await;
-    let has_answered = match &result {
-        Ok(_) => true,
-        Err(error) => C::failure(error) == Failure::Full,
-    };
-    if let Some(open) = open.filter(|_| has_answered) {
-        open.answered();
+    match (question, &result) {
+        (Some(question), Err(error)) if C::failure(error) == Failure::Full => question.answered(),
+        (Some(question), _) => question.end(),
+        (None, _) => {}
     }
     result
+}
+
+/// Runs the steps of a dial that come after its check, such as a user's hook. The dial that began
+/// `term` could not be a question to it.
+pub(crate) async fn watch_setup<F: Future>(term: Option<Arc<Term>>, setup: F) -> F::Output {
+    let question = term.as_ref().map(Term::ask);
+    let output = setup.await;
+    if let Some(question) = question {
+        question.answered();
+    }
+    output
 }
 
 pub(crate) async fn role_of<C: Client>(session: &mut C::Session) -> Result<Option<Role>, C::Error> {
@@ -135,9 +137,7 @@ pub(crate) async fn check<C: Client>(
     before: &Standing,
 ) -> Result<Standing, Unfit<C::Error>> {
     let (wanted, cluster) = (client.requirements(), client.cluster());
-    if let Some(term) = before.term() {
-        term.note_question();
-    }
+    let question = before.term().map(Term::ask);
     let role = match role_of::<C>(session).await? {
         Some(role) => role,
         None if wanted.depend_on_role() => return Err(Unfit::UnknownRole),
@@ -171,6 +171,9 @@ pub(crate) async fn check<C: Client>(
         reached = check_lag(client, session, server, limit, is_new)
             .await?
             .or(reached);
+    }
+    if let Some(question) = question {
+        question.end();
     }
     let role = Some(role);
     Ok(Standing {

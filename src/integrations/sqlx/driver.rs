@@ -21,7 +21,7 @@ use super::usage::Owed;
 use super::{SqlxConn, SqlxDatabase};
 use crate::driver::{Driver, Evidence};
 use crate::integrations::credentials::{self, Credentials, Fetch};
-use crate::integrations::sql::check::watch_dial;
+use crate::integrations::sql::check::{watch_dial, watch_setup};
 use crate::integrations::sql::memory;
 use crate::integrations::sql::role::Target;
 use crate::integrations::sql::session::WRITE_RESET_SCRIPT;
@@ -226,7 +226,16 @@ impl<DB: SqlxDatabase> SqlxDriver<DB> {
         conn.raw().ping().await?;
         let round_trip = started.elapsed();
         roles::check(self, conn, true).await?;
-        let open = conn.standing.note_dial();
+        let term = conn.standing.term().cloned();
+        watch_setup(term, self.prepare(conn, round_trip)).await?;
+        // A new connection is lent untested, and its server may have hung and been replaced since.
+        if conn.standing.is_outdated() {
+            roles::check(self, conn, true).await?;
+        }
+        Ok(())
+    }
+
+    async fn prepare(&self, conn: &mut SqlxConn<DB>, round_trip: Duration) -> sqlx::Result<()> {
         conn.stop = unless_refused::<DB, _>(DB::start_session(conn.raw()).await)?.flatten();
         // Where a statement cannot be stopped, to close its connection early would only hide it.
         if conn.stop.is_some() {
@@ -237,13 +246,6 @@ impl<DB: SqlxDatabase> SqlxDriver<DB> {
         }
         if self.resets_sessions {
             conn.reset_script = DB::first_row(conn.raw(), WRITE_RESET_SCRIPT).await?.pop();
-        }
-        if let Some(open) = open {
-            open.answered();
-        }
-        // A new connection is lent untested, and its server may have hung and been replaced since.
-        if conn.standing.is_outdated() {
-            roles::check(self, conn, true).await?;
         }
         Ok(())
     }

@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use super::error::{Finding, Meaning};
 use super::sqlx::{self, Connection};
 use super::{SqlxConn, SqlxDatabase, SqlxDriver};
-use crate::integrations::primary::Server;
+use crate::integrations::primary::{Server, Term};
 use crate::integrations::sql::check::{self, Cluster, Unfit};
 use crate::integrations::sql::client::{Client, Failure, Queries, Requirements};
 use crate::integrations::sql::memory;
@@ -118,12 +118,10 @@ pub(super) async fn check<DB: SqlxDatabase>(
 
 /// A ping is the first thing that a primary which has hung leaves unanswered, so its term is told.
 pub(super) async fn ping<DB: SqlxDatabase>(conn: &mut SqlxConn<DB>) -> sqlx::Result<()> {
-    if let Some(term) = conn.standing.term() {
-        term.note_question();
-    }
+    let question = conn.standing.term().map(Term::ask);
     conn.raw().ping().await?;
-    if let Some(term) = conn.standing.term() {
-        term.note_answer();
+    if let Some(question) = question {
+        question.answered();
     }
     Ok(())
 }

@@ -95,12 +95,13 @@ impl<D: Driver> DialGuard<D> {
             is_reused: false,
             expects_report: false,
         };
-        engine.change_outage(Outage::conn_opened);
         engine.drops.note_opened();
         let (pooled, took) =
             (host.pool()).dial_succeeded(&self.attempt, slot, expires_at, now, limits);
         engine.meter.dialled(took);
         host.note_working(&pooled.conn);
+        // Only now, or the waiters whom it wakes would find every host broken, and fail.
+        engine.change_outage(Outage::conn_opened);
         Lease { host, pooled }.offer(Offer::Spare, false, now);
     }
 

@@ -53,10 +53,10 @@ pub(crate) fn retire_conns<D: Driver>(engine: &Engine<D>) {
 
 /// Ends every back-off, since what failed may have been mended.
 pub(crate) fn redial_now<D: Driver>(engine: &Engine<D>) {
-    engine.change_outage(Outage::forget);
     for host in engine.roster.handles().iter() {
         host.pool().forgive_dials(&engine.limits);
     }
+    engine.change_outage(Outage::forget);
     engine.roster.notify_change();
 }
 

@@ -84,11 +84,17 @@ impl History {
         slowest
     }
 
-    /// A write that the pool cannot cut short may have to wait for the old primary's return.
+    /// A write may wait for a connection, and then be caught by a hang, so its time starts again at
+    /// a promotion. One that the pool cannot cut short may have to wait for the old primary's return.
     fn is_in_time(&self, write: &Write, ended: Duration) -> bool {
-        let spans = |reign: &Reign| (write.began..ended).contains(&reign.until);
-        let is_stranded = !write.way.can_be_cut_short() && self.reigns.iter().any(spans);
-        is_stranded || ended - write.began <= LONGEST_WRITE
+        let promotions = self.reigns.iter().map(|reign| reign.until);
+        match promotions
+            .filter(|at| (write.began..ended).contains(at))
+            .max()
+        {
+            Some(at) => !write.way.can_be_cut_short() || ended - at <= LONGEST_WRITE,
+            None => ended - write.began <= LONGEST_WRITE,
+        }
     }
 
     fn violation_by(&self, write: &Write) -> Option<Violation> {
