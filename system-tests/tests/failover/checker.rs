@@ -50,6 +50,8 @@ pub struct History {
     pub writes: Vec<Write>,
     pub reigns: Vec<Reign>,
     pub recoveries: Vec<Recovery>,
+    /// When new clients took the place of those that were running.
+    pub restarts: Vec<Duration>,
     /// For each id, the runs of its statement that some server holds.
     pub applied: BTreeMap<u64, BTreeSet<String>>,
 }
@@ -85,14 +87,14 @@ impl History {
     }
 
     /// A write may wait for a connection, and then be caught by a hang, so its time starts again at
-    /// a promotion. One that the pool cannot cut short may have to wait for the old primary's return.
+    /// a promotion. It may have to wait for the old primary's return if the pool cannot cut it
+    /// short, or if its client has been replaced, and so has no callers left to notice the hang.
     fn is_in_time(&self, write: &Write, ended: Duration) -> bool {
+        let is_within = |at: &Duration| (write.began..ended).contains(at);
+        let is_stranded = !write.way.can_be_cut_short() || self.restarts.iter().any(is_within);
         let promotions = self.reigns.iter().map(|reign| reign.until);
-        match promotions
-            .filter(|at| (write.began..ended).contains(at))
-            .max()
-        {
-            Some(at) => !write.way.can_be_cut_short() || ended - at <= LONGEST_WRITE,
+        match promotions.filter(is_within).max() {
+            Some(at) => is_stranded || ended - at <= LONGEST_WRITE,
             None => ended - write.began <= LONGEST_WRITE,
         }
     }
@@ -161,6 +163,7 @@ fn the_checker_finds_each_kind_of_violation() {
             limit: AFTER_CRASH,
             login_time: ms(10),
         }],
+        restarts: Vec::new(),
         applied: (0..3).map(|id| (id, ["once".to_owned()].into())).collect(),
     };
     assert!(sound.check().is_empty());
@@ -174,6 +177,10 @@ fn the_checker_finds_each_kind_of_violation() {
     assert_eq!(found_after(|it| it.writes[0].port = Some(2)), wrong_server);
     assert_eq!(
         found_after(|it| it.writes[2].ended = None),
+        [Violation::Hung]
+    );
+    assert_eq!(
+        found_after(|it| it.writes[0].ended = Some(ms(17_000))),
         [Violation::Hung]
     );
     assert_eq!(

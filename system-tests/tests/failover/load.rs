@@ -58,6 +58,7 @@ impl Load {
         self.writers = self.runtime.block_on(async { build() });
         self.history().ways = self.writers.iter().map(|writer| writer.way).collect();
         self.stop_clients();
+        self.history().restarts.push(self.now());
         self.resume_clients();
     }
 
