@@ -300,14 +300,14 @@ impl<D: Driver> Drop for PoolGuard<'_, D> {
 /// Dropping it carries them out.
 struct PendingActions<'a, D: Driver> {
     host: &'a HostRef<D>,
-    actions: Option<ActionsOf<D>>,
+    actions: Option<Box<ActionsOf<D>>>,
 }
 
 impl<D: Driver> Drop for PendingActions<'_, D> {
     #[inline]
     fn drop(&mut self) {
         if let Some(actions) = self.actions.take() {
-            (self.host.engine.carry_out)(self.host, actions);
+            (self.host.engine.carry_out)(self.host, *actions);
         }
     }
 }

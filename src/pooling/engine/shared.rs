@@ -35,7 +35,7 @@ use crate::values::address::Address;
 pub(super) type HostRef<D> = Arc<Endpoint<D>>;
 pub(super) type Pooled<D> = Box<PooledConn<Slot<D>>>;
 pub(super) type PoolOf<D> = HostPool<Slot<D>, <D as Driver>::Error>;
-pub(super) type ActionsOf<D> = Box<Actions<Slot<D>, <D as Driver>::Error>>;
+pub(super) type ActionsOf<D> = Actions<Slot<D>, <D as Driver>::Error>;
 
 /// Tests a connection that has been idle for so long.
 pub(super) type Tester<D> = Box<dyn Reusable<(Lease<D>, Duration), Tested<D>>>;

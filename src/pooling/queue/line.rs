@@ -10,6 +10,8 @@ pub(super) type Number = u64;
 pub(super) struct Line<T> {
     places: VecDeque<(Number, Option<T>)>,
     len: usize,
+    /// No item has a greater number.
+    greatest: Number,
 }
 
 impl<T> Default for Line<T> {
@@ -17,6 +19,7 @@ impl<T> Default for Line<T> {
         Self {
             places: VecDeque::new(),
             len: 0,
+            greatest: 0,
         }
     }
 }
@@ -43,23 +46,40 @@ impl<T> Line<T> {
         self.places[index].1.as_mut()
     }
 
-    /// It moves the items on the shorter side, who are few: nearly all join at the back.
+    /// Nearly all join at the back, which touches no other item.
+    #[inline]
     pub(super) fn insert(&mut self, number: Number, item: T) {
         self.len += 1;
+        if number > self.greatest {
+            self.greatest = number;
+            return self.places.push_back((number, Some(item)));
+        }
         match self.index(number) {
             Ok(gap) => {
                 debug_assert!(self.places[gap].1.is_none(), "a number is in line twice");
                 self.places[gap].1 = Some(item);
             }
-            Err(end) if end == self.places.len() => self.places.push_back((number, Some(item))),
             Err(index) => self.places.insert(index, (number, Some(item))),
         }
     }
 
+    /// Nearly all leave from the front.
+    #[inline]
     pub(super) fn remove(&mut self, number: Number) -> Option<T> {
-        let index = self.index(number).ok()?;
-        let item = self.places[index].1.take()?;
+        let item = if self.places.front()?.0 == number {
+            self.places.pop_front()?.1?
+        } else {
+            let index = self.index(number).ok()?;
+            self.places[index].1.take()?
+        };
         self.len -= 1;
+        if self.places.len() > self.len {
+            self.close_gaps();
+        }
+        Some(item)
+    }
+
+    fn close_gaps(&mut self) {
         while self.places.front().is_some_and(|(_, item)| item.is_none()) {
             self.places.pop_front();
         }
@@ -69,16 +89,12 @@ impl<T> Line<T> {
         if self.places.len() > 2 * self.len {
             self.places.retain(|(_, item)| item.is_some());
         }
-        Some(item)
     }
 
-    /// The ends are tried first, as a search touches memory that other threads have written.
+    /// The back is tried first, as a search touches memory that other threads have written.
     fn index(&self, number: Number) -> Result<usize, usize> {
-        let len = self.places.len();
-        match (self.places.front(), self.places.back()) {
-            (Some((first, _)), _) if *first == number => Ok(0),
-            (_, Some((last, _))) if *last == number => Ok(len - 1),
-            (_, Some((last, _))) if *last < number => Err(len),
+        match self.places.back() {
+            Some((last, _)) if *last == number => Ok(self.places.len() - 1),
             _ => self.places.binary_search_by_key(&number, |(n, _)| *n),
         }
     }

@@ -167,6 +167,9 @@ impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
         let takes = |waiter: &&Waiter<H, M>| {
             waiter.wants.accepts(host, offer) && (admits || waiter.wants.accepts_out)
         };
+        if let Some(first) = self.waiters.first_of_all().filter(takes) {
+            return Some(first);
+        }
         let first = |standing| {
             let lines = self.waiters.lines(host.id, standing);
             let firsts = lines.filter_map(|line| line.iter().find(takes));
@@ -354,6 +357,7 @@ impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
     }
 
     /// Every waiter goes in through this, so none is without a time at which it is attended to.
+    #[inline]
     fn insert(&mut self, mut waiter: Waiter<H, M>) {
         let due_at = self.due_at(&waiter);
         if due_at < self.alarm {
@@ -370,6 +374,7 @@ impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
         self.waiters.insert(waiter);
     }
 
+    #[inline]
     fn remove(&mut self, place: Place) -> Option<Waiter<H, M>> {
         let mut waiter = self.waiters.remove(place)?;
         if let Some(due_at) = waiter.timer.take() {

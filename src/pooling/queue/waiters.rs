@@ -80,6 +80,12 @@ impl<H: QueueHost, M> Waiters<H, M> {
         self.shared.iter().any(|line| line.len() > 0)
     }
 
+    /// The first in line, if all are in one line.
+    pub(super) fn first_of_all(&self) -> Option<&Waiter<H, M>> {
+        let line = self.shared_line(Standing::Current);
+        line.iter().next().filter(|_| line.len() == self.len)
+    }
+
     /// The lines of one standing in which someone may want `host`.
     pub(super) fn lines(
         &self,
@@ -126,6 +132,7 @@ impl<H: QueueHost, M> Waiters<H, M> {
         lines.find_map(|line| line.get_mut(place.number))
     }
 
+    #[inline]
     pub(super) fn insert(&mut self, waiter: Waiter<H, M>) {
         debug_assert_eq!(waiter.place.lane, waiter.wants.only_host());
         self.count(&waiter.wants, 1);
@@ -136,6 +143,7 @@ impl<H: QueueHost, M> Waiters<H, M> {
         lane[waiter.standing as usize].insert(waiter.place.number, waiter);
     }
 
+    #[inline]
     pub(super) fn remove(&mut self, place: Place) -> Option<Waiter<H, M>> {
         let lane = self.lane_mut(place)?;
         let mut lines = lane.iter_mut().rev();
