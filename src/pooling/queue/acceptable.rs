@@ -34,6 +34,37 @@ pub(super) struct AllFull {
     pub(super) recheck_at: Nanos,
 }
 
+/// The part of such a waiter's plan that others can follow.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct SharedPlan {
+    all_full: AllFull,
+    rank: u32,
+    accepts_out: bool,
+    cap_pressure: CapPressure,
+}
+
+impl SharedPlan {
+    /// The same plan for a caller who has another deadline, and perhaps hosts to avoid.
+    #[inline]
+    pub(super) fn follow<H: QueueHost>(
+        self,
+        avoid: &[Address],
+        deadline: Nanos,
+    ) -> Option<Acceptable<H>> {
+        if avoid.len() >= self.all_full.hosts {
+            return None;
+        }
+        let replan_at = deadline.min(self.all_full.recheck_at);
+        let mut wants = Acceptable::any_host(self.rank, self.accepts_out, replan_at);
+        wants.cap_pressure = self.cap_pressure;
+        match avoid {
+            [] => wants.all_full = Some(self.all_full),
+            _ => wants.avoid = avoid.into(),
+        }
+        Some(wants)
+    }
+}
+
 pub(crate) struct Acceptable<H> {
     /// The host that dials for it. With none, it is demand on every host that it accepts.
     pub(crate) target: Option<H>,
@@ -80,18 +111,13 @@ impl<H: QueueHost> Acceptable<H> {
         self.all_full = None;
     }
 
-    /// The same plan for a caller who has another deadline, and perhaps hosts to avoid.
-    #[inline]
-    pub(super) fn share(&self, avoid: &[Address], deadline: Nanos) -> Option<Self> {
-        let all_full = self.all_full.filter(|full| avoid.len() < full.hosts)?;
-        let replan_at = deadline.min(all_full.recheck_at);
-        let mut shared = Self::any_host(self.rank, self.accepts_out, replan_at);
-        shared.cap_pressure = self.cap_pressure;
-        match avoid {
-            [] => shared.all_full = Some(all_full),
-            _ => shared.avoid = avoid.into(),
-        }
-        Some(shared)
+    pub(super) fn shared_plan(&self) -> Option<SharedPlan> {
+        Some(SharedPlan {
+            all_full: self.all_full?,
+            rank: self.rank,
+            accepts_out: self.accepts_out,
+            cap_pressure: self.cap_pressure,
+        })
     }
 
     /// Its target, if it cares about no other host.

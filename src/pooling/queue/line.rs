@@ -37,10 +37,6 @@ impl<T> Line<T> {
         self.places.iter_mut().filter_map(|(_, item)| item.as_mut())
     }
 
-    pub(super) fn get(&self, number: Number) -> Option<&T> {
-        self.places[self.index(number).ok()?].1.as_ref()
-    }
-
     pub(super) fn get_mut(&mut self, number: Number) -> Option<&mut T> {
         let index = self.index(number).ok()?;
         self.places[index].1.as_mut()

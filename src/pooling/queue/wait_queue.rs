@@ -21,6 +21,7 @@
 
 use std::collections::BTreeSet;
 
+use super::acceptable::SharedPlan;
 use super::line::Number;
 use super::overload::{LoanEnd, Overload};
 use super::waiters::{Place, Standing, Waiter, Waiters};
@@ -52,12 +53,15 @@ pub(crate) enum Notice {
 }
 
 /// `H` is a handle to a host, and `M` is whatever reaches a waiter.
+///
+/// What every wait writes comes first, so that few cache lines pass from thread to thread.
+#[repr(C)]
 pub(crate) struct WaitQueue<H, M> {
-    waiters: Waiters<H, M>,
-    max_waiters: usize,
     last_number: Number,
     last_joined_at: Option<Nanos>,
-    leader: Option<Place>,
+    leader: Option<(Number, SharedPlan)>,
+    waiters: Waiters<H, M>,
+    max_waiters: usize,
     /// When each waiter next needs attention. Most waits end long before that, so one who joins
     /// at the very back only lowers the alarm, and is entered here if it is still there then.
     timers: BTreeSet<(Nanos, Place)>,
@@ -143,11 +147,8 @@ impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
     /// one is still in line and up to date. This keeps the cost of a wait, and of a refusal,
     /// apart from the size of the fleet.
     pub(crate) fn follow(&self, avoid: &[Address], deadline: Nanos) -> Option<Acceptable<H>> {
-        let leader = self.waiters.get(self.leader?)?;
-        if leader.must_replan {
-            return None;
-        }
-        leader.wants.share(avoid, deadline)
+        let (_, plan) = self.leader?;
+        plan.follow(avoid, deadline)
     }
 
     /// Until when callers count as having lately missed their deadlines for lack of capacity.
@@ -222,8 +223,8 @@ impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
         if borrower.request.has_begun() {
             standing = Standing::Begun;
         }
-        if wants.all_full.is_some() {
-            self.leader = Some(place);
+        if let Some(plan) = wants.shared_plan() {
+            self.leader = Some((place.number, plan));
         }
         self.insert(Waiter {
             place,
@@ -265,8 +266,8 @@ impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
             lane: wants.only_host(),
             ..place
         };
-        if wants.all_full.is_some() {
-            self.leader = Some(place);
+        if let Some(plan) = wants.shared_plan() {
+            self.leader = Some((place.number, plan));
         }
         self.insert(Waiter {
             place,
@@ -377,6 +378,7 @@ impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
     #[inline]
     fn remove(&mut self, place: Place) -> Option<Waiter<H, M>> {
         let mut waiter = self.waiters.remove(place)?;
+        self.leader.take_if(|(number, _)| *number == place.number);
         if let Some(due_at) = waiter.timer.take() {
             self.timers.remove(&(due_at, place));
         }
@@ -437,7 +439,7 @@ impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
             self.turn_away(waiter, Refusal::Shed, now);
         } else {
             if now >= waiter.wants.replan_at {
-                ask_to_replan(&mut waiter, &mut self.notices);
+                ask_to_replan(&mut waiter, &mut self.leader, &mut self.notices);
             }
             self.insert(waiter);
         }
@@ -447,14 +449,14 @@ impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
     pub(crate) fn replan(&mut self, is_affected: impl Fn(&Acceptable<H>) -> bool) {
         for waiter in self.waiters.iter_mut() {
             if is_affected(&waiter.wants) {
-                ask_to_replan(waiter, &mut self.notices);
+                ask_to_replan(waiter, &mut self.leader, &mut self.notices);
             }
         }
     }
 
     pub(crate) fn replan_one(&mut self, place: Place) {
         if let Some(waiter) = self.waiters.get_mut(place) {
-            ask_to_replan(waiter, &mut self.notices);
+            ask_to_replan(waiter, &mut self.leader, &mut self.notices);
         }
     }
 
@@ -501,7 +503,12 @@ impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
     }
 }
 
-fn ask_to_replan<H, M: Clone>(waiter: &mut Waiter<H, M>, notices: &mut Vec<(M, Notice)>) {
+fn ask_to_replan<H, M: Clone>(
+    waiter: &mut Waiter<H, M>,
+    leader: &mut Option<(Number, SharedPlan)>,
+    notices: &mut Vec<(M, Notice)>,
+) {
+    leader.take_if(|(number, _)| *number == waiter.place.number);
     if !waiter.must_replan {
         waiter.must_replan = true;
         notices.push((waiter.mailbox.clone(), Notice::Replan));

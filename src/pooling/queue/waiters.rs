@@ -22,11 +22,11 @@ pub(crate) struct Place {
 /// How a waiter stands under overload. Without one, all are `Current`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Standing {
+    Current,
     /// Its request has had a connection already.
     Begun,
     /// It has waited longer than is likely to do it any good.
     PassedOver,
-    Current,
 }
 
 pub(super) struct Waiter<H, M> {
@@ -44,12 +44,14 @@ pub(super) struct Waiter<H, M> {
 
 type Lane<H, M> = [Line<Waiter<H, M>>; 3];
 
+#[repr(C)]
 pub(super) struct Waiters<H, M> {
+    len: usize,
+    /// How many have no target.
+    untargeted: usize,
     shared: Lane<H, M>,
     pinned: BTreeMap<HostId, Lane<H, M>>,
-    len: usize,
-    /// How many have no target, and how many `max_total_conns` holds up.
-    untargeted: usize,
+    /// How many `max_total_conns` holds up.
     capped: usize,
 }
 
@@ -118,17 +120,9 @@ impl<H: QueueHost, M> Waiters<H, M> {
         lines.flat_map(Line::iter_mut)
     }
 
-    pub(super) fn get(&self, place: Place) -> Option<&Waiter<H, M>> {
-        let lane = match place.lane {
-            Some(host) => self.pinned.get(&host)?,
-            None => &self.shared,
-        };
-        lane.iter().rev().find_map(|line| line.get(place.number))
-    }
-
     /// As [`iter_mut`](Self::iter_mut), for one.
     pub(super) fn get_mut(&mut self, place: Place) -> Option<&mut Waiter<H, M>> {
-        let mut lines = self.lane_mut(place)?.iter_mut().rev();
+        let mut lines = self.lane_mut(place)?.iter_mut();
         lines.find_map(|line| line.get_mut(place.number))
     }
 
@@ -146,7 +140,7 @@ impl<H: QueueHost, M> Waiters<H, M> {
     #[inline]
     pub(super) fn remove(&mut self, place: Place) -> Option<Waiter<H, M>> {
         let lane = self.lane_mut(place)?;
-        let mut lines = lane.iter_mut().rev();
+        let mut lines = lane.iter_mut();
         let waiter = lines.find_map(|line| line.remove(place.number))?;
         if let Some(host) = place.lane
             && lane.iter().all(|line| line.len() == 0)
