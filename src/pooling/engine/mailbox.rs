@@ -16,7 +16,6 @@ struct Contents<T> {
 }
 
 impl<T> Mailbox<T> {
-    #[inline]
     pub(super) fn new(waker: Waker) -> Self {
         Self(Mutex::new(Contents {
             waker: Some(waker),
@@ -26,7 +25,6 @@ impl<T> Mailbox<T> {
     }
 
     /// Hands `grant` back if the waiter has gone.
-    #[inline]
     pub(super) fn deliver(&self, grant: T) -> Option<T> {
         let mut contents = self.0.lock();
         if contents.is_closed {
@@ -57,7 +55,6 @@ impl<T> Mailbox<T> {
         }
     }
 
-    #[inline]
     pub(super) fn poll(&self, waker: &Waker) -> Poll<Result<T, Notice>> {
         let mut contents = self.0.lock();
         if let Some(news) = contents.news.take() {
@@ -75,7 +72,6 @@ impl<T> Mailbox<T> {
     }
 }
 
-#[inline]
 fn wake<T>(mut contents: MutexGuard<'_, Contents<T>>) {
     let waker = contents.waker.take();
     drop(contents);

@@ -32,7 +32,6 @@ type CheckoutOf<'a, D> = Checkout<'a, <D as Driver>::Error>;
 
 /// Gets a connection for a caller who has found none idle, or has not looked because others
 /// wait. `first` is the selecter's pick, if it has been asked.
-#[inline]
 pub(super) async fn wait<D: Driver>(
     engine: &Engine<D>,
     checkout: &mut CheckoutOf<'_, D>,
@@ -197,7 +196,6 @@ fn awaits_lookup<D: Driver>(engine: &Engine<D>, checkout: &CheckoutOf<'_, D>) ->
 }
 
 /// Ends a wait with the connection that it was granted, which tells the time too.
-#[inline]
 fn accept<D: Driver>(
     engine: &Engine<D>,
     lease: Lease<D>,
@@ -215,7 +213,6 @@ fn accept<D: Driver>(
     Ok(lease)
 }
 
-#[inline]
 fn current_waker() -> impl Future<Output = Waker> {
     poll_fn(|cx| Poll::Ready(cx.waker().clone()))
 }
@@ -269,7 +266,6 @@ struct WaiterGuard<'a, D: Driver> {
 }
 
 impl<'a, D: Driver> WaiterGuard<'a, D> {
-    #[inline]
     fn new(engine: &'a Engine<D>, checkout: &CheckoutOf<'_, D>) -> Self {
         Self {
             engine,
@@ -278,13 +274,11 @@ impl<'a, D: Driver> WaiterGuard<'a, D> {
         }
     }
 
-    #[inline]
     fn is_queued(&self) -> bool {
         self.queued.is_some()
     }
 
     /// The mailbox, which will wake `waker`.
-    #[inline]
     fn mailbox(&self, waker: Waker) -> WaiterRef<D> {
         let Some((_, mailbox)) = &self.queued else {
             return Arc::new(Mailbox::new(waker));
@@ -294,7 +288,6 @@ impl<'a, D: Driver> WaiterGuard<'a, D> {
     }
 
     /// Waits for the same as another waiter, if that will do. Tells whether it will.
-    #[inline]
     fn follow(&mut self, checkout: &mut CheckoutOf<'_, D>, waker: Waker) -> Result<bool, Refusal> {
         if !checkout.takes_any_host() || checkout.is_late() || self.engine.cannot_rely_on_upkeep() {
             return Ok(false);
@@ -325,7 +318,6 @@ impl<'a, D: Driver> WaiterGuard<'a, D> {
         Ok(())
     }
 
-    #[inline]
     fn enter(
         &mut self,
         queue: &mut WaitQueue<HostRef<D>, WaiterRef<D>>,
@@ -348,7 +340,6 @@ impl<'a, D: Driver> WaiterGuard<'a, D> {
     /// Waits for a connection, or a notice. It must be first polled by the poll that queued,
     /// whose waker is the one on file. It then always yields, so that a run of notices cannot
     /// hold up the thread.
-    #[inline]
     fn news(&mut self) -> impl Future<Output = Result<Lease<D>, Notice>> {
         let mut is_first = true;
         poll_fn(move |cx| {
@@ -404,7 +395,6 @@ impl<'a, D: Driver> WaiterGuard<'a, D> {
 }
 
 impl<D: Driver> Drop for WaiterGuard<'_, D> {
-    #[inline]
     fn drop(&mut self) {
         if self.is_queued() {
             self.cancel();

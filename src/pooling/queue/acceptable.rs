@@ -45,7 +45,6 @@ pub(super) struct SharedPlan {
 
 impl SharedPlan {
     /// The same plan for a caller who has another deadline, and perhaps hosts to avoid.
-    #[inline]
     pub(super) fn follow<H: QueueHost>(
         self,
         avoid: &[Address],
@@ -83,7 +82,6 @@ pub(crate) struct Acceptable<H> {
 
 impl<H: QueueHost> Acceptable<H> {
     /// Any host up to `rank`.
-    #[inline]
     pub(super) fn any_host(rank: u32, accepts_out: bool, replan_at: Nanos) -> Self {
         Self {
             target: None,
@@ -127,7 +125,6 @@ impl<H: QueueHost> Acceptable<H> {
         Some(target.record().id)
     }
 
-    #[inline]
     pub(crate) fn targets(&self, host: &HostRecord) -> bool {
         (self.target.as_ref()).is_some_and(|target| std::ptr::eq(target.record(), host))
     }
@@ -140,7 +137,6 @@ impl<H: QueueHost> Acceptable<H> {
         }
     }
 
-    #[inline]
     pub(crate) fn accepts(&self, host: &HostRecord, offer: Offer) -> bool {
         let (exclusions, is_in_rank) = (host.exclusions(), host.rank() <= self.rank);
         let is_eligible = if exclusions.has(Exclusions::OUT) {
