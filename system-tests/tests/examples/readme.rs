@@ -1,7 +1,7 @@
 //! Runs the README's examples against servers that would expose a false comment in them.
 
 use std::io::{Read, Write};
-use std::net::{TcpListener, UdpSocket};
+use std::net::{Shutdown, TcpListener, TcpStream, UdpSocket};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread::{sleep, spawn};
@@ -76,8 +76,34 @@ fn the_bandit_keeps_to_the_quicker_host_and_reports_its_scores() {
     });
 }
 
+/// Makes `server` answer at PostgreSQL's usual port of `ip`.
+fn relay(ip: &str, server: &Postgres) {
+    let (listener, port) = (TcpListener::bind((ip, 5432)).unwrap(), server.port());
+    let copy = |from: &TcpStream, to: &TcpStream| {
+        let (mut from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
+        to.set_nodelay(true).unwrap();
+        spawn(move || {
+            // However one side ends, the other is told.
+            let _ = std::io::copy(&mut from, &mut to);
+            let _ = to.shutdown(Shutdown::Both);
+        });
+    };
+    spawn(move || {
+        for client in listener.incoming().flatten() {
+            if let Ok(server) = TcpStream::connect(("127.0.0.1", port)) {
+                copy(&client, &server);
+                copy(&server, &client);
+            }
+        }
+    });
+}
+
 #[test]
 fn writes_find_the_primary_and_reads_find_the_quicker_standby() {
+    isolate_blocking(|_| run_the_database_example());
+}
+
+fn run_the_database_example() {
     let mut primary = Postgres::start();
     let (slow, quick) = (primary.start_standby(), primary.start_standby());
     primary.sql("CREATE ROLE app LOGIN PASSWORD 'secret'");
@@ -103,14 +129,17 @@ fn writes_find_the_primary_and_reads_find_the_quicker_standby() {
     });
 
     // The order of the URL is the worst one for both pools.
-    let ports = format!("{},{},{}", slow.port(), quick.port(), primary.port());
+    let ips = ["127.0.0.2", "127.0.0.3", "127.0.0.4"];
+    for (ip, server) in ips.iter().zip([&slow, &quick, &primary]) {
+        relay(ip, server);
+    }
     let run = || {
         let mut command = example("primary_and_standbys");
-        command.env("PGHOSTADDR", "127.0.0.1,127.0.0.1,127.0.0.1");
-        output_of(command.env("PGPORT", &ports).env("PGPASSWORD", "secret"))
+        command.env("PGHOSTADDR", ips.join(","));
+        output_of(command.env("PGPASSWORD", "secret"))
     };
     let output = run();
-    let reads = output.matches(&format!(":{} has", quick.port())).count();
+    let reads = output.matches(ips[1]).count();
     assert!(reads > REQUESTS * 3 / 4, "{output}");
     assert!(holds(&primary, REQUESTS));
 

@@ -180,7 +180,7 @@ fn the_checker_finds_each_kind_of_violation() {
         [Violation::Hung]
     );
     assert_eq!(
-        found_after(|it| it.writes[0].ended = Some(ms(17_000))),
+        found_after(|it| it.writes[0].ended = Some(ms(25_000))),
         [Violation::Hung]
     );
     assert_eq!(
