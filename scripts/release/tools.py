@@ -61,6 +61,7 @@ class Build:
             *["rustc", source, "-o", output, "--edition=2024", "--cap-lints=allow", *flags],
             *self.libraries,
             *feature_flags(self.features),
+            **{**self.variables, "CARGO_MANIFEST_DIR": output.parent},
             CARGO_BIN_EXE_banditpool=self.command,
             CARGO_TARGET_TMPDIR=output.parent,
         )
