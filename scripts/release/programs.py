@@ -15,6 +15,8 @@ def check(folder, build, tree):
     except subprocess.CalledProcessError:
         sys.exit(f"This clone lacks the released commit {commit}. Try `git fetch --unshallow`.")
     run("tar", "-xf", "tree.tar", cwd=tree)
+    if (corrections := folder / "corrections.patch").exists():
+        run("git", "apply", corrections, cwd=tree)
 
     lines = (line.partition("#")[0].split() for line in (folder / "run.txt").read_text().splitlines())
     to_run = {}
@@ -39,7 +41,8 @@ def check(folder, build, tree):
     print(f"{commit}: its {len(built)} examples and test programs build", flush=True)
 
     def execute(name):
-        output = run(built[name], *to_run[name], cwd=tree)
+        package = tree / "system-tests" if name.startswith("system-tests/") else tree
+        output = run(built[name], *to_run[name], cwd=package)
         print(f"{commit}: {name}: {'ran' if name.startswith('examples/') else passed(output)}", flush=True)
 
     in_parallel(execute, to_run)
