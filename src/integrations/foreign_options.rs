@@ -34,7 +34,8 @@ pub(super) fn read(
     if let Some(protection) = protection(&given, &letters(value)) {
         return Ok(protection);
     }
-    if ours.iter().any(|ours| is_near(&given, &letters(ours))) {
+    // MySQL's `sql_mode` is one letter from `sslmode`.
+    if given != "sqlmode" && ours.iter().any(|ours| is_near(&given, &letters(ours))) {
         return Err(unknown_option(name, may_be_secret));
     }
     if may_be_secret || !is_word(name) {

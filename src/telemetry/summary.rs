@@ -21,7 +21,7 @@ impl HostSummary {
             state,
             priority: record.priority(),
             is_ailing: state == HostState::Up && history.watch.ailment.is_some(),
-            role: history.role,
+            role: history.role_in(state),
         }
     }
 }

@@ -95,3 +95,25 @@ async fn a_hung_host_comes_back_though_its_connections_are_still_lent() {
     sleep(secs(8)).await;
     assert_eq!(host(&service, A).state, HostState::Up);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_hung_host_that_holds_every_place_under_the_cap_leaves_one_more_while_it_hangs() {
+    for (mock, builder) in setups(&[]) {
+        let builder = builder.hosts(tiers(A, B)).max_total_conns(4);
+        let service = start(builder.prespawn_conns(0).wait_for_hosts(true)).await;
+        let held = hold(&service, 4).await;
+        mock.freeze(A);
+        let (conn, waited) = timed(get(&service)).await;
+        assert_eq!(conn.host(), B);
+        assert!(waited <= secs(8), "{waited:?}");
+        done(conn);
+        assert_all_served(&traffic(&service, 3, ms(10), secs(20)).await);
+        assert_eq!(mock.at(B, |server| server.peak), 1);
+
+        mock.on_dial(A, Act::Pass);
+        mock.spoil(A, Act::Pass);
+        all_done(held);
+        assert_all_served(&traffic(&service, 8, ms(10), secs(2)).await);
+        assert_eq!(service.status().conns, 4);
+    }
+}

@@ -24,6 +24,7 @@ mod overload;
 mod pauses;
 mod plain;
 mod pool;
+mod positions;
 mod release;
 mod repeatable;
 mod run;

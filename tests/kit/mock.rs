@@ -5,6 +5,7 @@ use std::future::pending;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
+use banditpool::driver::{Position, Replicated};
 use banditpool::{Address, Driver, Evidence, Fault};
 use tokio::time::{Instant, sleep};
 
@@ -93,6 +94,9 @@ pub struct Server {
     pub test: Act,
     pub close: Act,
     pub is_backup: bool,
+    /// How far it has replayed, and how a question about that goes.
+    pub replayed: u64,
+    pub question: Act,
     /// How a reset goes; with `None`, none is needed.
     pub reset: Option<Act>,
     /// With this many connections open, it is full.
@@ -403,5 +407,17 @@ impl Driver for Mock {
     fn is_backup(&self, conn: &MockConn) -> bool {
         self.enter(Hook::IsBackup);
         self.at(&conn.host, |server| server.is_backup)
+    }
+}
+
+impl Replicated for Mock {
+    async fn position(&self, conn: &mut MockConn) -> Result<Position, MockError> {
+        self.at(&conn.host, |server| server.question).play().await?;
+        let replayed = self.at(&conn.host, |server| server.replayed);
+        Ok(Position::new(1, 1, replayed))
+    }
+
+    async fn has_reached(&self, conn: &mut MockConn, token: Position) -> Result<bool, MockError> {
+        Ok(self.position(conn).await?.includes(token))
     }
 }

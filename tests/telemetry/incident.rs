@@ -189,16 +189,29 @@ fn seeds() -> std::ops::Range<u64> {
     0..std::env::var("SEEDS").map_or(1, |count| count.parse().unwrap())
 }
 
+/// In seconds.
+#[derive(Clone, Copy)]
+struct Timing {
+    well_for: u64,
+    told_within: u64,
+}
+
 /// Makes `b:1` go wrong and mends it. Gives what the operator was not told, or was told wrongly.
-async fn play(selecter: &str, mood: Mood, load: Workload, seed: u64) -> Result<(), String> {
+async fn play(
+    selecter: &str,
+    mood: Mood,
+    load: Workload,
+    timing: Timing,
+    seed: u64,
+) -> Result<(), String> {
     let ((warnings, _guard), collector) = (Warnings::capture(), Collector::new());
     let builder = builder(&HOSTS).statsd(collector.address()).sample_rate(0.0);
     let mut fleet = Fleet::start(builder, selecter, load, seed);
     let page = watched(&fleet.service);
-    wait(20_000).await;
+    wait(timing.well_for * 1_000).await;
     collector.discard();
     fleet.set([Mood::Well, mood, Mood::Well]);
-    let lines = collector.listen(10).await;
+    let lines = collector.listen(timing.told_within).await;
 
     // A host that keeps its traffic may be ejected first, which tells the same in other words.
     let (causes, code): (&[&str], _) = match mood {
@@ -264,6 +277,10 @@ async fn a_host_that_fails_freezes_or_slows_is_named_everywhere_within_ten_secon
         patience: Duration::from_secs(1),
         ..BUSY
     };
+    let timing = Timing {
+        well_for: 20,
+        told_within: 10,
+    };
     let mut faults = Vec::new();
     for seed in seeds() {
         for selecter in SELECTERS {
@@ -275,10 +292,32 @@ async fn a_host_that_fails_freezes_or_slows_is_named_everywhere_within_ten_secon
                 (Mood::Frozen, hurried),
                 (Mood::Slow, noisy),
             ] {
-                if let Err(fault) = play(selecter, mood, load, seed).await {
+                if let Err(fault) = play(selecter, mood, load, timing, seed).await {
                     faults.push(format!(
                         "{selecter}, {mood:?}, seed {seed}, {load:?}: {fault}"
                     ));
+                }
+            }
+        }
+    }
+    assert!(faults.is_empty(), "{}", faults.join("\n"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_host_that_is_broken_from_its_first_request_is_named_too() {
+    let mut faults = Vec::new();
+    for seed in seeds() {
+        for selecter in SELECTERS {
+            for mood in [Mood::Failing(1.0), Mood::Frozen] {
+                // One failure proves nothing, and `SoftMax` sends no more until it has forgotten it.
+                let is_left_at_once = selecter == "SoftMax" && mood != Mood::Frozen;
+                let told_within = if is_left_at_once { 70 } else { 15 };
+                let timing = Timing {
+                    well_for: 0,
+                    told_within,
+                };
+                if let Err(fault) = play(selecter, mood, BUSY, timing, seed).await {
+                    faults.push(format!("{selecter}, {mood:?}, seed {seed}: {fault}"));
                 }
             }
         }

@@ -95,6 +95,9 @@ pub(crate) struct Conduct {
     lapse_key: Option<u64>,
     /// Whether no use has gone well since.
     is_in_run: bool,
+    has_ever_gone_well: bool,
+    /// The lapses that counted before that.
+    first_lapses: PerLapse<u16>,
 }
 
 impl Conduct {
@@ -113,6 +116,7 @@ impl Conduct {
             Some(Sign::Answer) if !is_slow => {
                 self.period.good += 1;
                 self.is_in_run = false;
+                self.has_ever_gone_well = true;
                 self.good_began_at = self.good_began_at.max(ticket.began_at);
                 self.evidence = (self.evidence - GOOD_USE).max(0.0);
                 return;
@@ -139,12 +143,20 @@ impl Conduct {
         if is_overtaken || key.is_some() && key == self.lapse_key {
             return;
         }
+        let mut weight = self.scale.weights[lapse as usize];
+        // The weights are for a host that fails half its uses, and a run fits one that fails all.
+        if self.is_in_run && lapse == Lapse::Failed && self.lapse == lapse && weight > 0.0 {
+            weight += std::f32::consts::LN_2;
+        }
         self.lapse = lapse;
         self.lapse_time = time;
         self.lapse_key = key;
         self.is_in_run = true;
-        let added = self.evidence + self.scale.weights[lapse as usize];
-        self.evidence = added.min(self.scale.enough + MARGIN);
+        if !self.has_ever_gone_well {
+            let count = &mut self.first_lapses[lapse as usize];
+            *count = count.saturating_add(1);
+        }
+        self.evidence = (self.evidence + weight).min(self.scale.enough + MARGIN);
         self.period.was_suspect |= self.is_suspect();
     }
 
@@ -154,6 +166,10 @@ impl Conduct {
 
     pub(crate) fn is_spotless(&self) -> bool {
         self.evidence == 0.0
+    }
+
+    pub(crate) fn has_ever_gone_well(&self) -> bool {
+        self.has_ever_gone_well
     }
 
     pub(crate) fn period(&self) -> &Period {
@@ -199,6 +215,14 @@ impl Conduct {
         } else {
             self.drop_evidence();
         }
+        // A host that is broken from the start is left before the service knows what is usual. So
+        // its few lapses are weighed again as that is learnt.
+        if !self.has_ever_gone_well && !self.is_suspect() {
+            let weighed = self.first_lapses.into_iter().zip(scale.weights);
+            let sum = weighed.map(|(count, weight)| f32::from(count) * weight);
+            self.evidence = sum.sum::<f32>().min(scale.enough + MARGIN);
+            self.scale = scale;
+        }
         self.period = Period {
             was_suspect: self.is_suspect(),
             ..Period::default()
@@ -213,5 +237,6 @@ impl Conduct {
 
     pub(crate) fn drop_evidence(&mut self) {
         self.evidence = 0.0;
+        self.first_lapses = PerLapse::default();
     }
 }

@@ -12,7 +12,7 @@ use super::average::{Average, BUCKETS};
 use super::circumstances::Circumstances;
 use super::conduct::Conduct;
 use super::estimate::{Baseline, Estimate, Sample, Summary};
-use super::exclusions::Exclusions;
+use super::exclusions::{Exclusions, HostState};
 use super::load::Load;
 use super::outcome::{Outcome, Verdict};
 use crate::support::clock::{Nanos, SECOND};
@@ -153,6 +153,15 @@ pub(crate) struct HostRecord {
     pub(crate) address: Address,
     /// The stable hash of the address.
     pub(crate) hash: u64,
+}
+
+impl History {
+    /// The role to report. A host that is left alone is no longer dialled, so nothing would end
+    /// an alarm about it.
+    pub(crate) fn role_in(&self, state: HostState) -> Option<HostRole> {
+        let is_left_alone = matches!(state, HostState::Spare | HostState::Drained);
+        (self.role).filter(|role| !is_left_alone || *role != HostRole::SecondPrimary)
+    }
 }
 
 impl HostRecord {

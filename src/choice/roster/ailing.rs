@@ -33,6 +33,8 @@ const SHARED_LEAD: f64 = 0.03;
 const SHARED_LAPSES: u64 = 3;
 /// A slow host must take this many times as long as the quickest of the others.
 const SLOWER_BY: Nanos = 2;
+/// So many uses show how long a service's requests can take.
+const FEWEST_USES: f64 = 100.0;
 /// How long several requests may go unanswered, and how long one alone, which may just be long.
 const SILENCE: Nanos = 2 * SECOND;
 const LONE_SILENCE: Nanos = 6 * SECOND;
@@ -76,8 +78,9 @@ impl Norms {
 
     /// Whether the host has left its newest requests unanswered for far longer than any takes.
     fn is_silent(&self, record: &HostRecord, conduct: &Conduct, now: Nanos) -> bool {
-        let (Some(silence), Some(limit)) = (record.signals.load.silence(now), conduct.slow_limit())
-        else {
+        // A host with no past of its own is held to that of the others.
+        let limit = (conduct.slow_limit()).or((self.uses >= FEWEST_USES).then_some(0));
+        let (Some(silence), Some(limit)) = (record.signals.load.silence(now), limit) else {
             return false;
         };
         let patience = if silence.uses > 1 {
@@ -182,7 +185,7 @@ fn review(
         } else {
             diagnose(conduct, &witnesses)
         };
-        if suspicion.is_none() && watch.ailment.is_none() {
+        if suspicion.is_none() && watch.ailment.is_none() && conduct.has_ever_gone_well() {
             norms.learn(conduct);
         }
         news = watch.step(suspicion, conduct.is_spotless(), witnesses.good, now);

@@ -130,6 +130,12 @@ impl<T: Clone> Roster<T> {
         self.fresh_view().everyone.clone()
     }
 
+    pub(crate) fn record_of(&self, address: &Address) -> Option<Arc<HostRecord>> {
+        let table = self.table();
+        let entry = table.entries.get(table.ids.get(address)?)?;
+        Some(entry.record.clone())
+    }
+
     pub(crate) fn max_hosts(&self) -> usize {
         self.policy.max_hosts
     }
@@ -309,7 +315,7 @@ impl<T: Clone> Roster<T> {
                     weight: record.weight(),
                     state,
                     unchanged_for: Duration::from_nanos(now.saturating_sub(changed_at)),
-                    role: history.role,
+                    role: history.role_in(state),
                     reason,
                     ailment: ailment.map(|ailment| ailment.to_string()),
                     ailment_kind: ailment,

@@ -48,11 +48,8 @@ pub(super) async fn check(
     let (server, before) = (conn.server.clone(), conn.standing.clone());
     let standing = check::check(driver, conn, &server, &before).await;
     conn.standing = standing.map_err(error_of)?;
-    if let Some(term) = conn
-        .standing
-        .term()
-        .filter(|_| before.term().is_none() || before.is_outdated())
-    {
+    let is_newly_admitted = before.term().is_none() || before.is_outdated();
+    if is_newly_admitted && let Some(term) = conn.standing.term_of_session(conn.is_pooled) {
         term.add_socket(conn.io.abort_handle());
     }
     Ok(())

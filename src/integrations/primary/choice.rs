@@ -30,9 +30,6 @@ impl From<Address> for Server {
 
 /// What a primary says of itself.
 pub(crate) trait Claim: Clone + Send + Sync {
-    /// Whether a connection may outlive its server, as one through a pooler does.
-    const MAY_BE_POOLED: bool;
-
     /// Primaries of different clusters are no rivals.
     fn cluster(&self) -> u64;
 
@@ -85,6 +82,8 @@ pub(super) type Verdict = Result<Option<Admission>, SecondPrimary>;
 pub(super) struct Current<C> {
     pub(super) server: Server,
     pub(super) term: Arc<Term>,
+    /// As in [`Admission`].
+    pooler_term: Arc<Term>,
     claim: C,
     /// This primary, or one before it, was seen to be promoted.
     follows_promotion: bool,
@@ -126,6 +125,16 @@ enum Past {
     Replaced,
     /// It was too slow for the last election, and has not been heard from since.
     Unheard,
+}
+
+/// The sessions whose work goes on after an election.
+#[derive(Clone, Copy, PartialEq)]
+enum Survivors {
+    All,
+    /// The address has moved to the winner. A pooler takes its sessions along, but those through
+    /// a name, a virtual IP or a TCP proxy still lead to the former primary.
+    Pooled,
+    None,
 }
 
 /// The current primary of each cluster, and what is known of the other servers.
@@ -192,7 +201,7 @@ impl<C: Claim> Choice<C> {
         let current = self.current.get(&claim.cluster())?;
         if current.is(server, claim) {
             current.term.note_answer();
-            let admission = current.term.admission()?;
+            let admission = current.term.admission(&current.pooler_term)?;
             self.past.remove(server);
             return Some(Ok(Some(admission)));
         }
@@ -229,16 +238,23 @@ impl<C: Claim> Choice<C> {
         let mut current = Current {
             server: winner.server.clone(),
             term: Arc::default(),
+            pooler_term: Arc::default(),
             claim: winner.claim.clone(),
             follows_promotion: winner.is_promoted,
         };
         if let Some(former) = self.current.remove(&cluster) {
             current.follows_promotion |= former.follows_promotion;
-            if Self::keeps_sockets(&former, &current, answers) {
+            let survivors = Self::survivors(&former, &winner, answers);
+            if survivors == Survivors::All {
                 former.term.renew();
                 current.term = former.term;
             } else {
                 former.term.end();
+            }
+            if survivors == Survivors::None {
+                former.pooler_term.end();
+            } else {
+                current.pooler_term = former.pooler_term;
             }
             if winner.is_promoted {
                 self.remember(&former.server, Past::Replaced);
@@ -290,20 +306,34 @@ impl<C: Claim> Choice<C> {
         best
     }
 
-    /// Whether work in flight can go on, because the former primary's address now leads to the
-    /// winner, or to a server that refuses writes by itself.
-    fn keeps_sockets(
+    /// Goes by what the former primary's address leads to now.
+    fn survivors(
         former: &Current<C>,
-        winner: &Current<C>,
+        winner: &Candidate<'_, C>,
         answers: &[(Server, Answer<C>)],
-    ) -> bool {
-        if former.is(&winner.server, &winner.claim) {
-            return true;
+    ) -> Survivors {
+        if former.is(winner.server, winner.claim) {
+            return Survivors::All;
         }
-        match answers.iter().find(|(server, _)| *server == former.server) {
-            Some((server, Answer::Primary(claim))) => C::MAY_BE_POOLED && winner.is(server, claim),
-            Some((_, Answer::Standby)) => true,
-            _ => false,
+        let answer = answers.iter().find(|(server, _)| *server == former.server);
+        let process = winner.claim.process();
+        match answer {
+            // It refuses writes by itself.
+            Some((_, Answer::Standby)) => Survivors::All,
+            Some((server, Answer::Primary(claim)))
+                if server == winner.server || process.is_some() && claim.process() == process =>
+            {
+                // Nothing was promoted, so the address may stand for several servers of one rank.
+                let is_level = claim.timeline().is_some()
+                    && claim.timeline() == former.claim.timeline()
+                    && !winner.is_promoted;
+                if is_level {
+                    Survivors::All
+                } else {
+                    Survivors::Pooled
+                }
+            }
+            _ => Survivors::None,
         }
     }
 

@@ -142,10 +142,11 @@ impl Term {
     }
 
     /// `None` while the primary is in doubt.
-    pub(super) fn admission(self: &Arc<Self>) -> Option<Admission> {
+    pub(super) fn admission(self: &Arc<Self>, pooler_term: &Arc<Self>) -> Option<Admission> {
         let contact = self.contact.lock();
         (!contact.is_in_doubt).then(|| Admission {
             term: self.clone(),
+            pooler_term: pooler_term.clone(),
             round: self.round.load(SeqCst),
         })
     }
@@ -184,10 +185,21 @@ impl Drop for Question {
 #[derive(Clone, Debug)]
 pub(crate) struct Admission {
     pub(crate) term: Arc<Term>,
+    /// It lasts while the primary is at one address, whichever server that is.
+    pooler_term: Arc<Term>,
     round: u64,
 }
 
 impl Admission {
+    /// The term whose end also ends the session's work.
+    pub(crate) fn term_of_session(&self, is_pooled: bool) -> &Arc<Term> {
+        if is_pooled {
+            &self.pooler_term
+        } else {
+            &self.term
+        }
+    }
+
     /// Whether nothing has happened since that could have changed that.
     pub(crate) fn holds(&self) -> bool {
         self.term.round.load(SeqCst) == self.round

@@ -14,8 +14,6 @@ use crate::values::address::Address;
 struct Says(u64, &'static str);
 
 impl Claim for Says {
-    const MAY_BE_POOLED: bool = true;
-
     fn cluster(&self) -> u64 {
         0
     }
@@ -270,13 +268,31 @@ async fn a_primary_on_a_shared_disk_can_move_back_and_forth() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_switchover_behind_poolers_ends_no_work() {
+async fn an_address_that_moves_to_a_new_primary_ends_all_work_but_that_through_a_pooler() {
     let world = World::new([primary(1, "old"), primary(1, "old")]);
     let held = world.admission('a').await;
     world.set('a', primary(2, "new"));
     world.set('b', primary(2, "new"));
     assert_eq!(world.usable("ba").await, "ba");
-    assert!(!held.holds() && !held.term.is_over());
+    assert!(!held.holds() && held.term_of_session(false).is_over());
+    assert!(!held.term_of_session(true).is_over());
+
+    world.set('a', primary(3, "newer"));
+    world.set('b', Answer::None);
+    world.admission('a').await;
+    world.set('a', Answer::None);
+    world.set('b', primary(4, "newest"));
+    world.admission('b').await;
+    assert!(held.term_of_session(true).is_over());
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_address_for_several_servers_of_one_rank_ends_no_work() {
+    let world = World::new([primary(0, "one")]);
+    let held = world.admission('a').await;
+    world.set('a', primary(0, "another"));
+    world.admission('a').await;
+    assert!(!held.term.is_over());
 }
 
 #[tokio::test(start_paused = true)]

@@ -60,8 +60,6 @@ fn in_favour(this: &Candidate<'_, Signs>, other: &Candidate<'_, Signs>) -> [bool
 }
 
 impl Claim for Signs {
-    const MAY_BE_POOLED: bool = false;
-
     fn cluster(&self) -> u64 {
         0
     }

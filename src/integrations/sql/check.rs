@@ -62,9 +62,14 @@ impl Standing {
         self.reached.is_some_and(|it| it.includes(position))
     }
 
-    /// The term that the session must not outlast.
+    /// The term of the primary that the session led to.
     pub(crate) fn term(&self) -> Option<&Arc<Term>> {
         self.admission.as_ref().map(|admission| &admission.term)
+    }
+
+    /// The term that the session must not outlast.
+    pub(crate) fn term_of_session(&self, is_pooled: bool) -> Option<&Arc<Term>> {
+        Some(self.admission.as_ref()?.term_of_session(is_pooled))
     }
 }
 

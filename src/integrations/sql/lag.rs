@@ -7,7 +7,7 @@
 //! Both hold only for a standby on the primary's timeline. One that was ahead of a promoted server
 //! cannot follow it, and its position then means something else.
 //!
-//! If the driver has never had a sample, what the standby receives stands in for the primary's log.
+//! If the driver has no sample of the standby's primary, what the standby receives stands in for the primary's log.
 
 use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
@@ -25,7 +25,7 @@ const UNWATCHED_QUIET: Duration = Duration::from_secs(30);
 /// The least and the most time between two looks that show a standby to follow the primary.
 const FOLLOWING_SPAN: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(5));
 
-/// Reads a count of seconds, which is negative when the standby's clock is behind the primary's.
+/// Reads a count of seconds. A negative one is taken for zero.
 pub(super) fn read_seconds(text: &str) -> Option<Duration> {
     let seconds = text.parse::<f64>().ok().filter(|it| !it.is_nan())?;
     Duration::try_from_secs_f64(seconds.max(0.0)).ok()
@@ -34,8 +34,9 @@ pub(super) fn read_seconds(text: &str) -> Option<Duration> {
 /// What a standby says of itself.
 #[derive(Clone, Debug)]
 pub(super) struct Progress {
-    /// Its timeline may be some minutes out of date, unless the user may read statistics.
     pub(super) replayed: Position,
+    /// The user may read statistics. Otherwise the timeline may be some minutes out of date.
+    is_timeline_current: bool,
     received: u64,
     is_streaming: bool,
     commit_age: Option<Duration>,
@@ -49,21 +50,34 @@ impl Progress {
         pg_catalog.pg_last_wal_replay_lsn() - '0/0', pg_catalog.pg_last_wal_receive_lsn() - '0/0', \
         pid IS NOT NULL AND COALESCE(status = 'streaming', true), \
         EXTRACT(epoch FROM pg_catalog.now() - pg_catalog.pg_last_xact_replay_timestamp()), \
-        EXTRACT(epoch FROM pg_catalog.pg_postmaster_start_time()) \
+        EXTRACT(epoch FROM pg_catalog.pg_postmaster_start_time()), \
+        pg_catalog.pg_has_role('pg_read_all_stats', 'USAGE') \
         FROM pg_catalog.pg_control_system(), pg_catalog.pg_control_checkpoint(), \
         pg_catalog.pg_control_recovery() LEFT JOIN pg_catalog.pg_stat_wal_receiver ON true";
 
     /// Reads the row that [`QUERY`](Self::QUERY) gives, as text, in which `NULL` is empty.
     pub(super) fn read(row: &[String]) -> Option<Self> {
-        let [_, _, _, received, is_streaming, commit_age, started_at] = row else {
+        let [
+            _,
+            _,
+            _,
+            received,
+            is_streaming,
+            commit_age,
+            started_at,
+            reads_stats,
+        ] = row
+        else {
             return None;
         };
         let replayed = read_position(row)?;
         Some(Self {
             replayed,
+            is_timeline_current: reads_stats == "t",
             received: received.parse().unwrap_or(0).max(replayed.offset),
             is_streaming: is_streaming == "t",
-            commit_age: read_seconds(commit_age),
+            // A commit from the future shows only that the standby's clock is behind.
+            commit_age: read_seconds(commit_age).filter(|_| !commit_age.starts_with('-')),
             started_at: started_at.clone(),
         })
     }
@@ -190,6 +204,7 @@ impl Replication {
         standby.timeline = standby.timeline.max(progress.replayed.timeline);
         if let Some((_, end)) = sample
             && end.timeline > standby.timeline
+            && !progress.is_timeline_current
             && standby.follows(progress.received, end, now)
         {
             standby.timeline = end.timeline;
@@ -212,8 +227,14 @@ impl Replication {
         let has_replayed_all = progress.received == position.offset;
         let is_recent = |age: Duration| age <= limit.saturating_add(UNWATCHED_QUIET);
         let mut commit_age = progress.commit_age;
-        let complete_at = if let Some((sampled_at, end)) = self.last_sample(position.cluster) {
-            let has_ended = self.primary == Primary::Down
+        let (mut sample, mut primary) = (self.last_sample(position.cluster), self.primary);
+        // The standby follows a newer primary than the one that was watched.
+        if sample.is_some_and(|(_, end)| end.timeline < position.timeline) {
+            sample = None;
+            primary = Primary::Unknown;
+        }
+        let complete_at = if let Some((sampled_at, end)) = sample {
+            let has_ended = primary == Primary::Down
                 && self.down_at.is_some_and(|at| is_recent(at - sampled_at));
             if has_ended && has_replayed_all && position.includes(end) {
                 return Some(Duration::ZERO);
@@ -227,7 +248,7 @@ impl Replication {
                 .map(|at| now - at)
                 .or(commit_age)
                 .is_some_and(is_recent);
-            let has_all_there_is = match self.primary {
+            let has_all_there_is = match primary {
                 _ if progress.is_streaming => true,
                 Primary::Down => was_fresh,
                 // A stream that ends may mean that the primary has, so that starts the clock.
@@ -260,12 +281,14 @@ mod tests {
         Primary::EndsAt(Position::new(0, timeline, offset))
     }
 
-    /// One standby, which says that it is on timeline 1, under a limit of 5 s. Its last commit was
+    /// One standby, which at first says that it is on timeline 1, under a limit of 5 s. Its last commit was
     /// 7 s before the clock started.
     struct Rig {
         replication: Replication,
         start: Instant,
         is_streaming: bool,
+        timeline: u64,
+        reads_stats: bool,
     }
 
     impl Rig {
@@ -274,12 +297,15 @@ mod tests {
                 replication: Replication::default(),
                 start: Instant::now(),
                 is_streaming,
+                timeline: 1,
+                reads_stats: false,
             }
         }
 
         fn lag(&mut self, at: u64, primary: Primary, received: u64, replayed: u64) -> Option<u64> {
             let progress = Progress {
-                replayed: Position::new(0, 1, replayed),
+                replayed: Position::new(0, self.timeline, replayed),
+                is_timeline_current: self.reads_stats,
                 received,
                 is_streaming: self.is_streaming,
                 commit_age: Some(secs(7 + at)),
@@ -332,6 +358,36 @@ mod tests {
         assert_eq!(rig.lag(0, ends_at(2, 100), 95, 90), None);
         assert_eq!(rig.lag(1, ends_at(2, 200), 195, 190), Some(1));
         assert_eq!(Rig::new(true).lag(0, ends_at(2, 100), 100, 100), Some(0));
+    }
+
+    #[test]
+    fn a_standby_that_is_known_to_be_on_the_old_timeline_is_not_judged_by_its_steps() {
+        let mut rig = Rig::new(true);
+        rig.reads_stats = true;
+        assert_eq!(rig.lag(0, ends_at(2, 100), 95, 90), None);
+        assert_eq!(rig.lag(1, ends_at(2, 200), 195, 190), None);
+        assert_eq!(rig.lag(2, ends_at(2, 300), 300, 300), None);
+    }
+
+    #[test]
+    fn the_end_of_a_superseded_primary_says_nothing_of_a_standby_that_has_left_it() {
+        let mut rig = Rig::new(true);
+        rig.lag(0, ends_at(1, 9), 9, 9);
+        rig.timeline = 2;
+        assert_eq!(rig.lag(1, Primary::Down, 20, 20), Some(0));
+        rig.is_streaming = false;
+        for at in 2..60 {
+            assert_eq!(rig.lag(at, Primary::Down, 20, 20), Some(at - 1));
+        }
+    }
+
+    #[test]
+    fn a_commit_from_the_future_has_no_age() {
+        let age_of = |text| {
+            let row = ["1", "1", "9", "9", "t", text, "0", "f"].map(String::from);
+            Progress::read(&row).unwrap().commit_age
+        };
+        assert_eq!((age_of("2.0"), age_of("-59.5")), (Some(secs(2)), None));
     }
 
     #[test]

@@ -69,8 +69,6 @@ fn read_timeline(text: &str) -> Option<u64> {
 }
 
 impl Claim for Lineage {
-    const MAY_BE_POOLED: bool = true;
-
     fn cluster(&self) -> u64 {
         self.cluster
     }

@@ -11,6 +11,7 @@ use super::dialect::Options;
 use super::error::{Finding, Meaning};
 use super::handover::{Holder, RETURN_TIME, Return};
 use super::probe::Probe;
+use super::statement::Statement;
 use super::usage::{Owed, Usage};
 use super::{SqlxDatabase, SqlxDriver, sqlx};
 use crate::integrations::sql::check::{Standing, role_of};
@@ -91,9 +92,9 @@ impl<DB: SqlxDatabase> SqlxConn<DB> {
         if !Meaning::of::<DB>(error).blames_transaction || !self.is_writable() {
             return;
         }
-        self.usage.note_question();
-        if let Ok(role) = Box::pin(role_of::<SqlxDriver<DB>>(self.raw())).await {
-            self.usage.owed = Owed::Nothing;
+        let (raw, mut statement) = Statement::begin(self);
+        let question = Box::pin(statement.whole(role_of::<SqlxDriver<DB>>(raw)));
+        if let Ok(role) = question.await {
             self.has_turned_read_only = role.is_some_and(|role| role.is_read_only);
         }
     }

@@ -225,13 +225,17 @@ impl<DB: SqlxDatabase> SqlxDriver<DB> {
         let started = Instant::now();
         conn.raw().ping().await?;
         let round_trip = started.elapsed();
-        roles::check(self, conn, true).await?;
+        roles::check_standing(self, conn).await?;
         let term = conn.standing.term().cloned();
         watch_setup(term, self.prepare(conn, round_trip)).await?;
+        // The hook may have made the session read-only, which must not pass for a demotion later.
+        let may_have_changed =
+            self.after_connect.is_some() && self.roles.wanted.target != Target::ReadWrite;
         // A new connection is lent untested, and its server may have hung and been replaced since.
-        if conn.standing.is_outdated() {
-            roles::check(self, conn, true).await?;
+        if may_have_changed || conn.standing.is_outdated() {
+            roles::check_standing(self, conn).await?;
         }
+        self.roles.note_writability(conn);
         Ok(())
     }
 
@@ -290,7 +294,7 @@ impl<DB: SqlxDatabase> Driver for SqlxDriver<DB> {
         let is_in_doubt = conn.standing.is_outdated() || conn.hints != self.roles.hints();
         // Boxed, so that the future of every other borrow stays small.
         if is_in_doubt || conn.checked_at.is_none_or(|at| is_older(at, ROLE_INTERVAL)) {
-            Box::pin(roles::check(self, conn, false)).await?;
+            Box::pin(roles::check(self, conn)).await?;
         } else if is_older(conn.answered_at, PING_AFTER) {
             Box::pin(roles::ping(conn)).await?;
         }
@@ -337,8 +341,9 @@ impl<DB: SqlxDatabase> Driver for SqlxDriver<DB> {
     }
 
     fn needs_reset(&self, conn: &mut SqlxConn<DB>) -> bool {
-        let cleans_sessions = self.resets_sessions || self.after_release.is_some();
-        cleans_sessions || conn.usage.owed == Owed::Unread || conn.usage.needs_clean_up
+        // What is undone inside a transaction that was left open would come back with its rollback.
+        conn.usage.needs_clean_up |= self.resets_sessions || self.after_release.is_some();
+        conn.usage.owed == Owed::Unread || conn.usage.needs_clean_up
     }
 
     async fn reset(&self, conn: &mut SqlxConn<DB>) -> sqlx::Result<()> {

@@ -15,6 +15,7 @@ use super::sqlx::pool::PoolOptions;
 use super::sqlx::{self, Pool};
 use super::statement::Statement;
 use super::{SqlxDatabase, SqlxDriver};
+use crate::choice::record::Exclusions;
 use crate::integrations::primary::Term;
 use crate::pooling::service::Service;
 use crate::support::sync::Mutex;
@@ -33,6 +34,8 @@ struct Current {
     address: Address,
     identity: Option<Vec<String>>,
     term: Option<Arc<Term>>,
+    /// Its host has since been drained or removed.
+    is_withdrawn: bool,
 }
 
 type Shared = Arc<Mutex<Current>>;
@@ -94,6 +97,10 @@ async fn follow<DB: SqlxDatabase>(
 ) {
     let mut options_made_at = Instant::now();
     while let Some(db) = service().filter(|db| !db.is_closed() && !pool.is_closed()) {
+        let address = current.lock().address.clone();
+        let host = db.engine().roster.record_of(&address);
+        current.lock().is_withdrawn =
+            host.is_none_or(|host| host.exclusions().has(Exclusions::UNLISTED));
         let update = async {
             let found = look(&db).await?;
             let has_moved = found.address != current.lock().address;
@@ -121,6 +128,7 @@ async fn look<DB: SqlxDatabase>(db: &Service<SqlxDriver<DB>>) -> sqlx::Result<Cu
         address: conn.address.clone(),
         identity,
         term: conn.standing.term().cloned(),
+        is_withdrawn: false,
     })
 }
 
@@ -132,5 +140,5 @@ async fn is_current<DB: Dialect>(conn: &mut DB::Connection, current: Shared) -> 
     let identity = identity::<DB>(conn).await?;
     let current = current.lock();
     let is_superseded = current.term.as_ref().is_some_and(|term| term.is_over());
-    Ok(identity == current.identity && !is_superseded)
+    Ok(identity == current.identity && !is_superseded && !current.is_withdrawn)
 }

@@ -90,12 +90,7 @@ impl<DB: SqlxDatabase> Service<SqlxDriver<DB>> {
     #[track_caller]
     pub fn acquire(&self) -> impl Future<Output = sqlx::Result<PoolConnection<DB>>> + Send {
         let borrow = self.get_conn();
-        async {
-            let mut loan = borrow.await?;
-            // A reset inside a transaction that the borrower had left open could be rolled back.
-            loan.usage.needs_clean_up = loan.reset_script.is_some();
-            Ok(hand_over(loan, Purpose::Anything)?.0)
-        }
+        async { Ok(hand_over(borrow.await?, Purpose::Anything)?.0) }
     }
 
     /// Borrows a connection and begins a transaction, which is rolled back at once if it is dropped.

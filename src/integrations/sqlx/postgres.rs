@@ -9,6 +9,7 @@ use super::roles::error_of;
 use super::sqlx::error::DatabaseError;
 use super::sqlx::postgres::{PgConnectOptions, PgDatabaseError, PgSeverity, PgSslMode};
 use super::sqlx::{self, PgConnection, Postgres};
+use super::statement::Statement;
 use super::url::{Login, encode_query};
 use super::usage::Owed;
 use super::{SqlxConn, SqlxDatabase, SqlxDriver};
@@ -56,7 +57,7 @@ impl SqlxDriver<Postgres> {
         self
     }
 
-    /// Gives each borrower a clean session, for one more round trip as a connection comes back.
+    /// Gives each borrower a clean session, for two more round trips as a connection comes back.
     ///
     /// That ends the last borrower's settings, role, advisory locks, temporary tables, cursors and
     /// `LISTEN`s. Prepared statements stay. So do the role and the settings that
@@ -70,10 +71,9 @@ impl SqlxDriver<Postgres> {
 
 impl Replicated for SqlxDriver<Postgres> {
     async fn position(&self, conn: &mut SqlxConn<Postgres>) -> sqlx::Result<Position> {
-        conn.usage.note_question();
-        let position = standby::written::<Self>(conn.raw()).await;
-        conn.usage.owed = Owed::Nothing;
-        position.map_err(error_of)
+        let (raw, mut statement) = Statement::begin(conn);
+        let question = async { standby::written::<Self>(raw).await.map_err(error_of) };
+        statement.whole(question).await
     }
 
     async fn has_reached(

@@ -4,9 +4,11 @@
 //! from a host that has vanished is waited for without end.
 
 use std::io::ErrorKind;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use futures_core::future::BoxFuture;
+use tokio::net::{TcpStream, lookup_host};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::dialect::{Dialect, Options};
@@ -19,6 +21,7 @@ const SHORTEST_DOUBT: Duration = Duration::from_millis(50);
 const LONGEST_DOUBT: Duration = Duration::from_secs(1);
 /// A statement that has heard nothing for so long has its host asked, which has as long to answer.
 const SILENCE: Duration = Duration::from_secs(30);
+const LOOKUP_TIME: Duration = Duration::from_secs(2);
 const UNREACHABLE_PAUSE: Duration = Duration::from_secs(1);
 
 /// What is known of one host.
@@ -26,6 +29,8 @@ const UNREACHABLE_PAUSE: Duration = Duration::from_secs(1);
 pub(super) struct Probe {
     /// How long the last dial took. `None` before the first, and after one that was refused.
     dial_time: Mutex<Option<Duration>>,
+    /// What the host's name led to at the last dial.
+    peers: Mutex<Vec<SocketAddr>>,
     /// When the host was last asked, and whether it answered. It is locked while it is asked, so
     /// that all its statements share one login.
     last_asked: tokio::sync::Mutex<Option<(Instant, bool)>>,
@@ -57,10 +62,15 @@ impl Probe {
                 pause *= 2;
             }
         };
+        let note_peers = async {
+            if let Some(peers) = look_up::<DB>(options).await {
+                *self.peers.lock() = peers;
+            }
+        };
         let started = Instant::now();
         let conn = tokio::select! {
             biased;
-            conn = dial => conn?,
+            (conn, ()) = async { tokio::join!(dial, note_peers) } => conn?,
             error = refusal => return Err(error),
         };
         *self.dial_time.lock() = Some(started.elapsed());
@@ -86,14 +96,23 @@ impl Probe {
         if let Some(recent) = last.filter(|(at, _)| *at > since) {
             return recent;
         }
-        // A refusal is an answer: a server that takes no more clients may still serve those it has.
         let answer = async {
-            while log_in::<DB>(options).await.is_err_and(is_unreachable) {
+            while !self.is_answering::<DB>(options).await {
                 sleep(UNREACHABLE_PAUSE).await;
             }
         };
         let has_answered = timeout_awake(SILENCE, answer).await.is_some();
         *last.insert((Instant::now(), has_answered))
+    }
+
+    async fn is_answering<DB: Dialect>(&self, options: &Options<DB>) -> bool {
+        let peers = self.peers.lock().clone();
+        // The name may have gone with the host, or only the name server may have.
+        if !peers.is_empty() && look_up::<DB>(options).await.is_none() {
+            return TcpStream::connect(&peers[..]).await.is_ok();
+        }
+        // An error of the server's is an answer: one that takes no more clients still serves others.
+        !log_in::<DB>(options).await.is_err_and(is_unreachable)
     }
 }
 
@@ -102,6 +121,16 @@ pub(super) fn connect<DB: Dialect>(
     options: &Options<DB>,
 ) -> BoxFuture<'_, sqlx::Result<DB::Connection>> {
     Box::pin(options.connect())
+}
+
+/// `None` for a Unix socket, and for a name that cannot be looked up.
+async fn look_up<DB: Dialect>(options: &Options<DB>) -> Option<Vec<SocketAddr>> {
+    let (host, port) = DB::server(options);
+    if host.starts_with('/') {
+        return None;
+    }
+    let found = lookup_host((host.trim_matches(['[', ']']), port));
+    Some(timeout_awake(LOOKUP_TIME, found).await?.ok()?.collect())
 }
 
 /// Logs in and out, and tells how long that took.
@@ -113,10 +142,15 @@ async fn log_in<DB: Dialect>(options: &Options<DB>) -> sqlx::Result<Duration> {
 }
 
 fn is_unreachable(error: sqlx::Error) -> bool {
-    use ErrorKind::{HostUnreachable, NetworkDown, NetworkUnreachable, TimedOut};
+    let sqlx::Error::Io(error) = error else {
+        return false;
+    };
     matches!(
-        error,
-        sqlx::Error::Io(error)
-            if matches!(error.kind(), HostUnreachable | NetworkDown | NetworkUnreachable | TimedOut)
+        error.kind(),
+        ErrorKind::ConnectionRefused
+            | ErrorKind::HostUnreachable
+            | ErrorKind::NetworkDown
+            | ErrorKind::NetworkUnreachable
+            | ErrorKind::TimedOut
     )
 }

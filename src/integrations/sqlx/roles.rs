@@ -79,12 +79,12 @@ impl<DB: SqlxDatabase> Roles<DB> {
         self.hints.fetch_add(1, Relaxed);
     }
 
-    /// Notes what a check of `host` found, and tells whether it has lately stopped taking writes.
-    fn has_turned_read_only(&self, host: &Address, is_read_only: bool) -> bool {
+    /// Notes what a check found, and tells whether the host has lately stopped taking writes.
+    pub(super) fn note_writability(&self, conn: &SqlxConn<DB>) -> bool {
         let mut hosts = self.writability.lock();
-        let known = memory::entry(&mut hosts, host);
+        let known = memory::entry(&mut hosts, &conn.address);
         *known = match *known {
-            _ if !is_read_only => Writability::Present,
+            _ if !conn.standing.is_read_only() => Writability::Present,
             Writability::Present => Writability::LostAt(Instant::now()),
             unchanged => unchanged,
         };
@@ -93,24 +93,31 @@ impl<DB: SqlxDatabase> Roles<DB> {
 }
 
 /// Asks a connection's server for its role, and fails if it will not do.
-pub(super) async fn check<DB: SqlxDatabase>(
+pub(super) async fn check_standing<DB: SqlxDatabase>(
     driver: &SqlxDriver<DB>,
     conn: &mut SqlxConn<DB>,
-    is_new: bool,
 ) -> sqlx::Result<()> {
-    let roles = &driver.roles;
     let (server, before) = (Server::from(conn.address.clone()), conn.standing.clone());
-    conn.hints = roles.hints();
+    conn.hints = driver.roles.hints();
     let standing = check::check(driver, conn.raw(), &server, &before).await;
     conn.standing = standing.map_err(error_of)?;
     conn.checked_at = Some(Instant::now());
+    Ok(())
+}
+
+/// The same for a connection that has been used, which also fails if its host has been demoted.
+pub(super) async fn check<DB: SqlxDatabase>(
+    driver: &SqlxDriver<DB>,
+    conn: &mut SqlxConn<DB>,
+) -> sqlx::Result<()> {
+    let was_writable = conn.standing.is_writable();
+    check_standing(driver, conn).await?;
 
     // Even if any role will do, a new dial may reach the new primary under the same name. The
     // driver cannot see the writes that a transaction is refused, so it keeps trying for a while.
-    let is_read_only = conn.standing.is_read_only();
-    let has_turned = roles.has_turned_read_only(&server.host, is_read_only);
-    let is_demoted = is_read_only && (before.is_writable() || has_turned);
-    if is_demoted && !is_new && roles.wanted.target.expects_writes() {
+    let has_turned = driver.roles.note_writability(conn);
+    let is_demoted = conn.standing.is_read_only() && (was_writable || has_turned);
+    if is_demoted && driver.roles.wanted.target.expects_writes() {
         return Err(Finding::unfit("the server has become read-only"));
     }
     Ok(())

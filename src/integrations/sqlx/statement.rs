@@ -1,6 +1,7 @@
 //! Waiting for the reply to a borrower's statement.
 
 use std::io;
+use std::sync::Arc;
 
 use tokio::time::{Instant, sleep_until};
 
@@ -10,7 +11,7 @@ use super::error::Finding;
 use super::probe::Probe;
 use super::usage::{Owed, Usage};
 use super::{SqlxConn, SqlxDatabase, sqlx};
-use crate::integrations::sql::check::Standing;
+use crate::integrations::primary::Term;
 
 /// A statement under way. Whenever it is dropped, the connection's usage says how far it had got.
 pub(super) struct Statement<'a, DB: SqlxDatabase> {
@@ -21,7 +22,7 @@ pub(super) struct Statement<'a, DB: SqlxDatabase> {
     usage: &'a mut Usage,
     answered_at: &'a mut Instant,
     deadline: Option<Instant>,
-    standing: &'a Standing,
+    term: Option<&'a Arc<Term>>,
     options: &'a Options<DB>,
     probe: &'a Probe,
 }
@@ -35,7 +36,8 @@ impl<'a, DB: SqlxDatabase> Statement<'a, DB> {
             usage: &mut conn.usage,
             answered_at: &mut conn.answered_at,
             deadline: conn.deadline,
-            standing: &conn.standing,
+            // A session that can be stopped is known to stay on one server.
+            term: conn.standing.term_of_session(conn.stop.is_none()),
             options: &conn.options,
             probe: &conn.probe,
         };
@@ -74,7 +76,7 @@ impl<'a, DB: SqlxDatabase> Statement<'a, DB> {
             Owed::Unread
         };
         let part = async {
-            let Some(term) = self.standing.term() else {
+            let Some(term) = self.term else {
                 return part.await;
             };
             let part = term.unless_over(part).await;

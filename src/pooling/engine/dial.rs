@@ -4,10 +4,11 @@ use std::pin::pin;
 use std::time::Duration;
 
 use super::driver_calls::{bounded, classify_dial, lacks_sockets};
-use super::shared::{HostRef, Lease, Slot};
+use super::shared::{Engine, HostRef, Lease, Slot};
 use super::{tester, total_cap};
-use crate::choice::record::Ticket;
+use crate::choice::record::{HostRecord, Ticket};
 use crate::driver::Driver;
+use crate::driver::dial_context::DialReport;
 use crate::error::{Cause, Step};
 use crate::pooling::pool::{Attempt, DIAL_STALL, DialFailure};
 use crate::pooling::queue::{Borrower, Offer, Outage};
@@ -27,6 +28,21 @@ pub(super) fn start<D: Driver>(host: &HostRef<D>, attempt: Attempt) {
     host.engine.runtime.spawn(guard.run());
 }
 
+/// Tells the roster what a dial has shown of its host's role.
+pub(super) fn note_role<D: Driver>(
+    engine: &Engine<D>,
+    record: &HostRecord,
+    has_connected: bool,
+    report: DialReport,
+) {
+    if has_connected {
+        // A share of a socket that was open already tells no role.
+        (engine.roster).set_role(record, report.role.or(record.role()), false);
+    } else {
+        (engine.roster).set_role(record, report.role, report.is_role_unwanted);
+    }
+}
+
 /// Dropped with no result, it gives back its place.
 struct DialGuard<D: Driver> {
     host: HostRef<D>,
@@ -39,22 +55,17 @@ struct DialGuard<D: Driver> {
 impl<D: Driver> DialGuard<D> {
     async fn run(mut self) {
         let host = self.host.clone();
-        let roster = &host.engine.roster;
         let dial = host.dial_context().run(self.dial());
         let Some((result, report)) = host.until_retired(dial).await else {
             return;
         };
+        note_role(&host.engine, &host.record, result.is_ok(), report);
         match result {
             Ok(conn) => {
-                // A share of a socket that was open already tells no role.
-                roster.set_role(&host.record, report.role.or(host.record.role()), false);
                 host.suit_max_conns(report.is_shared);
                 self.succeed(conn);
             }
-            Err(cause) => {
-                roster.set_role(&host.record, report.role, report.is_role_unwanted);
-                self.fail(cause);
-            }
+            Err(cause) => self.fail(cause),
         }
         host.engine.progress.notify_waiters();
     }

@@ -4,6 +4,7 @@ use std::sync::{Arc, Weak};
 
 use tokio::time::timeout;
 
+use super::dial::note_role;
 use super::driver_calls::{CLAIMED_IDLE, bounded, classify_dial};
 use super::shared::{Engine, HostRef};
 use crate::driver::Driver;
@@ -33,7 +34,11 @@ async fn dial_and_test<D: Driver>(
 ) -> Result<(), D::Error> {
     let hosts = Arc::downgrade(engine);
     let dial = DialContext::for_health_check(hosts).run(engine.driver.dial(address));
-    let mut conn = dial.await.0?;
+    let (result, report) = dial.await;
+    if let Some(record) = engine.roster.record_of(address) {
+        note_role(engine, &record, result.is_ok(), report);
+    }
+    let mut conn = result?;
     let tested = engine.driver.test_on_borrow(&mut conn, CLAIMED_IDLE).await;
     // Closed aside, since a slow goodbye is no part of the host's health.
     let closer = Arc::clone(engine);

@@ -76,6 +76,7 @@ impl<D: Driver> Lease<D> {
             let may_make_way = !pooled.is_fresh && host.engine.conns.is_at_cap();
             if !pool.keeps(&pooled)
                 || is_expired
+                || (may_make_way && host.engine.conns.is_over_cap())
                 || (may_make_way && cap.must_make_way(queue, &host.record, offer))
             {
                 pool.close(pooled);
@@ -119,7 +120,9 @@ pub(super) fn dispatch<D: Driver>(host: &HostRef<D>) {
         }
         let minimum = host.minimum();
         let demand = Demand { callers, minimum };
-        pool.plan_dials(demand, now, &engine.limits, || engine.conns.take_place());
+        let has_hung = pool.has_hung();
+        let take_place = || engine.conns.take_place(has_hung);
+        pool.plan_dials(demand, now, &engine.limits, take_place);
     });
     for (taker, pooled) in grants {
         let host = host.clone();

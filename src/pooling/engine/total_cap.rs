@@ -52,11 +52,21 @@ pub(super) fn rebalance<D: Driver>(host: &HostRef<D>, now: Nanos) {
 /// Helps those whom the cap may have caught unawares, as any host can take the place that they
 /// were counting on: waiters, and the host whose redial or probe is longest overdue.
 pub(super) fn review<D: Driver>(engine: &Engine<D>, now: Nanos) {
+    if !engine.conns.is_at_cap() && engine.conns.hung_hosts() == 0 {
+        return;
+    }
+    let hosts = engine.roster.handles();
+    let hung = hosts.iter().filter(|it| it.read_pool(HostPool::has_hung));
+    let has_new_place = engine.conns.set_hung_hosts(hung.count());
+    if engine.conns.is_over_cap() {
+        evict(engine, None);
+    }
+    if has_new_place || engine.conns.is_at_cap() {
+        engine.waiting.replan(|_| true);
+    }
     if !engine.conns.is_at_cap() {
         return;
     }
-    engine.waiting.replan(|_| true);
-    let hosts = engine.roster.handles();
     let listed = hosts.iter().filter(|host| host.minimum().is_some());
     let overdue = listed.filter_map(|host| {
         let due = host.read_pool(HostPool::redial_due)?;

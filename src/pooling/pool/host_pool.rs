@@ -249,6 +249,11 @@ impl<C, E> HostPool<C, E> {
         })
     }
 
+    /// Whether it keeps connections that it may never give back.
+    pub(crate) fn has_hung(&self) -> bool {
+        self.silence.has_hung() && self.busy > 0
+    }
+
     pub(crate) fn dial_failures(&self) -> u64 {
         self.dial_failures
     }

@@ -1,5 +1,6 @@
 //! Services that take their servers from real Sentinels, through real failovers.
 
+use banditpool::HostRole;
 use banditpool::driver::Tls;
 use banditpool::driver::redis::redis::AsyncTypedCommands;
 use banditpool::driver::redis::{RedisDriver, Role};
@@ -43,6 +44,20 @@ async fn until_named(sentinel: &Redis, server: &Redis) {
         named.ends_with(&server.port().to_string())
     })
     .await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_primary_that_the_sentinels_do_not_name_is_a_second_primary() {
+    let (primary, stray) = (Redis::start(&[]), Redis::start(&[]));
+    let sentinels = [Redis::sentinel(Version::System, &primary, 1, &[])];
+    let cache = build(by_sentinels(&sentinels));
+    cache.add(stray.address()).unwrap();
+    until("it is reported", async || {
+        let mut hosts = cache.status().hosts.into_iter();
+        hosts.any(|host| host.role == Some(HostRole::SecondPrimary))
+    })
+    .await;
+    assert_eq!(port_lent(&cache).await, primary.port());
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]

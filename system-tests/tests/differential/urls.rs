@@ -169,6 +169,7 @@ async fn mysql_urls_mean_what_they_do_to_sqlx() {
     let verified = "&ssl-mode=verify_identity";
     compare::<MySql>(&[
         ("mysql://u:p@h.test/d", ""),
+        ("mysql://u:p@h.test/d?sql_mode=TRADITIONAL", ""),
         (
             "mariadb://u:50%@h.test:3307/d?charset=latin1&timezone=%2B01:00",
             "",

@@ -92,6 +92,10 @@ fn only_a_request_to_a_vanished_host_is_ended() {
         let redis = Redis::start(&[]);
         forget_quiet_flows(postgres.port());
         let mut cases = Cases::default();
+        let hosts_file = tempfile::NamedTempFile::new().unwrap();
+        let names = format!("127.0.0.1 live.test\n{DOOMED} doomed.test\n");
+        std::fs::write(&hosts_file, names).unwrap();
+        namespace.cover("/etc/hosts", hosts_file.path());
 
         let live = format!("postgres://postgres@127.0.0.1:{}", postgres.port());
         let db = PgPool::connect(&live).await.unwrap();
@@ -109,6 +113,19 @@ fn only_a_request_to_a_vanished_host_is_ended() {
         let db = MySqlPool::connect(&live).await.unwrap();
         cases.expect("sqlx, MySQL, slow", true, async move {
             db.execute("DO SLEEP(64)").await
+        });
+        let named = format!("mysql://root@live.test:{}", mysql.port());
+        let db = MySqlPool::connect(&named).await.unwrap();
+        cases.expect(
+            "sqlx, slow while its name does not resolve",
+            true,
+            async move { db.execute("DO SLEEP(64)").await },
+        );
+        let cache = RedisDriver::new(&format!("redis://{}", redis.address())).unwrap();
+        let cache = cache.into_builder("cache").build().unwrap();
+        let mut conn = cache.get_conn().await.unwrap();
+        cases.expect("Redis, slow", true, async move {
+            conn.blpop("empty", 64.0).await
         });
         cases.expect(
             "a slow reader",
@@ -128,7 +145,17 @@ fn only_a_request_to_a_vanished_host_is_ended() {
             async move { db.execute("SELECT pg_sleep(600)").await },
         );
         let db = PostgresDriver::new(&url).unwrap().into_builder("db");
-        let conn = db.build().unwrap().get_conn().await.unwrap();
+        let db = db.build().unwrap();
+        let conn = db.get_conn().await.unwrap();
+        let waiting = db.get_conn().await.unwrap();
+        cases.expect("PostgresDriver, gone before the reply", false, async move {
+            waiting.batch_execute("SELECT pg_sleep(600)").await
+        });
+        let named = url.replace(&DOOMED.to_string(), "doomed.test");
+        let db = PgPool::connect(&named).await.unwrap();
+        cases.expect("sqlx, gone with its name", false, async move {
+            db.execute("SELECT pg_sleep(600)").await
+        });
         let url = format!("mysql://root@{}", on_doomed_host(mysql.port()).await);
         let db = MySqlPool::connect(&url).await.unwrap();
         cases.expect("sqlx, MySQL, gone before the reply", false, async move {
@@ -140,15 +167,25 @@ fn only_a_request_to_a_vanished_host_is_ended() {
         for driver in [driver.clone(), driver.multiplexed()] {
             let cache = driver.into_builder("cache").build().unwrap();
             redis_conns.push(cache.get_conn().await.unwrap());
+            let mut waiting = cache.get_conn().await.unwrap();
+            cases.expect("Redis, gone before the reply", false, async move {
+                waiting.blpop("empty", 600.0).await
+            });
         }
         let sleeping = "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'";
         let asleep =
             "SELECT COUNT(*) FROM information_schema.PROCESSLIST WHERE STATE = 'User sleep'";
-        while postgres.sql(sleeping) != "3" || mysql.sql(asleep) != "2" {
+        let has_blocked = || {
+            redis
+                .cli(&["INFO", "clients"])
+                .contains("blocked_clients:3")
+        };
+        while postgres.sql(sleeping) != "5" || mysql.sql(asleep) != "3" || !has_blocked() {
             sleep(Duration::from_millis(50)).await;
         }
 
         namespace.cut_off(DOOMED);
+        std::fs::write(&hosts_file, "").unwrap();
         cases.expect("sqlx, gone before the request", false, async move {
             sqlx_conn.execute("SELECT 1").await
         });

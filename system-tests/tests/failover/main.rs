@@ -3,6 +3,9 @@
 mod checker;
 mod drill;
 mod load;
+#[allow(dead_code)]
+#[path = "../../../tests/kit/logs.rs"]
+mod logs;
 mod node;
 mod patroni;
 mod reads;

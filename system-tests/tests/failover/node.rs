@@ -13,6 +13,9 @@ pub const fn ms(count: u64) -> Duration {
 
 pub trait Node: Sized + Send {
     const WAYS: &[Way];
+    /// Makes each write take ten minutes on this server alone, and counts those under way.
+    const STALL_WRITES: &str;
+    const STALLED_WRITES: &str;
 
     /// A primary with the table `writes`, and a user `app` who has no special privilege.
     fn primary() -> Self;
@@ -54,6 +57,10 @@ pub const POSTGRES_SCHEMA: &str = "CREATE USER app PASSWORD 'pw'; \
 
 impl Node for Postgres {
     const WAYS: &[Way] = &Way::ALL;
+    const STALL_WRITES: &str = "DO $do$ BEGIN EXECUTE format('ALTER TABLE app.writes \
+        ADD CHECK (port <> %s OR pg_sleep(600) IS NULL) NOT VALID', inet_server_port()); END $do$";
+    const STALLED_WRITES: &str =
+        "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'";
 
     fn primary() -> Self {
         let server = Self::start();
@@ -127,6 +134,10 @@ impl Node for MariaDb {
         Way::SqlxAcquire,
         Way::SqlxRun,
     ];
+    const STALL_WRITES: &str = "SET sql_log_bin = 0; CREATE TRIGGER app.stall \
+        BEFORE INSERT ON app.writes FOR EACH ROW SET @slept = SLEEP(600)";
+    const STALLED_WRITES: &str =
+        "SELECT COUNT(*) FROM information_schema.PROCESSLIST WHERE STATE = 'User sleep'";
 
     fn primary() -> Self {
         let server = Self::start();

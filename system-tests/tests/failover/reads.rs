@@ -6,12 +6,12 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use banditpool::driver::postgres::{PostgresConn, PostgresDriver};
 use banditpool::driver::sqlx::{MySqlPool, SqlxConn, SqlxDriver};
 use banditpool::driver::{Position, Replicated};
-use banditpool::{GetErrorKind, Service};
+use banditpool::{GetErrorKind, Service, ServiceBuilder};
 use sqlx::{AssertSqlSafe, Executor, Row};
 use system_tests::mariadb::MariaDb;
 use system_tests::postgres::Postgres;
 use system_tests::process::free_port;
-use system_tests::wait::until_blocking;
+use system_tests::wait::{until, until_blocking};
 use tokio::task::{JoinSet, block_in_place};
 use tokio::time::sleep;
 
@@ -23,7 +23,10 @@ type Sqlx = SqlxDriver<sqlx::Postgres>;
 trait Client: Replicated + Sized {
     /// Its sessions are reset. Their hook sets `work_mem`.
     fn with_clean_sessions(url: &str) -> Service<Self>;
-    fn open(url: &str, max_lag: Option<u64>) -> Service<Self>;
+    fn builder(url: &str, max_lag: Option<u64>) -> ServiceBuilder<Self>;
+    fn open(url: &str, max_lag: Option<u64>) -> Service<Self> {
+        Self::builder(url, max_lag).max_conns(8).build().unwrap()
+    }
     /// The one text that `sql` selects, or nothing if it has no row.
     fn select(conn: &mut Self::Conn, sql: &str) -> impl Future<Output = Option<String>> + Send;
 }
@@ -45,12 +48,12 @@ impl Client for PostgresDriver {
         driver.into_builder("db").max_conns(1).build().unwrap()
     }
 
-    fn open(url: &str, max_lag: Option<u64>) -> Service<Self> {
+    fn builder(url: &str, max_lag: Option<u64>) -> ServiceBuilder<Self> {
         let mut driver = Self::new(url).unwrap();
         if let Some(limit) = max_lag {
             driver = driver.max_replica_lag(ms(limit));
         }
-        driver.into_builder("db").max_conns(8).build().unwrap()
+        driver.into_builder("db")
     }
 
     async fn select(conn: &mut PostgresConn, sql: &str) -> Option<String> {
@@ -70,12 +73,12 @@ impl Client for Sqlx {
         driver.into_builder("db").max_conns(1).build().unwrap()
     }
 
-    fn open(url: &str, max_lag: Option<u64>) -> Service<Self> {
+    fn builder(url: &str, max_lag: Option<u64>) -> ServiceBuilder<Self> {
         let mut driver = Self::new(url).unwrap();
         if let Some(limit) = max_lag {
             driver = driver.max_replica_lag(ms(limit));
         }
-        driver.into_builder("db").max_conns(8).build().unwrap()
+        driver.into_builder("db")
     }
 
     async fn select(conn: &mut SqlxConn<sqlx::Postgres>, sql: &str) -> Option<String> {
@@ -278,6 +281,34 @@ async fn sessions_come_back_clean<D: Client>(server: &Postgres) {
         format!("{session}||7MB|app|t|0|ran")
     );
     assert_eq!(select(&db, "EXECUTE kept").await.unwrap(), "kept");
+
+    // A reset inside the transaction would be undone by the next borrower's rollback.
+    let mut conn = db.get_conn().await.unwrap();
+    D::select(&mut conn, "SET app.tenant = 'ann'").await;
+    D::select(&mut conn, "BEGIN").await;
+    drop(conn);
+    let mut conn = db.get_conn().await.unwrap();
+    D::select(&mut conn, "ROLLBACK").await;
+    let tenant = D::select(&mut conn, "SELECT current_setting('app.tenant')").await;
+    assert_eq!(tenant.unwrap(), "");
+}
+
+/// The standby is frozen, so it could answer no question.
+async fn a_token_that_is_known_to_be_passed_costs_no_round_trip<D: Client>(
+    primary: &Postgres,
+    standby: &Postgres,
+) {
+    let (_, token) = App::<D>::new(&[primary.port()]).write().await;
+    let reads = D::builder(&url(&[standby.port()], "standby"), None);
+    let reads = reads.max_conns(1).test_on_borrow(false).build().unwrap();
+    until("it has the write", async || {
+        reads.get_conn_after(token).await.is_ok()
+    })
+    .await;
+    standby.freeze();
+    let conn = reads.get_conn_after(token).await;
+    standby.thaw();
+    drop(conn.unwrap());
 }
 
 #[tokio::test]
@@ -288,6 +319,9 @@ async fn odd_tokens_and_dirty_sessions_do_no_harm() {
     odd_tokens_cost_no_host_anything::<Sqlx>([primary.port(), standby.port()]).await;
     sessions_come_back_clean::<PostgresDriver>(&primary).await;
     sessions_come_back_clean::<Sqlx>(&primary).await;
+    a_token_that_is_known_to_be_passed_costs_no_round_trip::<PostgresDriver>(&primary, &standby)
+        .await;
+    a_token_that_is_known_to_be_passed_costs_no_round_trip::<Sqlx>(&primary, &standby).await;
 }
 
 #[tokio::test]
@@ -366,4 +400,62 @@ async fn a_standby_that_gets_nothing_serves_nothing() {
         only_a_follower_serves::<Sqlx>(&new, &stranded, &follower).await;
     };
     tokio::time::timeout(ms(60_000), both).await.unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_token_holds_through_a_failover() {
+    let mut old = Postgres::primary();
+    let (new, late) = (old.standby(), old.standby());
+    late.set("primary_conninfo", "");
+    let receivers = "SELECT count(*) FROM pg_stat_wal_receiver";
+    until_blocking("its stream ends", || late.sql(receivers) == "0");
+    let ports = [old.port(), new.port(), late.port()];
+    let apps = (App::<PostgresDriver>::new(&ports), App::<Sqlx>::new(&ports));
+    let (id, token) = apps.0.write().await;
+    let read = async || {
+        [
+            apps.0.read(id, Some(token)).await,
+            apps.1.read(id, Some(token)).await,
+        ]
+    };
+    until("one standby has it", async || {
+        read().await == [Some(new.port()); 2]
+    })
+    .await;
+
+    old.kill();
+    Node::promote(&new);
+    for _ in 0..20 {
+        assert_eq!(read().await, [Some(new.port()); 2]);
+    }
+    late.set("primary_conninfo", &new.connection_string());
+    until("the other standby serves it", async || {
+        let ports = read().await;
+        assert!(!ports.contains(&None));
+        ports == [Some(late.port()); 2]
+    })
+    .await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn with_statistics_a_standby_of_an_old_primary_that_writes_on_serves_no_new_token() {
+    let old = Postgres::primary();
+    old.sql("GRANT pg_read_all_stats TO app");
+    let (new, stray) = (old.standby(), old.standby());
+    Node::promote(&new);
+    let app = App::<PostgresDriver>::new(&[new.port(), stray.port()]);
+    let end_of = |server: &Postgres| {
+        let end = server.sql("SELECT pg_current_wal_flush_lsn() - '0/0'");
+        end.parse::<u64>().unwrap()
+    };
+    // The old log grows in step with the new one, and just ahead of each token.
+    for _ in 0..8 {
+        let (id, token) = app.write().await;
+        while end_of(&old) < end_of(&new) + 100 {
+            old.sql("INSERT INTO app.writes (id) VALUES (0)");
+        }
+        new.sql("INSERT INTO app.writes (id) SELECT 0 FROM generate_series(1, 10)");
+        sleep(ms(150)).await;
+        assert_eq!(app.read(id, Some(token)).await, Some(new.port()));
+    }
 }

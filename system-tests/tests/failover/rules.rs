@@ -16,6 +16,7 @@ use tokio::runtime::Runtime;
 use tokio::time::timeout;
 
 use crate::load::next_id;
+use crate::logs;
 use crate::node::{Node, ms};
 use crate::writers::{self, Way, Writer};
 
@@ -102,7 +103,8 @@ fn a_superseded_mariadb_primary_is_reported_and_refused_until_it_is_new() {
 }
 
 #[tokio::test]
-async fn a_second_primary_shows_in_a_gauge() {
+async fn a_second_primary_shows_in_a_gauge_and_as_an_error_in_the_log() {
+    logs::install();
     let first = Postgres::primary();
     let second = first.standby();
     Node::promote(&second);
@@ -123,11 +125,13 @@ async fn a_second_primary_shows_in_a_gauge() {
         }
     };
     timeout(ms(60_000), hear).await.unwrap();
+    let (lines, stray) = (logs::take(), format!(":{}", first.port()));
+    let tells = |line: &String| line.starts_with("ERROR") && line.contains(&stray);
+    assert!(lines.iter().any(tells), "{lines:#?}");
 }
 
-fn unrelated_servers_are_no_rivals<N: Node>() {
-    let (mut first, mut second) = (N::primary(), N::primary());
-    let sharing = Clients::new(&[&first, &second], "&load_balance_hosts=random");
+fn assert_both_take_writes<N: Node>(first: &N, second: &N) {
+    let sharing = Clients::new(&[first, second], "&load_balance_hosts=random");
     let mut events = sharing.writers[0].subscribe();
     let mut used = BTreeSet::new();
     until_blocking("one service has used both", || {
@@ -138,6 +142,39 @@ fn unrelated_servers_are_no_rivals<N: Node>() {
         used.len() == 2
     });
     assert!(std::iter::from_fn(|| events.try_next()).all(|it| it.kind != EventKind::SecondPrimary));
+}
+
+#[test]
+fn mariadb_primaries_that_replicate_from_each_other_are_no_rivals() {
+    let first = MariaDb::primary();
+    let second = first.standby();
+    second.sql("SET GLOBAL read_only = OFF");
+    first.sql(&format!(
+        "CHANGE MASTER TO MASTER_HOST = '127.0.0.1', MASTER_PORT = {}, MASTER_USER = 'root'; \
+         START REPLICA",
+        second.port()
+    ));
+    until_blocking("both replicate", || {
+        first
+            .sql("SHOW STATUS LIKE 'Slave_running'")
+            .ends_with("ON")
+    });
+    assert_both_take_writes(&first, &second);
+}
+
+/// Servers that only speak PostgreSQL's protocol refuse the question too.
+#[test]
+fn servers_that_will_not_tell_their_timelines_are_no_rivals() {
+    let first = Postgres::primary();
+    first.sql("REVOKE EXECUTE ON FUNCTION pg_control_system FROM PUBLIC");
+    let second = first.standby();
+    Node::promote(&second);
+    assert_both_take_writes(&first, &second);
+}
+
+fn unrelated_servers_are_no_rivals<N: Node>() {
+    let (mut first, mut second) = (N::primary(), N::primary());
+    assert_both_take_writes(&first, &second);
 
     let in_order = Clients::new(&[&first, &second], "");
     first.kill();
@@ -171,6 +208,55 @@ async fn moving_name(target: Arc<AtomicU16>) -> u16 {
         }
     });
     port
+}
+
+fn work_on_a_hung_primary_ends_when_its_address_moves<N: Node>() {
+    let old = N::primary();
+    let new = old.standby();
+    let (runtime, target) = (
+        Runtime::new().unwrap(),
+        Arc::new(AtomicU16::new(old.port())),
+    );
+    let port = runtime.block_on(moving_name(target.clone()));
+    let _inside = runtime.enter();
+    let ways = N::WAYS.iter().filter(|way| way.can_be_cut_short());
+    let writers: Vec<_> = ways.map(|&way| N::writer(way, &[port], "")).collect();
+    for writer in &writers {
+        assert_eq!(
+            runtime.block_on(writer.write(next_id())).unwrap(),
+            old.port()
+        );
+    }
+
+    // Every connection is lent to a write that has reached the server when it freezes.
+    old.sql(N::STALL_WRITES);
+    let stuck = writers.iter().flat_map(|writer| [writer; 4]);
+    let stuck: Vec<_> = stuck.map(|it| tokio::spawn(it.write(next_id()))).collect();
+    until_blocking("they have stalled", || {
+        old.sql(N::STALLED_WRITES) == stuck.len().to_string()
+    });
+    old.freeze();
+    new.promote();
+    target.store(new.port(), SeqCst);
+    for writer in &writers {
+        assert_eq!(
+            runtime.block_on(writer.write(next_id())).unwrap(),
+            new.port()
+        );
+    }
+    for write in stuck {
+        runtime.block_on(write).unwrap().unwrap_err();
+    }
+}
+
+#[test]
+fn work_on_a_hung_postgres_primary_ends_when_its_address_moves() {
+    work_on_a_hung_primary_ends_when_its_address_moves::<Postgres>();
+}
+
+#[test]
+fn work_on_a_hung_mariadb_primary_ends_when_its_address_moves() {
+    work_on_a_hung_primary_ends_when_its_address_moves::<MariaDb>();
 }
 
 const WRITE: &str = "INSERT INTO writes (id) VALUES (0)";

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use banditpool::driver::postgres::PostgresDriver;
 use banditpool::driver::redis::{RedisDriver, Role};
+use banditpool::health::Health;
 use banditpool::telemetry::StatusPage;
 use banditpool::{Driver, EventKind, Events, HostRole, HostState, Service, ServiceBuilder};
 use serde_json::json;
@@ -99,4 +100,18 @@ fn the_page_is_green_with_a_replica_and_red_with_two_primaries() {
     replica.cli(&["replicaof", "no", "one"]);
     browser.wait_for(&format!("{} == '2 primaries'", verdict("bad")));
     browser.wait_for("document.querySelector('tr.bad .badge')?.innerText == 'second primary'");
+    // Nothing would end the alarm once the host is no longer dialled.
+    assert!(service.drain(replica.address()));
+    browser.wait_for(&format!("{} === undefined", verdict("bad")));
+}
+
+#[test]
+fn a_health_check_takes_a_replica_for_one_in_another_role() {
+    let primary = Redis::start(&[]);
+    let replica = replica_of(&primary);
+    let runtime = Runtime::new().unwrap();
+    let _inside = runtime.enter();
+    let service = redis_writes("writes", [&primary, &replica]).prespawn_conns(0);
+    let service = service.health(Health::driver()).build().unwrap();
+    wait_for_second_host(&service, HostState::OtherRole, Some(HostRole::Standby));
 }

@@ -27,10 +27,12 @@ use super::connect::Connector;
 use super::dial::{Dialer, PerService};
 use super::role::{Role, Unfit};
 use crate::discovery::{Answer, Resolver};
+use crate::driver::dial_context::DialContext;
 use crate::integrations::primary::Term;
 use crate::integrations::task::SocketTask;
 use crate::support::sync::Mutex;
 use crate::values::address::Address;
+use crate::values::host_role::HostRole;
 
 /// How long a lookup waits for the first Sentinel to name a primary.
 const FIRST_ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
@@ -85,8 +87,14 @@ impl Sentinels {
     pub(super) async fn admit(&self, address: &Address) -> RedisResult<Arc<Term>> {
         loop {
             let (group, term) = self.look_up().await.map_err(io::Error::other)?;
+            if group.primary != *address {
+                // In the midst of a failover, two primaries are to be expected.
+                if term.is_some() {
+                    DialContext::note_role(HostRole::SecondPrimary);
+                }
+                return Err(Unfit::NotNamed(group.primary).into());
+            }
             match term {
-                _ if group.primary != *address => return Err(Unfit::NotNamed(group.primary).into()),
                 Some(term) => return Ok(term),
                 None => sleep(FAILOVER_PAUSE).await,
             }

@@ -1,18 +1,24 @@
 //! Reading your own writes: borrowing from a host that has reached a position.
 //!
-//! A search goes in rounds. Each asks the hosts in rotation in the selecter's order, through
-//! ordinary borrows. The first rounds leave out the hosts of last resort, which are the primaries.
+//! If the selecter's first choice is behind, the replicas are asked in rounds, through ordinary
+//! borrows. A borrow from the primary, which is the host of last resort, soon waits beside those.
+//! So a host that is full or dead never keeps the caller from another.
 
+use std::panic::Location;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
 use super::CallError;
 use crate::choice::record::HostState;
-use crate::driver::Replicated;
+use crate::driver::{Driver, Replicated};
 use crate::error::{Cause, GetError, GetErrorKind, HostFailure, MOST_FAILURES, Step};
+use crate::pooling::engine::{borrow, count_failure};
+use crate::pooling::queue::Purpose;
 use crate::pooling::service::{Conn, Service};
+use crate::values::address::Address;
 use crate::values::fault::Fault;
 use crate::values::options::GetOptions;
 use crate::values::position::Position;
@@ -20,9 +26,12 @@ use crate::values::score::Score;
 
 /// How long replicas are given before the primary is used.
 const REPLICA_WAIT: Duration = Duration::from_millis(50);
-/// How long they are given when there is no primary to use.
+/// How long they are given in all.
 const LONGEST_WAIT: Duration = Duration::from_secs(1);
-const ROUND_INTERVAL: Duration = Duration::from_millis(25);
+/// Later rounds last half as long as the search has, which leaves time to reach a distant host.
+const SHORTEST_ROUND: Duration = Duration::from_millis(25);
+
+type Borrowed<D> = Result<Conn<D>, GetError<<D as Driver>::Error>>;
 
 impl<D: Replicated> Service<D> {
     /// A token that includes every write acknowledged so far, for
@@ -45,20 +54,55 @@ impl<D: Replicated> Service<D> {
     /// As [`get_conn`](Self::get_conn). The kind is [`Behind`](GetErrorKind::Behind) if even the
     /// primary has not reached `position`, or if there is none and no replica does within 1 s.
     pub async fn get_conn_after(&self, position: Position) -> Result<Conn<D>, GetError<D::Error>> {
+        let began_at = Instant::now();
         let mut search = Search {
             service: self,
             position,
-            began_at: Instant::now(),
-            options: GetOptions::new(),
+            began_at,
+            round_ends_at: began_at + SHORTEST_ROUND,
+            asked: Vec::new(),
             has_asked_primary: false,
             failures: Vec::new(),
         };
-        loop {
-            if let Some(conn) = search.try_next_host().await? {
-                return Ok(conn);
-            }
-            search.await_next_host().await?;
+        match search.ask(self.get_conn().await?).await {
+            Some(conn) => Ok(conn),
+            // Boxed, so that the future of every other borrow stays small.
+            None => Box::pin(search.go_on()).await,
         }
+    }
+
+    /// The hosts in rotation that are primaries, or those that are not.
+    fn in_rotation(&self, wants_primaries: bool) -> Vec<Address> {
+        let mut hosts = self.engine().roster.records();
+        hosts.retain(|host| {
+            matches!(host.exclusions().state(), HostState::Up | HostState::Trial)
+                && host.is_backup() == wants_primaries
+        });
+        hosts.iter().map(|host| host.address.clone()).collect()
+    }
+
+    /// A borrow that the caller has others beside, so that to give it up is no sign of overload.
+    async fn borrow_avoiding(&self, avoid: Vec<Address>, began_at: Instant) -> Borrowed<D> {
+        let engine = self.engine();
+        let time_left = (engine.limits.wait_timeout).saturating_sub(began_at.elapsed());
+        let mut options = GetOptions::new().timeout(time_left);
+        options.avoid = avoid;
+        let site = Location::caller();
+        borrow(engine, &options, site, &Purpose::Optional, Conn::new).await
+    }
+
+    /// Borrows from the primary once the replicas have had their time. `None` if there is none.
+    async fn fall_back(&self, began_at: Instant) -> Option<Borrowed<D>> {
+        let wait_timeout = self.engine().limits.wait_timeout;
+        sleep_until(began_at + REPLICA_WAIT.min(wait_timeout / 2)).await;
+        while self.in_rotation(true).is_empty() {
+            if began_at.elapsed() + SHORTEST_ROUND >= LONGEST_WAIT.min(wait_timeout) {
+                return None;
+            }
+            sleep(SHORTEST_ROUND).await;
+        }
+        let replicas = self.in_rotation(false);
+        Some(self.borrow_avoiding(replicas, began_at).await)
     }
 }
 
@@ -66,30 +110,87 @@ struct Search<'a, D: Replicated> {
     service: &'a Service<D>,
     position: Position,
     began_at: Instant,
-    /// They avoid the hosts that this round has asked.
-    options: GetOptions,
+    round_ends_at: Instant,
+    /// The hosts that this round has asked.
+    asked: Vec<Address>,
     has_asked_primary: bool,
     failures: Vec<HostFailure<D::Error>>,
 }
 
 impl<D: Replicated> Search<'_, D> {
-    async fn try_next_host(&mut self) -> Result<Option<Conn<D>>, GetError<D::Error>> {
-        let (driver, limit) = (
-            self.service.driver(),
-            self.service.engine().limits.test_timeout,
-        );
-        let mut conn = self.service.get_conn_with(&self.options).await?;
+    async fn go_on(mut self) -> Borrowed<D> {
+        let mut fallback = pin!(self.service.fall_back(self.began_at));
+        let (mut awaits_fallback, mut awaits_replicas) = (true, true);
+        let mut refusal = None;
+        while !self.has_asked_primary {
+            let lent = tokio::select! {
+                biased;
+                conn = self.next_replica(), if awaits_replicas => {
+                    awaits_replicas = conn.is_some();
+                    conn.map(Ok)
+                }
+                lent = &mut fallback, if awaits_fallback => {
+                    awaits_fallback = false;
+                    lent
+                }
+                else => break,
+            };
+            match lent {
+                Some(Ok(conn)) => {
+                    if let Some(conn) = self.ask(conn).await {
+                        return Ok(conn);
+                    }
+                }
+                Some(Err(error)) => refusal = Some(error),
+                None => {}
+            }
+        }
+        let service = self.service;
+        let error = refusal.unwrap_or_else(|| self.behind());
+        count_failure(&service.engine().meter, &error);
+        Err(error)
+    }
+
+    /// Borrows from a replica that this round has not asked, or else in a later round. `None` once
+    /// their time is up. It may be cancelled.
+    async fn next_replica(&mut self) -> Option<Conn<D>> {
+        let service = self.service;
+        let ends_at = self.began_at + LONGEST_WAIT.min(service.engine().limits.wait_timeout);
+        loop {
+            let replicas = service.in_rotation(false);
+            if replicas.iter().any(|host| !self.asked.contains(host)) {
+                let avoid = [self.asked.clone(), service.in_rotation(true)].concat();
+                let lent = service.borrow_avoiding(avoid, self.began_at);
+                if let Ok(Ok(conn)) = timeout_at(self.round_ends_at, lent).await {
+                    return Some(conn);
+                }
+            }
+            sleep_until(self.round_ends_at).await;
+            let now = Instant::now();
+            if now >= ends_at {
+                return None;
+            }
+            let length = SHORTEST_ROUND.max((now - self.began_at) / 2);
+            self.round_ends_at = ends_at.min(now + length);
+            self.asked.clear();
+        }
+    }
+
+    /// Gives the connection back if its host has reached the position, and otherwise releases it.
+    async fn ask(&mut self, mut conn: Conn<D>) -> Option<Conn<D>> {
+        let driver = self.service.driver();
+        let limit = self.service.engine().limits.test_timeout;
         let answer = timeout(limit, driver.has_reached(&mut conn, self.position)).await;
         if matches!(answer, Ok(Ok(true))) {
-            return Ok(Some(conn));
+            return Some(conn);
         }
         let address = conn.address().clone();
-        self.options.avoid.push(address.clone());
+        self.asked.push(address.clone());
         let cause = match answer {
             Ok(Ok(_)) => {
                 self.has_asked_primary |= driver.is_backup(&conn);
                 conn.release_as(Some(Fault::Request), Score::UP);
-                return Ok(None);
+                return None;
             }
             Ok(Err(error)) => {
                 conn.release(Some(&error), Score::DOWN);
@@ -105,32 +206,14 @@ impl<D: Replicated> Search<'_, D> {
             let failure = Step::Test.failed(cause);
             self.failures.push(HostFailure { address, failure });
         }
-        Ok(None)
+        None
     }
 
-    /// Returns at once if this round has another host to ask, and otherwise starts the next.
-    async fn await_next_host(&mut self) -> Result<(), GetError<D::Error>> {
-        let (engine, waited) = (self.service.engine(), self.began_at.elapsed());
-        let time_left = engine.limits.wait_timeout.saturating_sub(waited);
-        self.options.timeout = Some(time_left);
-        let may_use_primary = waited >= REPLICA_WAIT || time_left <= ROUND_INTERVAL;
-        let has_another = engine.roster.records().iter().any(|host| {
-            matches!(host.exclusions().state(), HostState::Up | HostState::Trial)
-                && (may_use_primary || !host.is_backup())
-                && !self.options.avoid.contains(&host.address)
-        });
-        if has_another {
-            return Ok(());
-        }
-        if self.has_asked_primary || waited >= LONGEST_WAIT || time_left <= ROUND_INTERVAL {
-            let mut error = GetError::new(self.service.name(), GetErrorKind::Behind);
-            error.0.waited = waited;
-            error.0.counts.hosts = self.options.avoid.len();
-            error.0.failures = std::mem::take(&mut self.failures);
-            return Err(error);
-        }
-        sleep(ROUND_INTERVAL).await;
-        self.options.avoid.clear();
-        Ok(())
+    fn behind(self) -> GetError<D::Error> {
+        let mut error = GetError::new(self.service.name(), GetErrorKind::Behind);
+        error.0.waited = self.began_at.elapsed();
+        error.0.counts.hosts = self.service.engine().roster.handles().len();
+        error.0.failures = self.failures;
+        error
     }
 }

@@ -15,6 +15,7 @@ pub trait TestServer: Sized {
     const PORT: &str;
     const SESSION: &str;
     const OPEN_TRANSACTIONS: &str;
+    const SET_READ_ONLY: &str;
     /// Selects the integers from 1 to 5,000, each with some padding.
     const MANY_ROWS: &str;
     const BEGIN_READ_ONLY: &str = "START TRANSACTION READ ONLY";
@@ -49,6 +50,7 @@ impl TestServer for Postgres {
     const SESSION: &str = "SELECT pg_backend_pid()::int8";
     const OPEN_TRANSACTIONS: &str = "SELECT (now() <> statement_timestamp())::int::int8";
     const MANY_ROWS: &str = "SELECT n::int8, repeat('x', 10) FROM generate_series(1, 5000) n";
+    const SET_READ_ONLY: &str = "SET default_transaction_read_only = on";
     const DISK_FULL: &str = "disk_full";
     const REQUIRE_TLS: &str = "?sslmode=require";
 
@@ -96,6 +98,7 @@ impl TestServer for MariaDb {
     const SESSION: &str = "SELECT CAST(CONNECTION_ID() AS SIGNED)";
     const OPEN_TRANSACTIONS: &str = "SELECT CAST(@@in_transaction AS SIGNED)";
     const MANY_ROWS: &str = "SELECT CAST(seq AS SIGNED), REPEAT('x', 10) FROM seq_1_to_5000";
+    const SET_READ_ONLY: &str = "SET SESSION TRANSACTION READ ONLY";
     const DISK_FULL: &str = "Disk full";
     const REQUIRE_TLS: &str = "?ssl-mode=required";
 

@@ -79,6 +79,8 @@ async fn it_serves_as_the_pool_of_sqlx_does() {
     porting::a_pool_of_sqlx_converts_with_its_limits_and_its_hook(&server).await;
     porting::credentials_are_fetched_for_each_dial(&server).await;
     porting::a_host_that_takes_dials_gets_one_login_for_each(&server).await;
+    porting::a_hook_that_makes_sessions_read_only_costs_no_connection(&server).await;
+    porting::sqlxs_own_pool_leaves_a_host_that_is_drained(&server).await;
     block_in_place(|| cancellation::nothing_cancelled_reaches_the_next_borrower(&server));
 }
 

@@ -99,3 +99,26 @@ pub async fn a_host_that_takes_dials_gets_one_login_for_each(server: &Server) {
     }
     assert!(relay.accepted() < 20, "{}", relay.accepted());
 }
+
+pub async fn a_hook_that_makes_sessions_read_only_costs_no_connection(server: &Server) {
+    let driver = driver(&[server]).after_connect(|conn| {
+        Box::pin(async { conn.execute(Server::SET_READ_ONLY).await.map(drop) })
+    });
+    let db = driver.into_builder("db").max_conns(1).build().unwrap();
+    let session = number(&db, Server::SESSION).await;
+    // A connection asks for its role once a second.
+    tokio::time::sleep(ms(1100)).await;
+    assert_eq!(number(&db, Server::SESSION).await, session);
+}
+
+pub async fn sqlxs_own_pool_leaves_a_host_that_is_drained(server: &Server) {
+    let db = single(server);
+    let own = db.sqlx_pool(1).await.unwrap();
+    let lends = async || tokio::time::timeout(ms(1000), own.acquire()).await.is_ok();
+    let address = db.status().hosts.remove(0).address;
+    assert!(db.drain(&address));
+    until("it lends nothing", async || !lends().await).await;
+    assert!(!lends().await);
+    assert!(db.undrain(&address));
+    until("it lends again", lends).await;
+}
