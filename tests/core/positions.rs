@@ -121,6 +121,22 @@ async fn a_full_primary_is_waited_for_when_no_replica_catches_up() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_primary_that_failed_to_answer_is_asked_again() {
+    for (mended_after, is_in_time) in [(ms(60), true), (ms(150), true), (secs(5), false)] {
+        let (mock, builder) = setup(&[A, PRIMARY]);
+        let service = cluster(&mock, builder).await;
+        mock.at(PRIMARY, |it| it.question = Act::Fail(MockError::Reset));
+        let mend = async {
+            sleep(mended_after).await;
+            mock.at(PRIMARY, |it| it.question = Act::Pass);
+        };
+        let ((conn, waited), ()) = tokio::join!(timed(service.get_conn_after(TOKEN)), mend);
+        assert_eq!(conn.is_ok(), is_in_time, "{mended_after:?}");
+        assert!(waited <= secs(1), "{mended_after:?} {waited:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn with_no_primary_the_search_ends_after_a_second_or_at_the_wait_timeout() {
     for (wait_timeout, expected) in [(secs(30), secs(1)), (ms(200), ms(200))] {
         let (mock, builder) = setup(&[A, B]);

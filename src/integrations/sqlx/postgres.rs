@@ -62,7 +62,8 @@ impl SqlxDriver<Postgres> {
     /// That ends the last borrower's settings, role, advisory locks, temporary tables, cursors and
     /// `LISTEN`s. Prepared statements stay. So do the role and the settings that
     /// [`after_connect`](Self::after_connect) made, but not variables of your own such as
-    /// `app.region`: give those in the URL's `options`.
+    /// `app.region`: give those in the URL's `options`. Do not use it behind a pooler in
+    /// transaction mode, where the reset would reach other clients' sessions.
     pub fn reset_sessions(mut self) -> Self {
         self.resets_sessions = true;
         self

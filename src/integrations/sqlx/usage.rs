@@ -46,6 +46,7 @@ impl Usage {
     }
 
     /// Notes a question of the driver's own within a loan, which may be cancelled.
+    #[allow(dead_code, reason = "only PostgreSQL has such a question")]
     pub(super) fn note_question(&mut self) {
         match self.owed {
             Owed::Nothing => self.owed = Owed::Awaited,

@@ -180,7 +180,8 @@ impl PostgresDriver {
     /// That ends the last borrower's settings, role, advisory locks, temporary tables, cursors and
     /// `LISTEN`s. Prepared statements stay. So do the role and the settings that
     /// [`setup`](Self::setup) made, but not variables of your own such as `app.region`: give those
-    /// in the string's `options`.
+    /// in the string's `options`. Do not use it behind a pooler in transaction mode, where the
+    /// reset would reach other clients' sessions.
     pub fn reset_sessions(mut self) -> Self {
         self.resets_sessions = true;
         self

@@ -71,6 +71,10 @@ impl<D: Replicated> Service<D> {
         }
     }
 
+    fn longest_search(&self) -> Duration {
+        LONGEST_WAIT.min(self.engine().limits.wait_timeout)
+    }
+
     /// The hosts in rotation that are primaries, or those that are not.
     fn in_rotation(&self, wants_primaries: bool) -> Vec<Address> {
         let mut hosts = self.engine().roster.records();
@@ -91,12 +95,11 @@ impl<D: Replicated> Service<D> {
         borrow(engine, &options, site, &Purpose::Optional, Conn::new).await
     }
 
-    /// Borrows from the primary once the replicas have had their time. `None` if there is none.
-    async fn fall_back(&self, began_at: Instant) -> Option<Borrowed<D>> {
-        let wait_timeout = self.engine().limits.wait_timeout;
-        sleep_until(began_at + REPLICA_WAIT.min(wait_timeout / 2)).await;
+    /// Borrows from the primary once the search has lasted for `delay`. `None` if there is none.
+    async fn fall_back(&self, began_at: Instant, delay: Duration) -> Option<Borrowed<D>> {
+        sleep_until(began_at + delay).await;
         while self.in_rotation(true).is_empty() {
-            if began_at.elapsed() + SHORTEST_ROUND >= LONGEST_WAIT.min(wait_timeout) {
+            if began_at.elapsed() + SHORTEST_ROUND >= self.longest_search() {
                 return None;
             }
             sleep(SHORTEST_ROUND).await;
@@ -119,19 +122,21 @@ struct Search<'a, D: Replicated> {
 
 impl<D: Replicated> Search<'_, D> {
     async fn go_on(mut self) -> Borrowed<D> {
-        let mut fallback = pin!(self.service.fall_back(self.began_at));
+        let (service, began_at) = (self.service, self.began_at);
+        let delay = REPLICA_WAIT.min(service.engine().limits.wait_timeout / 2);
+        let mut fallback = pin!(service.fall_back(began_at, delay));
         let (mut awaits_fallback, mut awaits_replicas) = (true, true);
         let mut refusal = None;
         while !self.has_asked_primary {
-            let lent = tokio::select! {
+            let (lent, is_fallback) = tokio::select! {
                 biased;
                 conn = self.next_replica(), if awaits_replicas => {
                     awaits_replicas = conn.is_some();
-                    conn.map(Ok)
+                    (conn.map(Ok), false)
                 }
                 lent = &mut fallback, if awaits_fallback => {
                     awaits_fallback = false;
-                    lent
+                    (lent, true)
                 }
                 else => break,
             };
@@ -140,12 +145,17 @@ impl<D: Replicated> Search<'_, D> {
                     if let Some(conn) = self.ask(conn).await {
                         return Ok(conn);
                     }
+                    // The connection may have been bad, or have led to a replica that came back.
+                    let delay = began_at.elapsed() * 3 / 2;
+                    if is_fallback && delay < service.longest_search() {
+                        fallback.set(service.fall_back(began_at, delay));
+                        awaits_fallback = true;
+                    }
                 }
                 Some(Err(error)) => refusal = Some(error),
                 None => {}
             }
         }
-        let service = self.service;
         let error = refusal.unwrap_or_else(|| self.behind());
         count_failure(&service.engine().meter, &error);
         Err(error)
@@ -155,7 +165,7 @@ impl<D: Replicated> Search<'_, D> {
     /// their time is up. It may be cancelled.
     async fn next_replica(&mut self) -> Option<Conn<D>> {
         let service = self.service;
-        let ends_at = self.began_at + LONGEST_WAIT.min(service.engine().limits.wait_timeout);
+        let ends_at = self.began_at + service.longest_search();
         loop {
             let replicas = service.in_rotation(false);
             if replicas.iter().any(|host| !self.asked.contains(host)) {
