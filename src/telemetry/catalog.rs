@@ -50,7 +50,7 @@ catalog! {
     GETS: Counter, Count, "conns.get.count", "conns_get_total",
         "Connections lent";
     GET_FAILS: Counter, Count, "conns.get.fails", "conns_get_fails_total",
-        "Failed tries at getting a connection";
+        "Failed attempts at getting a connection";
     PUTS: Counter, Count, "conns.put.count", "conns_put_total",
         "Connections released or dropped";
     GET_DELAY: Timer, Time, "conns.get.delay", "conns_get_delay_seconds",
@@ -115,9 +115,9 @@ catalog! {
     CALL_TIMEOUTS: Counter, Count, "calls.timeouts", "calls_timeouts_total",
         "Calls that failed because their time ran out";
     RETRIES: Counter, Count, "calls.retries", "calls_retries_total",
-        "Further tries of a call, after a failure";
+        "Further attempts of a call, after a failure";
     HEDGES: Counter, Count, "calls.hedges", "calls_hedges_total",
-        "Further tries of a call, beside a slow one";
+        "Further attempts of a call, beside a slow one";
     DISCOVERY_ERRORS: Counter, Count, "discovery.errors", "discovery_errors_total",
         "Lookups that failed or found no host";
     DISCOVERY_AGE: Gauge, Time, "discovery.age", "discovery_age_seconds",

@@ -2,10 +2,11 @@
 
 use std::future::pending;
 use std::panic::resume_unwind;
+use std::sync::Mutex;
 use std::time::Duration;
 
 use banditpool::select::{Candidate, Choice, HostId, Outcome};
-use banditpool::{Address, Driver, Fault, Selecter};
+use banditpool::{Address, Driver, Fault, Selecter, Service};
 use tokio::task;
 
 use crate::ledger::{Books, Phase, host_at};
@@ -23,7 +24,8 @@ pub struct Mishap {
     pub condemns: bool,
 }
 
-pub struct Scripted(pub Books);
+/// The second field is its own service, while the script runs.
+pub struct Scripted(pub Books, pub Mutex<Option<Service<Scripted>>>);
 
 /// A connection, from the start of its dial. It is in the ledger until it is dropped.
 pub struct Wire {
@@ -56,6 +58,13 @@ impl Drop for PanicsOnDrop {
 }
 
 impl Scripted {
+    fn dials_in_status(&self, address: &Address) -> usize {
+        let service = self.1.lock().unwrap();
+        let hosts = service.iter().flat_map(|service| service.status().hosts);
+        let own = hosts.filter(|host| host.address == *address);
+        own.map(|host| host.dialling).sum()
+    }
+
     async fn act(&self, host: usize, call: Call) -> Result<(), Mishap> {
         if !self.0.open().note_activity() {
             pending::<()>().await;
@@ -107,7 +116,8 @@ impl Driver for Scripted {
 
     async fn dial(&self, address: &Address) -> Result<Wire, Mishap> {
         let host = host_at(address);
-        let id = self.0.open().begin_dial(host);
+        let dials_in_status = self.dials_in_status(address);
+        let id = self.0.open().begin_dial(host, dials_in_status);
         let wire = Wire {
             books: self.0.clone(),
             id: id.unwrap_or(0),
@@ -129,7 +139,9 @@ impl Driver for Scripted {
 
     async fn test_on_borrow(&self, wire: &mut Wire, _: Duration) -> Result<(), Mishap> {
         if wire.is_check {
-            return self.act(wire.host, Call::Test).await;
+            self.act(wire.host, Call::Test).await?;
+            self.0.open().hosts[wire.host].unanswered_checks -= 1;
+            return Ok(());
         }
         let mut test = Test {
             wire,

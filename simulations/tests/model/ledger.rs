@@ -1,4 +1,4 @@
-//! The model: what the driver and the callers have seen, with no word from the service.
+//! The model: what the driver and the callers have seen.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -51,6 +51,8 @@ pub struct HostNotes {
     /// Its last dial to end did not succeed, so it may be backing off.
     pub is_shaky: bool,
     checked_at: Option<Instant>,
+    /// Checks of its silence that have not passed. After one, it may raise the total cap.
+    pub unanswered_checks: usize,
 }
 
 /// A caller who has no answer yet.
@@ -165,22 +167,25 @@ impl Ledger {
         self.conns.values().any(|conn| conn.phase == phase)
     }
 
-    /// Returns the new connection's number, or `None` if it is to check a silent host.
-    pub fn begin_dial(&mut self, host: usize) -> Option<usize> {
+    /// Returns the new connection's number, or `None` if it is to check a silent host. The two look
+    /// alike, so `dials_in_status` tells whether the service counts this dial.
+    pub fn begin_dial(&mut self, host: usize, dials_in_status: usize) -> Option<usize> {
         let is_wanted = self.hosts[host].is_listed && !self.is_closed;
         self.require(is_wanted, |_| format!("host {host} is dialled, but gone"));
         let (own, all) = (self.of_host(host).count(), self.conns.len());
-        if self.is_silent(host) && (own >= self.max_conns || all >= self.max_total_conns) {
+        let is_full = own >= self.max_conns || all >= self.max_total_conns;
+        if self.is_silent(host) && is_full && dials_in_status == 0 {
             self.hosts[host].checked_at = Some(Instant::now());
+            self.hosts[host].unanswered_checks += 1;
             self.hosts[host].is_shaky = true;
             return None;
         }
         self.require(own < self.lax_max_conns, |_| {
             format!("host {host} is over max_conns")
         });
-        self.require(all < self.max_total_conns, |_| {
-            "over max_total_conns".into()
-        });
+        let hung = self.hosts.iter().filter(|it| it.unanswered_checks > 0);
+        let cap = self.max_total_conns.saturating_add(hung.count());
+        self.require(all < cap, |_| "over max_total_conns".into());
         self.last_dial_at = Instant::now();
         self.next_conn += 1;
         let entry = Entry {

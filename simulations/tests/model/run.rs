@@ -1,8 +1,8 @@
 //! Plays a script, then mends every host and sees that the service has lost nothing.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender, channel};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use banditpool::select::{Adaptive, ConsistentHash, First, RoundRobin};
@@ -68,7 +68,7 @@ fn build(setup: &Setup, books: &Books) -> Service<Scripted> {
         false => Ejection::never(),
     };
     let hosts = setup.priorities.iter().enumerate();
-    let mut builder = Service::builder("model", Scripted(books.clone()))
+    let mut builder = Service::builder("model", Scripted(books.clone(), Mutex::default()))
         .hosts(hosts.map(|(number, &priority)| host(number, priority)))
         .selecter(Touchy(selecter, books.clone()))
         .seed(setup.seed)
@@ -96,7 +96,9 @@ fn build(setup: &Setup, books: &Books) -> Service<Scripted> {
             .max_lifetime(3 * SECOND)
             .hold_warning(SECOND);
     }
-    builder.build().unwrap()
+    let service = builder.build().unwrap();
+    *service.driver().1.lock().unwrap() = Some(service.clone());
+    service
 }
 
 struct Stage {
@@ -290,6 +292,10 @@ impl Stage {
         if let Some(host) = hosts.iter().find(|host| !is_back(host.state)) {
             return Err(format!("a mended host is still out: {host:?}"));
         }
+        let conns = self.service.status().conns;
+        if conns > self.books.open().max_total_conns {
+            return Err(format!("{conns} connections are left, over the cap"));
+        }
         self.take(Step::Reset);
         let best = hosts.iter().map(|host| host.priority).min();
         hosts.retain(|host| self.setup.spill_when_full || Some(host.priority) == best);
@@ -317,6 +323,7 @@ impl Stage {
     async fn wind_up(mut self) -> Verdict {
         let Self { service, books, .. } = &self;
         note_closed(books);
+        *service.driver().1.lock().unwrap() = None;
         let closing = (self.setup.seed.is_multiple_of(2)).then(|| service.clone());
         let closing = tokio::spawn(async move { Some(closing?.close().await.unreturned) });
         drop(self.service);

@@ -85,6 +85,10 @@ async fn a_listener_hears_again_after_a_promotion() {
     tokio::time::sleep(ms(1500)).await;
     standby.promote();
     let promoted_at = std::time::Instant::now();
+    until("the standby is a primary", async || {
+        standby.admin("SELECT pg_is_in_recovery()") == "f"
+    })
+    .await;
     until("it hears again", async || {
         standby.admin("NOTIFY orders, 'after'");
         heard.try_recv().is_ok()
