@@ -25,7 +25,8 @@ impl Checks {
         let pins = setup.selecter == Picker::ConsistentHash && !setup.spill_when_full;
         Self {
             homes: (0..KEYS).filter(|_| pins).map(homes_of).collect(),
-            max_waiters: setup.max_waiters.unwrap_or(usize::MAX),
+            // The ledger does not see who finds an expired connection, and so may pass the limit.
+            max_waiters: (setup.max_waiters.filter(|_| !setup.short_lived)).unwrap_or(usize::MAX),
         }
     }
 
@@ -63,7 +64,13 @@ impl Checks {
         let callers = ledger.waiting.values();
         let untested = callers.filter(|caller| caller.tests_under_way == 0).count();
         // A caller whose test is slow may also be queued for another host.
-        let waiters = untested..=ledger.waiting.len().min(self.max_waiters);
+        // One whose connection proved unfit keeps its place, even past `max_waiters`.
+        let callers = ledger.waiting.values();
+        let returned = callers
+            .filter(|caller| !caller.tested_at.is_empty())
+            .count();
+        let most = self.max_waiters.saturating_add(returned);
+        let waiters = untested..=ledger.waiting.len().min(most);
         let agrees = status.conns == ledger.conns.len()
             && status.hosts.len() == listed
             && status.is_closed == ledger.is_closed

@@ -58,6 +58,20 @@ impl Drop for PanicsOnDrop {
 }
 
 impl Scripted {
+    /// A check can begin at the same instant as a dial, just ahead of it. With that one entered
+    /// first, the service's count of dials tells the two apart.
+    async fn let_other_dials_begin(&self, host: usize) {
+        {
+            let mut ledger = self.0.open();
+            let busy = ledger.count(host, Phase::Lent) + ledger.count(host, Phase::Testing);
+            if busy == 0 || std::mem::replace(&mut ledger.hosts[host].has_unknown_dial, true) {
+                return;
+            }
+        }
+        task::yield_now().await;
+        self.0.open().hosts[host].has_unknown_dial = false;
+    }
+
     fn dials_in_status(&self, address: &Address) -> usize {
         let service = self.1.lock().unwrap();
         let hosts = service.iter().flat_map(|service| service.status().hosts);
@@ -116,6 +130,7 @@ impl Driver for Scripted {
 
     async fn dial(&self, address: &Address) -> Result<Wire, Mishap> {
         let host = host_at(address);
+        self.let_other_dials_begin(host).await;
         let dials_in_status = self.dials_in_status(address);
         let id = self.0.open().begin_dial(host, dials_in_status);
         let wire = Wire {

@@ -221,3 +221,44 @@ fn a_long_waiter_takes_an_idle_connection_before_a_dial_when_tiers_merge() {
     ];
     play(setup, &steps);
 }
+
+#[test]
+fn a_free_place_under_the_cap_is_used_when_those_who_claimed_it_have_left() {
+    let setup = Setup {
+        max_total_conns: Some(1),
+        ..hosts(2)
+    };
+    let hasty = Get(Ask {
+        millis: 100,
+        avoid: Some(0),
+        ..ASK
+    });
+    let steps = [
+        (GET, Pause::UntilIdle),
+        (GET, Pause::UntilIdle),
+        (hasty, Pause::Yields(0)),
+        (Remove(0), Pause::Yields(0)),
+        (set(0, Close, 100, End::Pass), Pause::Millis(1)),
+        (release(0, None), Pause::UntilIdle),
+        (GET, Pause::UntilIdle),
+    ];
+    let steps = steps.into();
+    assert_eq!(crate::run::run(&Script { setup, steps }), Ok(()));
+}
+
+#[test]
+fn a_host_that_failed_the_check_of_its_silence_comes_back_with_every_connection_idle() {
+    let steps = [
+        (set(0, Test, 100, End::Fail(Fault::Temporary)), 0),
+        (Step::Rush(40), 0),
+        (GET, 0),
+        (release(0, None), 1_100),
+        (GET, 0),
+        (GET, 40),
+    ];
+    let setup = Setup {
+        seed: 11_839_007_720_484_343_790,
+        ..hosts(1)
+    };
+    play(setup, &steps);
+}

@@ -51,6 +51,8 @@ pub struct HostNotes {
     /// Its last dial to end did not succeed, so it may be backing off.
     pub is_shaky: bool,
     checked_at: Option<Instant>,
+    /// A dial has begun that may be a check, and has yet to be entered.
+    pub has_unknown_dial: bool,
     /// Checks of its silence that have not passed. After one, it may raise the total cap.
     pub unanswered_checks: usize,
 }
@@ -173,8 +175,10 @@ impl Ledger {
         let is_wanted = self.hosts[host].is_listed && !self.is_closed;
         self.require(is_wanted, |_| format!("host {host} is dialled, but gone"));
         let (own, all) = (self.of_host(host).count(), self.conns.len());
-        let is_full = own >= self.max_conns || all >= self.max_total_conns;
-        if self.is_silent(host) && is_full && dials_in_status == 0 {
+        if dials_in_status <= self.count(host, Phase::Dialling) {
+            let checked_at = self.hosts[host].checked_at;
+            let is_due = checked_at.is_none_or(|at| at.elapsed() >= Duration::from_secs(1));
+            self.require(is_due, |_| format!("host {host} is checked too often"));
             self.hosts[host].checked_at = Some(Instant::now());
             self.hosts[host].unanswered_checks += 1;
             self.hosts[host].is_shaky = true;
@@ -198,14 +202,6 @@ impl Ledger {
         };
         self.conns.insert(self.next_conn, entry);
         Some(self.next_conn)
-    }
-
-    /// Whether the host has connections, none of them idle, and has not been checked for a second.
-    fn is_silent(&self, host: usize) -> bool {
-        let checked_at = self.hosts[host].checked_at;
-        self.count(host, Phase::Lent) + self.count(host, Phase::Testing) > 0
-            && self.count(host, Phase::Pooled) + self.count(host, Phase::Dialling) == 0
-            && checked_at.is_none_or(|at| at.elapsed() >= Duration::from_secs(1))
     }
 
     pub fn note_vain_wait(&mut self) {

@@ -284,7 +284,8 @@ impl Stage {
         }
         self.books.open().selecter_panics = false;
         self.drain().await?;
-        self.pause(Pause::Millis(20_000)).await?;
+        // An in-flight limit lasts for three times the deadline, which may be 9 s.
+        self.pause(Pause::Millis(28_000)).await?;
 
         let mut hosts = self.service.status().hosts;
         hosts.retain(|host| host.state != HostState::Spare);

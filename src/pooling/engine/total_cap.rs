@@ -52,6 +52,11 @@ pub(super) fn rebalance<D: Driver>(host: &HostRef<D>, now: Nanos) {
 /// Helps those whom the cap may have caught unawares, as any host can take the place that they
 /// were counting on: waiters, and the host whose redial or probe is longest overdue.
 pub(super) fn review<D: Driver>(engine: &Engine<D>, now: Nanos) {
+    // A waiter may have found a host full of others' claims, for which the cap allowed no dial.
+    let has_waiters = engine.waiting.lock().queue.len() > 0;
+    if has_waiters {
+        offer_place(engine);
+    }
     if !engine.conns.is_at_cap() && engine.conns.hung_hosts() == 0 {
         return;
     }
@@ -105,7 +110,7 @@ fn offer_place<D: Driver>(engine: &Engine<D>) {
     for host in hosts.iter().take_while(|_| !engine.conns.is_at_cap()) {
         let accepts = |wants: &Acceptable<_>| wants.accepts(&host.record, Offer::Spare);
         let is_wanted = engine.waiting.lock().queue.spanning().any(accepts);
-        if is_wanted {
+        if is_wanted || host.waiters() > 0 {
             dispatch(host);
         }
     }

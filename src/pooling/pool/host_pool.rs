@@ -480,6 +480,10 @@ impl<C, E> HostPool<C, E> {
 
     /// Does all that falls due with time alone.
     pub(crate) fn sweep(&mut self, service: &Surroundings, now: Nanos, limits: &Limits) {
+        // A host with an idle connection is not checked, so no check could clear it.
+        if self.idle() > 0 {
+            self.silence.note_answer();
+        }
         let cannot_dial = self.dials.pending() == 0 && (self.room() == 0 || service.is_at_cap);
         let is_all_lent = self.busy > 0 && self.idle() == 0 && cannot_dial;
         if (self.silence).begin_check(is_all_lent, service.has_callers, now) {
