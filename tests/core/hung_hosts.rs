@@ -83,6 +83,24 @@ async fn a_borrowers_answer_outweighs_a_check_that_fails() {
     assert_unblamed(&service, A);
 }
 
+/// A frozen server's kernel still sends the replies that it has.
+#[tokio::test(start_paused = true)]
+async fn a_hung_host_is_left_within_seven_seconds_of_its_last_answer() {
+    for answered_after in (100..6_000).step_by(400) {
+        let (mock, builder) = setup(&[]);
+        let (service, mut held) = full_primary(builder).await;
+        mock.on_dial(A, Act::Hang);
+        let (first, second) = (caller(&service).await, caller(&service).await);
+        sleep(ms(answered_after)).await;
+        done(held.pop().unwrap());
+        let _conn = at_once(first).await.unwrap();
+        let (conn, waited) = timed(second).await;
+        assert_eq!(conn.unwrap().unwrap().host(), B);
+        assert!(waited <= secs(7), "{answered_after}: {waited:?}");
+        assert!(mock.at(A, |server| server.peak) <= 5);
+    }
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_hung_host_comes_back_though_its_connections_are_still_lent() {
     let (mock, builder) = setup(&[]);

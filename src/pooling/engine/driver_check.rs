@@ -1,8 +1,9 @@
 //! Checks of a host on a connection of its own, which no limit counts and no caller is lent.
 
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::dial::note_role;
 use super::driver_calls::{CLAIMED_IDLE, bounded, classify_dial};
@@ -15,6 +16,9 @@ use crate::pooling::pool::DialFailure;
 use crate::support::clock::Nanos;
 use crate::support::contain::contain_async;
 use crate::values::address::Address;
+
+/// How often a check asks whether its host is still silent: sooner than the next could be due.
+const SILENCE_RECHECK: Duration = Duration::from_millis(900);
 
 /// The health check that `Health::driver` stands for.
 pub(crate) struct DriverCheck<D: Driver>(pub(crate) Weak<Engine<D>>);
@@ -56,12 +60,24 @@ pub(super) fn check_silent_host<D: Driver>(host: &HostRef<D>, began_at: Nanos) {
         let (host, engine) = (&checked, &checked.engine);
         let check = || dial_and_test(engine, &host.record.address);
         let check = bounded(engine.limits.dial_timeout, check);
-        match host.until_retired(check).await {
+        let result = tokio::select! {
+            biased;
+            result = host.until_retired(check) => result,
+            () = until_silence_ends(host, began_at) => return host.pool().check_given_up(),
+        };
+        match result {
             Some(Err(cause)) if shows_no_service(host, &cause) => fail(host, cause, began_at),
             Some(_) => host.pool().check_passed(),
             None => {}
         }
     });
+}
+
+/// The check can then prove nothing, and would only hold up that of a later silence.
+async fn until_silence_ends<D: Driver>(host: &HostRef<D>, began_at: Nanos) {
+    while host.read_pool(|pool| pool.is_silent_since(began_at)) {
+        sleep(SILENCE_RECHECK).await;
+    }
 }
 
 /// A server that has no room, or refuses our password, has answered, and may be serving the

@@ -669,6 +669,14 @@ impl<C, E> HostPool<C, E> {
         self.silence.check_passed();
     }
 
+    pub(crate) fn is_silent_since(&self, time: Nanos) -> bool {
+        self.silence.has_lasted_since(time)
+    }
+
+    pub(crate) fn check_given_up(&mut self) {
+        self.silence.check_given_up();
+    }
+
     /// The check that began at `began_at` has failed. That counts as a failed dial, unless a
     /// borrower has had an answer meanwhile. Tells whether it counts.
     pub(crate) fn check_failed(

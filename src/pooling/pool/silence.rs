@@ -40,6 +40,14 @@ impl Silence {
         is_due
     }
 
+    pub(super) fn has_lasted_since(&self, time: Nanos) -> bool {
+        self.since.is_some_and(|since| since <= time)
+    }
+
+    pub(super) fn check_given_up(&mut self) {
+        self.is_checking = false;
+    }
+
     pub(super) fn check_passed(&mut self) {
         self.is_checking = false;
         self.note_answer();
@@ -48,7 +56,7 @@ impl Silence {
     /// Tells whether the host has hung. It has not if a borrower got an answer meanwhile.
     pub(super) fn check_failed(&mut self, began_at: Nanos, now: Nanos) -> bool {
         self.is_checking = false;
-        if self.since.is_some_and(|since| since <= began_at) {
+        if self.has_lasted_since(began_at) {
             self.has_hung = true;
             self.since = Some(now);
         }
