@@ -8,4 +8,13 @@ impl TaskId {
     pub(crate) fn current() -> Self {
         Self(tokio::task::try_id())
     }
+
+    /// Those of so many tasks that never run.
+    #[cfg(test)]
+    pub(crate) fn distinct(count: usize) -> Vec<Self> {
+        let runtime = tokio::runtime::Builder::new_current_thread().build();
+        let runtime = runtime.expect("it needs no resources");
+        let spawn = |_| Self(Some(runtime.spawn(async {}).id()));
+        (0..count).map(spawn).collect()
+    }
 }

@@ -120,7 +120,7 @@ pub(super) fn dispatch<D: Driver>(host: &HostRef<D>) {
         }
         let minimum = host.minimum();
         let demand = Demand { callers, minimum };
-        let has_hung = pool.has_hung();
+        let has_hung = pool.has_stuck_conns();
         let take_place = || engine.conns.take_place(has_hung);
         pool.plan_dials(demand, now, &engine.limits, take_place);
     });

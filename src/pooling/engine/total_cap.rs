@@ -60,18 +60,29 @@ pub(super) fn review<D: Driver>(engine: &Engine<D>, now: Nanos) {
     if !engine.conns.is_at_cap() && engine.conns.hung_hosts() == 0 {
         return;
     }
-    let hosts = engine.roster.handles();
-    let hung = hosts.iter().filter(|it| it.read_pool(HostPool::has_hung));
-    let has_new_place = engine.conns.set_hung_hosts(hung.count());
-    if engine.conns.is_over_cap() {
-        evict(engine, None);
-    }
+    let has_new_place = count_hung_hosts(engine);
     if has_new_place || engine.conns.is_at_cap() {
         engine.waiting.replan(|_| true);
     }
-    if !engine.conns.is_at_cap() {
-        return;
+    if engine.conns.is_at_cap() {
+        make_way_for_redial(engine, now);
     }
+}
+
+/// Moves the cap by the hosts that have hung or come back. Tells whether that has raised it.
+fn count_hung_hosts<D: Driver>(engine: &Engine<D>) -> bool {
+    let hosts = engine.roster.handles();
+    let has_hung = |host: &&HostRef<D>| host.read_pool(HostPool::has_stuck_conns);
+    let is_raised = (engine.conns).set_hung_hosts(hosts.iter().filter(has_hung).count());
+    if engine.conns.is_over_cap() {
+        evict(engine, None);
+    }
+    is_raised
+}
+
+/// Finds a place for the host whose redial or probe is longest overdue.
+fn make_way_for_redial<D: Driver>(engine: &Engine<D>, now: Nanos) {
+    let hosts = engine.roster.handles();
     let listed = hosts.iter().filter(|host| host.minimum().is_some());
     let overdue = listed.filter_map(|host| {
         let due = host.read_pool(HostPool::redial_due)?;

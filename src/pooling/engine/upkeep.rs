@@ -9,7 +9,7 @@ use super::lifecycle::stop;
 use super::shared::{Engine, HostRef};
 use super::total_cap;
 use crate::driver::Driver;
-use crate::pooling::pool::{HostPool, Surroundings};
+use crate::pooling::pool::Surroundings;
 use crate::pooling::queue::CAP_REVIEW_INTERVAL;
 use crate::support::clock::{Nanos, nanos};
 
@@ -79,16 +79,14 @@ async fn keep_up<D: Driver>(engine: &Engine<D>) {
 
 fn sweep<D: Driver>(host: &HostRef<D>, has_callers: bool, now: Nanos) {
     let engine = &host.engine;
+    let mut pool = host.pool();
     let surroundings = Surroundings {
         minimum: host.minimum(),
         prespawn: engine.prespawn(),
         has_callers,
-        is_at_cap: engine
-            .conns
-            .is_at_cap_for(host.read_pool(HostPool::has_hung)),
+        is_at_cap: engine.conns.is_at_cap_for(pool.has_stuck_conns()),
         is_overloaded: engine.waiting.is_overloaded(now),
     };
-    let mut pool = host.pool();
     pool.sweep(&surroundings, now, &engine.limits);
     let overdue = pool.take_overdue_loans(now, &engine.limits);
     drop(pool);

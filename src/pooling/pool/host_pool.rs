@@ -249,8 +249,8 @@ impl<C, E> HostPool<C, E> {
         })
     }
 
-    /// Whether it keeps connections that it may never give back.
-    pub(crate) fn has_hung(&self) -> bool {
+    /// Whether it has hung with connections lent, which may never come back.
+    pub(crate) fn has_stuck_conns(&self) -> bool {
         self.silence.has_hung() && self.busy > 0
     }
 

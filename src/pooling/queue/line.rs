@@ -10,8 +10,6 @@ pub(super) type Number = u64;
 pub(super) struct Line<T> {
     places: VecDeque<(Number, Option<T>)>,
     len: usize,
-    /// No item has a greater number.
-    greatest: Number,
 }
 
 impl<T> Default for Line<T> {
@@ -19,7 +17,6 @@ impl<T> Default for Line<T> {
         Self {
             places: VecDeque::new(),
             len: 0,
-            greatest: 0,
         }
     }
 }
@@ -42,12 +39,11 @@ impl<T> Line<T> {
         self.places[index].1.as_mut()
     }
 
-    /// Nearly all join at the back, which touches no other item.
+    /// Nearly all join at the back.
     #[inline]
     pub(super) fn insert(&mut self, number: Number, item: T) {
         self.len += 1;
-        if number > self.greatest {
-            self.greatest = number;
+        if self.places.back().is_none_or(|(last, _)| *last < number) {
             return self.places.push_back((number, Some(item)));
         }
         match self.index(number) {
@@ -69,9 +65,7 @@ impl<T> Line<T> {
             self.places[index].1.take()?
         };
         self.len -= 1;
-        if self.places.len() > self.len {
-            self.close_gaps();
-        }
+        self.close_gaps();
         Some(item)
     }
 
@@ -87,11 +81,24 @@ impl<T> Line<T> {
         }
     }
 
-    /// The back is tried first, as a search touches memory that other threads have written.
     fn index(&self, number: Number) -> Result<usize, usize> {
-        match self.places.back() {
-            Some((last, _)) if *last == number => Ok(self.places.len() - 1),
-            _ => self.places.binary_search_by_key(&number, |(n, _)| *n),
-        }
+        self.places.binary_search_by_key(&number, |(n, _)| *n)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn gaps_are_closed_at_the_ends_and_once_they_outnumber_the_items() {
+        let mut line = Line::default();
+        (1..=10).for_each(|number| line.insert(number, ()));
+        let removed = [10, 1, 3, 4, 5, 6, 7].map(|number| {
+            line.remove(number);
+            (line.len(), line.places.len())
+        });
+        let expected = [(9, 9), (8, 8), (7, 8), (6, 8), (5, 8), (4, 8), (3, 3)];
+        assert_eq!(removed, expected);
     }
 }

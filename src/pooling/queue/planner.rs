@@ -287,8 +287,8 @@ impl<'a, H: QueueHost> Planner<'a, H> {
             Availability::CanDial | Availability::Full | Availability::Degraded => Room::Full,
         };
         match self.roster.search(checkout.options, checkout.now, room) {
-            Found::Host(picked) if !picked.accepts_out => Some(picked),
-            _ => None,
+            Found::Host(picked) => Some(picked),
+            Found::Full { .. } | Found::Nothing => None,
         }
     }
 

@@ -50,3 +50,20 @@ impl BegunRequests {
             .or_else(|| self.older.remove(&task))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_note_outlasts_those_of_other_tasks_but_not_for_ever() {
+        for (others, is_kept) in [(NOTES_KEPT, true), (2 * NOTES_KEPT, false)] {
+            let mut begun = BegunRequests::default();
+            begun.insert(TaskId::default(), Request::default());
+            for task in TaskId::distinct(others) {
+                begun.insert(task, Request::default());
+            }
+            assert_eq!(begun.take(TaskId::default()).is_some(), is_kept);
+        }
+    }
+}

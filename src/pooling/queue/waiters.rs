@@ -177,6 +177,9 @@ impl<H: QueueHost, M> Waiters<H, M> {
         assert_eq!(self.len, count(|_| true));
         assert_eq!(self.untargeted, count(|wants| wants.target.is_none()));
         assert_eq!(self.capped, count(|w| w.cap_pressure != CapPressure::None));
+        for lane in self.pinned.values() {
+            assert!(lane.iter().any(|line| line.len() > 0));
+        }
         for line in self.shared.iter().chain(self.pinned.values().flatten()) {
             assert!(line.iter().is_sorted_by_key(|waiter| waiter.place.number));
         }

@@ -188,7 +188,6 @@ impl Blame {
         if answers > 0 || suspect.run.length == 0 {
             suspect.run = Run {
                 began: self.serial,
-                last: self.serial,
                 usual_rate_before: usual,
                 ..Run::default()
             };

@@ -10,6 +10,8 @@ mod outliers;
 mod rules;
 mod shared_blame;
 mod shortage;
+#[cfg(test)]
+mod tests;
 
 use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
@@ -36,7 +38,7 @@ const REVIEWS_PER_WINDOW: u64 = 6;
 /// How many other hosts a run is compared with.
 const PEERS_SAMPLED: usize = 8;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Reason {
     Errors(u32),
     Silence(u32),

@@ -13,8 +13,9 @@
 //! | either | no limit | no deadline has been missed for a while, at the host or in our queue |
 //!
 //! The *target* lies a third of the way from the host's best latency to the time after which
-//! callers give up, and is at least 1.5 times that best. Each use that ends moves the limit: up if it was quicker than that, and down if
-//! it was slower. So the limit settles where the server is busy and its queue is short.
+//! callers give up, and is at least 1.5 times that best. Each use that ends moves the limit: up if
+//! it was quicker than that, and down if it was slower. So the limit settles where the server is
+//! busy and its queue is short.
 //!
 //! Three things look like a backlog and are not:
 //! - **A long request.** A miss is ignored while most uses are answered, and much sooner.
