@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use tokio::time::sleep_until;
 use tracing::field::{Empty, debug};
+use tracing::level_filters::LevelFilter;
 
 use super::explain::fail;
 use super::loan::Loan;
@@ -51,7 +52,9 @@ pub(crate) fn borrow<D: Driver, T>(
             tokio::task::coop::consume_budget().await;
         }
         let service = &*engine.roster.name;
-        let span = tracing::debug_span!("borrow", service, host = Empty, wait = Empty);
+        // With tracing's `log` feature, even a span that is turned off does some work.
+        let span = (LevelFilter::current() >= LevelFilter::DEBUG)
+            .then(|| tracing::debug_span!("borrow", service, host = Empty, wait = Empty));
         let mut checkout = Checkout::new(options, *purpose, site, engine.now(), &engine.limits);
         let result = loop {
             // While callers queue, a newcomer first sees whether it belongs behind them.
@@ -97,7 +100,7 @@ pub(crate) fn borrow<D: Driver, T>(
             }
             break Ok(Loan::begin(lease, &checkout));
         };
-        if !span.is_disabled() {
+        if let Some(span) = span.filter(|span| !span.is_disabled()) {
             let wait = Duration::from_nanos(checkout.borrower.age(engine.now()));
             span.record("wait", debug(wait));
             span.record(
