@@ -16,20 +16,17 @@ pub struct Evidence<E> {
 
 impl<E> Evidence<E> {
     /// Nothing is known: there was no exchange, or the last one was cut short.
-    #[inline]
     pub const fn none() -> Self {
         Self::of(None)
     }
 
     /// The host answered every exchange without an error.
-    #[inline]
     pub const fn success() -> Self {
         Self::of(Some(Ok(())))
     }
 
     /// An exchange ended in `error`, which is classified like one that a borrower reports. If
     /// there were several, give the one that says most against the host.
-    #[inline]
     pub const fn failure(error: E) -> Self {
         Self::of(Some(Err(error)))
     }
@@ -37,13 +34,11 @@ impl<E> Evidence<E> {
     /// Adds the time really spent waiting on the server. It is taken as the host's latency, in
     /// place of the time that the connection was held. A borrower who knows better can still
     /// cut it short, with [`Conn::answered`](crate::Conn::answered).
-    #[inline]
     pub fn server_time(mut self, time: Duration) -> Self {
         self.server_time = Some(time);
         self
     }
 
-    #[inline]
     const fn of(result: Option<Result<(), E>>) -> Self {
         Self {
             result,

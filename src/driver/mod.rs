@@ -115,7 +115,6 @@ pub trait Driver: Send + Sync + 'static {
 
     /// Like [`is_clean`](Self::is_clean), when the borrower's work is known to have been cut
     /// short, as by a call's deadline. The default gives the same answer.
-    #[inline]
     fn is_clean_after_cancel(&self, conn: &mut Self::Conn) -> bool {
         self.is_clean(conn)
     }
@@ -139,7 +138,6 @@ pub trait Driver: Send + Sync + 'static {
     ///
     /// It decides the outcome of a drop, and of a release that reports no error. The default
     /// is [`Evidence::none`].
-    #[inline]
     fn evidence(&self, conn: &mut Self::Conn) -> Evidence<Self::Error> {
         let _ = conn;
         Evidence::none()
@@ -151,7 +149,6 @@ pub trait Driver: Send + Sync + 'static {
     /// It runs in the background as soon as a connection that is to be kept comes back, and
     /// the connection is not lent until it ends. If it fails, or is cancelled at
     /// `test_timeout`, the connection is closed and its host is not blamed.
-    #[inline]
     fn reset(&self, conn: &mut Self::Conn) -> impl Future<Output = Result<(), Self::Error>> + Send {
         let _ = conn;
         Nothing(PhantomData)
@@ -160,7 +157,6 @@ pub trait Driver: Send + Sync + 'static {
     /// Whether a connection that has come back needs a [`reset`](Self::reset). The default is
     /// `true` for a driver that has a `reset` of its own. Say `false` where you can tell that
     /// there is nothing to undo, which saves a task.
-    #[inline]
     fn needs_reset(&self, conn: &mut Self::Conn) -> bool {
         let _ = conn;
         is_overridden(|driver, conn, _| Self::reset(driver, conn))

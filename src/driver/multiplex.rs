@@ -247,7 +247,6 @@ impl<S: Socket> HostSockets<S> {
 }
 
 impl<S: Socket> SharedSocket<S> {
-    #[inline]
     fn is_usable(&self) -> bool {
         !self.is_retired.load(Relaxed) && self.socket.is_open()
     }
@@ -266,7 +265,6 @@ impl<S: Socket> Share<S> {
 
     /// Whether its socket is open and not retired. Ask this in the driver's `test_on_borrow`
     /// and `is_reusable`, so that a socket that ends takes all its shares with it.
-    #[inline]
     pub fn is_usable(&self) -> bool {
         self.shared.is_usable()
     }
@@ -280,7 +278,6 @@ impl<S: Socket> Share<S> {
 impl<S> Deref for Share<S> {
     type Target = S;
 
-    #[inline]
     fn deref(&self) -> &S {
         &self.shared.socket
     }

@@ -15,7 +15,6 @@ pub(crate) const MILLISECOND: Nanos = 1_000_000;
 pub(crate) const SECOND: Nanos = 1_000 * MILLISECOND;
 
 /// Converts a span, cutting it at a year so that sums cannot overflow.
-#[inline]
 pub(crate) fn nanos(span: Duration) -> Nanos {
     if span.as_secs() < YEAR.as_secs() {
         span.as_secs() * SECOND + Nanos::from(span.subsec_nanos())

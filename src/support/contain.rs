@@ -15,7 +15,6 @@ pub(crate) fn contain<T>(work: impl FnOnce() -> T) -> Option<T> {
 }
 
 /// Makes a future and runs it; `None` if either step panicked. Cancelling it cannot panic.
-#[inline]
 pub(crate) async fn contain_async<F: Future>(start: impl FnOnce() -> F) -> Option<F::Output> {
     let work = pin!(contain(start));
     let mut work = Contained(work);
@@ -32,7 +31,6 @@ pub(crate) async fn contain_async<F: Future>(start: impl FnOnce() -> F) -> Optio
 struct Contained<'a, F>(Pin<&'a mut Option<F>>);
 
 impl<F> Drop for Contained<'_, F> {
-    #[inline]
     fn drop(&mut self) {
         contain(|| self.0.set(None));
     }

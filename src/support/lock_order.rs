@@ -41,7 +41,6 @@ impl Held {
 }
 
 impl Drop for Held {
-    #[inline]
     fn drop(&mut self) {
         if IS_CHECKED {
             INNERMOST.set(self.outer);

@@ -12,7 +12,6 @@ const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
 const STRIDE: u64 = 0xd134_2543_de82_ef95;
 
 /// The finaliser of SplitMix64 (Steele, Lea and Flood). Keys are placed by it: never change it.
-#[inline]
 pub(crate) fn mix(mut bits: u64) -> u64 {
     bits = (bits ^ (bits >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     bits = (bits ^ (bits >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
@@ -20,7 +19,6 @@ pub(crate) fn mix(mut bits: u64) -> u64 {
 }
 
 /// A cheaper mix, by one wide multiplication as in wyrand, for chance that need not last.
-#[inline]
 pub(crate) fn scramble(bits: u64) -> u64 {
     let bits = bits.wrapping_mul(STRIDE);
     let product = u128::from(bits) * u128::from(bits ^ GOLDEN);
@@ -58,20 +56,17 @@ impl Rng {
         }
     }
 
-    #[inline]
     pub(crate) fn bits(&mut self) -> u64 {
         self.state = self.state.wrapping_add(GOLDEN);
         mix(self.state)
     }
 
     /// Uniform in `0.0..1.0`.
-    #[inline]
     pub(crate) fn unit(&mut self) -> f64 {
         (self.bits() >> 11) as f64 / (1u64 << 53) as f64
     }
 
     /// Uniform in `0..bound`; 0 when that is empty.
-    #[inline]
     pub(crate) fn below(&mut self, bound: usize) -> usize {
         ((u128::from(self.bits()) * bound as u128) >> 64) as usize
     }

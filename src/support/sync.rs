@@ -41,7 +41,6 @@ impl AtomicF32 {
         f32::from_bits(self.0.load(Relaxed))
     }
 
-    #[inline]
     pub(crate) fn set(&self, value: f32) {
         self.0.store(value.to_bits(), Relaxed);
     }
@@ -55,7 +54,6 @@ pub(crate) struct Apart<T>(pub(crate) T);
 impl<T> Deref for Apart<T> {
     type Target = T;
 
-    #[inline]
     fn deref(&self) -> &T {
         &self.0
     }

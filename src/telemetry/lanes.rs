@@ -59,7 +59,6 @@ pub(super) struct Counts<const N: usize> {
 
 impl<const N: usize> Counts<N> {
     /// Adds 1 to a count, and returns a number that this thread has not had for it before.
-    #[inline]
     pub(super) fn raise(&self, index: usize) -> u64 {
         let Some(lane) = self.lanes.get(LANE.get()) else {
             return self.raise_without_lane(index);

@@ -65,7 +65,6 @@ impl Meter {
     }
 
     /// A `get_conn` succeeded after `delay`. `score` is called only if the event is sampled.
-    #[inline]
     pub(crate) fn lent(&self, delay: Nanos, score: impl FnOnce() -> Option<Score>) {
         self.time(Timer::Lent, delay, score);
     }
@@ -77,7 +76,6 @@ impl Meter {
     }
 
     /// A `get_conn` waited because the hosts were full.
-    #[inline]
     pub(crate) fn queued(&self, wait: Nanos) {
         self.time(Timer::Queued, wait, || None);
     }
@@ -91,7 +89,6 @@ impl Meter {
         self.counts.raise(TIMERS + counter as usize);
     }
 
-    #[inline]
     fn time(&self, timer: Timer, span: Nanos, score: impl FnOnce() -> Option<Score>) {
         let serial = self.counts.raise(timer as usize);
         self.reservoirs[timer as usize].offer(serial, span, score);

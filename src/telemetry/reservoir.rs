@@ -85,7 +85,6 @@ impl Reservoir {
     }
 
     /// Offers an event, which `serial` tells apart from the others on its thread.
-    #[inline]
     pub(super) fn offer(&self, serial: u64, span: Nanos, score: impl FnOnce() -> Option<Score>) {
         let ticket = scramble(serial.wrapping_add(self.gate.salt)) as u32;
         if u64::from(ticket) < self.gate.limit.load(Relaxed) {

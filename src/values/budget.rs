@@ -64,7 +64,6 @@ impl RetryBudget {
     }
 
     /// Counts a first attempt.
-    #[inline]
     pub fn deposit(&self) {
         self.deposits.local().fetch_add(1, Relaxed);
     }

@@ -30,7 +30,6 @@ pub(crate) struct Circumstances {
 }
 
 impl Circumstances {
-    #[inline]
     pub(crate) fn of(options: &GetOptions) -> Self {
         Self {
             key: options.key,

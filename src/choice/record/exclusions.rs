@@ -70,7 +70,6 @@ impl Exclusions {
     }
 
     /// Whether the host would take a request now.
-    #[inline]
     pub(crate) fn admits(&self) -> bool {
         // A trial request may outlast the trial, as when all hosts are forgiven.
         const BUSY: u16 = Exclusions::TRIAL | Exclusions::TRIAL_TAKEN;

@@ -81,12 +81,10 @@ impl Ticket {
         self.answered_at.is_some()
     }
 
-    #[inline]
     fn awaits_reply(&self) -> bool {
         self.answered_at.is_none() && !self.is_long
     }
 
-    #[inline]
     pub(crate) fn latency(&self, now: Nanos) -> Nanos {
         self.answered_at
             .unwrap_or(now)
@@ -190,7 +188,6 @@ impl HostRecord {
         }
     }
 
-    #[inline]
     pub(crate) fn exclusions(&self) -> &Exclusions {
         &self.signals.exclusions
     }
@@ -204,13 +201,11 @@ impl HostRecord {
         self.priority.load(Relaxed) as u16
     }
 
-    #[inline]
     pub(crate) fn origin(&self) -> Origin {
         Origin::ALL[usize::from(self.origin.load(Relaxed))]
     }
 
     /// The tier that the host is listed in: its priority, unless discovery says otherwise.
-    #[inline]
     pub(crate) fn tier(&self) -> u32 {
         match self.origin() {
             Origin::Preferred => 0,
@@ -221,13 +216,11 @@ impl HostRecord {
 
     /// The tier that the host is chosen in; the lowest is used first. An unchecked host
     /// comes just after the others of its tier.
-    #[inline]
     pub(crate) fn rank(&self) -> u32 {
         let tier = self.tier() + BACKUP_RANK * u32::from(self.is_backup());
         2 * tier + u32::from(self.is_unchecked())
     }
 
-    #[inline]
     pub(crate) fn is_unchecked(&self) -> bool {
         self.is_unchecked.load(Relaxed)
     }
@@ -284,7 +277,6 @@ impl HostRecord {
         (priority, weight, origin) != (host.priority().into(), host.weight(), host.origin() as u8)
     }
 
-    #[inline]
     pub(crate) fn in_flight(&self) -> usize {
         self.signals.load.in_flight() as usize
     }
@@ -368,7 +360,6 @@ impl HostRecord {
     }
 
     /// Ends a use that tells nothing, because the host was never put to work.
-    #[inline]
     pub(crate) fn cancel(&self, ticket: &Ticket) {
         self.signals.load.end(!ticket.awaits_reply());
         if ticket.is_trial {

@@ -66,7 +66,6 @@ impl Load {
         self.awaited.fetch_sub(1, Relaxed);
     }
 
-    #[inline]
     pub(super) fn end(&self, was_lingering: bool) {
         if was_lingering {
             self.lingering.fetch_sub(1, Relaxed);
@@ -85,6 +84,7 @@ impl Load {
         })
     }
 
+    #[inline]
     fn unanswered(&self, awaited: u64) -> u32 {
         let newest = (awaited / ONE_NUMBER) as u32;
         // A use that was cancelled, or lingers, has a number and will never be answered.

@@ -36,7 +36,6 @@ pub struct Outcome {
 }
 
 impl Outcome {
-    #[inline]
     pub(crate) fn new(fault: Option<Fault>, score: Score, latency: Nanos, now: Nanos) -> Self {
         let (verdict, score) = match fault {
             None => (Verdict::Success, Some(score)),
@@ -51,7 +50,6 @@ impl Outcome {
         }
     }
 
-    #[inline]
     pub(crate) fn unscored(verdict: Verdict, latency: Nanos, now: Nanos) -> Self {
         Self {
             verdict,
@@ -64,7 +62,6 @@ impl Outcome {
     }
 
     /// What the verdict shows by itself; `None` if the caller left without a word.
-    #[inline]
     pub(crate) fn sign(&self) -> Option<Sign> {
         match self.verdict {
             Verdict::Success | Verdict::Rejected => Some(Sign::Answer),

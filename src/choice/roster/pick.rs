@@ -176,7 +176,6 @@ impl<T: Clone> Roster<T> {
         }
     }
 
-    #[inline]
     fn ask(&self, choice: &mut Choice<'_>) -> usize {
         assert_unlocked();
         match self.selecter.select(choice) {
@@ -266,7 +265,6 @@ impl<T: Clone> Roster<T> {
 }
 
 /// The index of the tier that a request starts in, after any spill from weakened ones.
-#[inline]
 fn first_tier<T>(view: &View<T>, rng: &mut Rng) -> usize {
     let stays = |tier: &Tier<T>| tier.keep >= 1.0 || rng.unit() < tier.keep;
     view.tiers.iter().position(stays).unwrap_or(0)

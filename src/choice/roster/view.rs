@@ -123,7 +123,6 @@ impl<T: Clone> View<T> {
 
 impl<T: Clone> Roster<T> {
     /// A view that may lag a little. The host picked from it must be checked.
-    #[inline]
     pub(super) fn recent_view(&self) -> Guard<Arc<View<T>>> {
         if self.changes.staleness.load(SeqCst) == 0 {
             return self.view.load();

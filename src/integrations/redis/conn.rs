@@ -59,7 +59,6 @@ impl RedisConn {
         Self::new(Route::Shared(Sharer::new(share)))
     }
 
-    #[inline]
     pub(super) fn socket(&self) -> &Socket {
         match &self.route {
             Route::Own(own) => &own.socket,
@@ -68,7 +67,6 @@ impl RedisConn {
     }
 
     /// Makes the part of a borrow test that needs no round trip, and tells whether one is due.
-    #[inline]
     pub(super) fn test(&mut self, idle: Duration, interval: Duration) -> RedisResult<bool> {
         if self.socket().is_replaced() {
             return Err(Unfit::Replaced.into());
@@ -89,7 +87,6 @@ impl RedisConn {
         }
     }
 
-    #[inline]
     pub(super) fn is_reusable(&mut self) -> bool {
         match &mut self.route {
             Route::Own(own) => own.is_reusable(),
@@ -101,7 +98,6 @@ impl RedisConn {
     }
 
     /// Whether a request that its borrower gave up may still be waiting on a shared socket.
-    #[inline]
     pub(super) fn has_abandoned_request(&self) -> bool {
         matches!(&self.route, Route::Shared(sharer) if !sharer.session.is_as_dialled())
     }
@@ -117,13 +113,11 @@ impl RedisConn {
         self.may_have_acted
     }
 
-    #[inline]
     pub(super) fn take_evidence(&mut self) -> Evidence<RedisError> {
         self.may_have_acted = false;
         mem::take(&mut self.tally).into_evidence()
     }
 
-    #[inline]
     fn route(&mut self) -> (&mut Wire, &mut Session) {
         match &mut self.route {
             Route::Own(own) => (&mut own.socket.wire, &mut own.session),
@@ -146,7 +140,6 @@ impl RedisConn {
 
     /// Fails once the server has been replaced as the primary. That holds after a reply too,
     /// since a write that such a server acknowledges may be lost.
-    #[inline]
     fn check_term(&mut self) -> RedisResult<()> {
         if !self.socket().is_replaced() {
             return Ok(());
@@ -158,7 +151,6 @@ impl RedisConn {
 
     /// Notes a request that is about to be sent. Until [`end`](Self::end) hears otherwise, it
     /// counts as unanswered and as having changed data.
-    #[inline]
     fn begin(&mut self) -> RedisResult<Request> {
         self.check_term()?;
         self.tally.begin();
@@ -170,7 +162,6 @@ impl RedisConn {
     }
 
     /// Takes the outcome of a request: a reply to each command, or an error in place of them all.
-    #[inline]
     fn end(
         &mut self,
         request: Request,

@@ -74,13 +74,11 @@ pub(super) struct Socket {
 }
 
 impl Socket {
-    #[inline]
     pub(super) fn is_closed(&self) -> bool {
         self.task.0.is_finished()
     }
 
     /// Whether its server was the primary in use, and is no longer.
-    #[inline]
     pub(super) fn is_replaced(&self) -> bool {
         self.term.as_ref().is_some_and(|term| term.is_over())
     }
@@ -91,7 +89,6 @@ impl Socket {
 
     /// Whether `interval` has passed since the last check. If so, the caller is to make the
     /// next one, and others who share the socket need not.
-    #[inline]
     pub(super) fn claim_check(&self, interval: Duration) -> bool {
         let now = nanos(self.opened_at.elapsed());
         let is_due = now.saturating_sub(self.checked_at.load(Relaxed)) >= nanos(interval);

@@ -299,12 +299,10 @@ impl Driver for RedisDriver {
         }
     }
 
-    #[inline]
     fn is_clean(&self, conn: &mut RedisConn) -> bool {
         conn.is_reusable()
     }
 
-    #[inline]
     fn is_reusable(&self, conn: &mut RedisConn) -> bool {
         conn.is_reusable()
     }
@@ -313,7 +311,6 @@ impl Driver for RedisDriver {
         !conn.may_have_acted() && (error::is_unfit(error) || error::is_unable_or_replica(error))
     }
 
-    #[inline]
     fn evidence(&self, conn: &mut RedisConn) -> Evidence<RedisError> {
         conn.take_evidence()
     }
@@ -326,7 +323,6 @@ impl Driver for RedisDriver {
         Ok(())
     }
 
-    #[inline]
     fn needs_reset(&self, conn: &mut RedisConn) -> bool {
         conn.has_abandoned_request()
     }
@@ -343,7 +339,6 @@ impl Driver for RedisDriver {
         self.has_changed_role(error)
     }
 
-    #[inline]
     fn is_backup(&self, conn: &RedisConn) -> bool {
         conn.socket().is_backup()
     }

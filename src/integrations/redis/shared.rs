@@ -73,7 +73,6 @@ impl SharedSocket {
 }
 
 impl multiplex::Socket for SharedSocket {
-    #[inline]
     fn is_open(&self) -> bool {
         !self.socket.is_closed() && !self.socket.is_replaced()
     }
@@ -137,7 +136,6 @@ impl Sharer {
     }
 
     /// The socket that the next request goes on.
-    #[inline]
     pub(super) fn route(&mut self) -> (&mut Wire, &mut Session) {
         match &mut self.own {
             Some(own) => (&mut own.socket.wire, &mut own.session),
@@ -145,7 +143,6 @@ impl Sharer {
         }
     }
 
-    #[inline]
     pub(super) fn end_loan(&mut self) {
         self.has_shared = false;
         if let Some(own) = self.own.take().filter(|own| own.is_reusable()) {

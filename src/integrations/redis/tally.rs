@@ -27,18 +27,15 @@ pub(super) struct Tally {
 }
 
 impl Tally {
-    #[inline]
     pub(super) fn begin(&mut self) {
         self.open += 1;
     }
 
-    #[inline]
     pub(super) fn end(&mut self, took: Duration) {
         self.open -= 1;
         *self.server_time.get_or_insert_default() += took;
     }
 
-    #[inline]
     pub(super) fn note_replies(&mut self, replies: &[Value]) {
         for reply in replies {
             match reply {
@@ -61,7 +58,6 @@ impl Tally {
         }
     }
 
-    #[inline]
     pub(super) fn into_evidence(self) -> Evidence<RedisError> {
         let is_cut_short = self.open > 0;
         let evidence = match self.worst {

@@ -21,7 +21,6 @@ pub(super) enum Wire {
 
 impl Wire {
     /// An error from the server comes as a value.
-    #[inline]
     pub(super) async fn send_command(&mut self, command: &Cmd) -> RedisResult<Value> {
         match self {
             Self::Own(conn) => conn.req_packed_command(command).await,

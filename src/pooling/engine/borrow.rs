@@ -35,7 +35,6 @@ const TEST_PATIENCE: Nanos = 250 * MILLISECOND;
 const BORROWS_PER_BUDGET: u64 = 16;
 
 /// `wrap` makes the caller's own type of the loan.
-#[inline]
 #[allow(
     clippy::manual_async_fn,
     reason = "an async fn would copy its arguments once more"

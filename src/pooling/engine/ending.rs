@@ -39,7 +39,6 @@ pub(crate) enum Report {
 pub(super) type UseResult = (Option<Fault>, Score);
 
 /// `seen` is the driver's evidence: whether it saw the use end, and then with what fault.
-#[inline]
 pub(super) fn result(report: Report, seen: Option<Option<Fault>>) -> Option<UseResult> {
     match (report, seen) {
         // A wrong request that the caller took in its stride leaves its score standing.
@@ -66,7 +65,6 @@ pub(super) enum Ending {
 }
 
 impl Ending {
-    #[inline]
     pub(super) fn of(report: Report, has_result: bool, is_clean: bool) -> Self {
         match report {
             Report::Cancelled | Report::TimedOut | Report::TooSlow => Self::Dirty,

@@ -55,17 +55,14 @@ impl<D: Driver> Loan<D> {
         Self { lease: Some(lease) }
     }
 
-    #[inline]
     fn lease(&self) -> &Lease<D> {
         self.lease.as_ref().expect(HELD)
     }
 
-    #[inline]
     pub(crate) fn conn(&self) -> &D::Conn {
         &self.lease().pooled.conn
     }
 
-    #[inline]
     pub(crate) fn conn_mut(&mut self) -> &mut D::Conn {
         &mut self.lease.as_mut().expect(HELD).pooled.conn
     }
@@ -116,7 +113,6 @@ impl<D: Driver> Loan<D> {
     }
 
     /// Ends the loan, and returns the fault that it is taken to have ended in.
-    #[inline]
     pub(crate) fn end(mut self, report: Report) -> Option<Fault> {
         end(self.lease.take()?, report)
     }
@@ -132,7 +128,6 @@ impl<D: Driver> Loan<D> {
 }
 
 impl<D: Driver> Drop for Loan<D> {
-    #[inline]
     fn drop(&mut self) {
         if let Some(lease) = self.lease.take() {
             if lease.pooled.expects_report || std::thread::panicking() {
@@ -154,7 +149,6 @@ fn classify<D: Driver>(Lease { host, pooled }: &Lease<D>, error: &D::Error) -> F
 }
 
 /// Returns the time.
-#[inline]
 fn stop_clock<D: Driver>(Lease { host, pooled }: &mut Lease<D>) -> Nanos {
     let (engine, now) = (&host.engine, host.engine.now());
     (engine.meter).returned(now.saturating_sub(pooled.ticket.began_at));
@@ -279,7 +273,6 @@ fn teach_limit<D: Driver>(
 }
 
 /// Whether the borrower has left no part of an exchange on the connection.
-#[inline]
 fn is_clean<D: Driver>(Lease { host, pooled }: &mut Lease<D>, report: Report) -> bool {
     match report {
         Report::Outcome(..) => true,

@@ -31,7 +31,6 @@ pub(super) enum TestOutcome<D: Driver> {
 pub(super) type SecondBorrow<'a, D> = Pin<Box<dyn Future<Output = Option<Loan<D>>> + Send + 'a>>;
 
 /// `second_borrow` is called, with the tested host, only if the test does not end at once.
-#[inline]
 pub(super) async fn validate<'a, D: Driver>(
     engine: &'a Engine<D>,
     lease: Lease<D>,
@@ -62,7 +61,6 @@ pub(super) async fn validate<'a, D: Driver>(
 }
 
 /// Acts on a test's result. `checkout` is `None` if the caller has left.
-#[inline]
 fn conclude<D: Driver>(
     tested: Tested<D>,
     tester: Tester<D>,

@@ -74,12 +74,10 @@ pub(super) struct DialLimiter {
 }
 
 impl DialLimiter {
-    #[inline]
     pub(super) fn pending(&self) -> usize {
         self.pending
     }
 
-    #[inline]
     pub(super) fn is_failing(&self) -> bool {
         self.failures > 0
     }
@@ -88,13 +86,11 @@ impl DialLimiter {
         self.is_failing().then_some(self.failing_since)
     }
 
-    #[inline]
     pub(super) fn is_troubled(&self) -> bool {
         self.is_failing() || self.is_silent
     }
 
     /// Whether the last dial found no room.
-    #[inline]
     pub(super) fn was_refused(&self) -> bool {
         self.refusals > 0
     }
@@ -130,7 +126,6 @@ impl DialLimiter {
     }
 
     /// How long a dial takes, once one has succeeded.
-    #[inline]
     pub(super) fn usual_time(&self) -> Option<Nanos> {
         self.usual_time
     }

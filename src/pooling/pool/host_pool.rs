@@ -126,12 +126,10 @@ impl<C, E> HostPool<C, E> {
         }
     }
 
-    #[inline]
     pub(crate) fn idle(&self) -> usize {
         self.idle.len()
     }
 
-    #[inline]
     fn open(&self) -> usize {
         self.idle() + self.busy
     }
@@ -150,13 +148,11 @@ impl<C, E> HostPool<C, E> {
     }
 
     /// How many more connections the in-flight limit lets be lent.
-    #[inline]
     fn headroom(&self) -> usize {
         let limit = self.limit.get().unwrap_or(usize::MAX);
         limit.saturating_sub(self.busy)
     }
 
-    #[inline]
     pub(crate) fn can_lend(&self) -> bool {
         self.idle() > 0 && self.headroom() > 0
     }
@@ -212,7 +208,6 @@ impl<C, E> HostPool<C, E> {
     }
 
     /// How long a caller would wait for a connection; `None` if no dial can help.
-    #[inline]
     pub(crate) fn dial_wait(&self) -> Option<Nanos> {
         if self.can_lend() {
             return Some(0);
@@ -267,7 +262,6 @@ impl<C, E> HostPool<C, E> {
     }
 
     /// Whether a busy connection is still wanted.
-    #[inline]
     pub(crate) fn keeps(&self, conn: &PooledConn<C>) -> bool {
         !self.is_retired && self.is_current(conn) && self.open() <= self.max_conns
     }
@@ -279,7 +273,6 @@ impl<C, E> HostPool<C, E> {
         self.actions.get_or_insert_default()
     }
 
-    #[inline]
     pub(crate) fn take_actions(&mut self) -> Option<Box<Actions<C, E>>> {
         self.actions.take()
     }
@@ -293,7 +286,6 @@ impl<C, E> HostPool<C, E> {
 // Between idle, busy and closing.
 impl<C, E> HostPool<C, E> {
     /// Takes out the newest idle connection.
-    #[inline]
     pub(crate) fn take(&mut self) -> Option<Conn<C>> {
         let conn = self.idle.pop()?;
         debug_assert!(self.is_current(&conn) && !self.is_retired);
@@ -302,7 +294,6 @@ impl<C, E> HostPool<C, E> {
     }
 
     /// Notes that a busy connection has just worked, which makes it the newest.
-    #[inline]
     pub(crate) fn mark_used(&mut self, conn: &mut PooledConn<C>, now: Nanos) {
         self.last_order += 1;
         conn.order = self.last_order;

@@ -24,12 +24,10 @@ impl<T> IdleStore<T> {
         }
     }
 
-    #[inline]
     pub(crate) fn len(&self) -> usize {
         self.len
     }
 
-    #[inline]
     pub(crate) fn push(&mut self, item: T) {
         self.len += 1;
         if let Some(displaced) = self.newest.replace(item) {
@@ -37,7 +35,6 @@ impl<T> IdleStore<T> {
         }
     }
 
-    #[inline]
     pub(crate) fn pop(&mut self) -> Option<T> {
         self.len = self.len.checked_sub(1)?;
         self.newest.take().or_else(|| self.pop_older())

@@ -18,18 +18,15 @@ pub(crate) struct PooledConn<C> {
 }
 
 impl<C> PooledConn<C> {
-    #[inline]
     pub(crate) fn is_expired(&self, now: Nanos) -> bool {
         now >= self.expires_at
     }
 
-    #[inline]
     pub(crate) fn idle_time(&self, now: Nanos) -> Duration {
         Duration::from_nanos(now.saturating_sub(self.used_at))
     }
 
     /// Tells it from the host's other connections, and stays the same during a loan.
-    #[inline]
     pub(crate) fn order(&self) -> u64 {
         self.order
     }
@@ -46,14 +43,12 @@ impl<C> PooledConn<C> {
 impl<C> Deref for PooledConn<C> {
     type Target = C;
 
-    #[inline]
     fn deref(&self) -> &C {
         &self.inner
     }
 }
 
 impl<C> DerefMut for PooledConn<C> {
-    #[inline]
     fn deref_mut(&mut self) -> &mut C {
         &mut self.inner
     }

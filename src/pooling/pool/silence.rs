@@ -22,7 +22,6 @@ impl Silence {
         self.has_hung
     }
 
-    #[inline]
     pub(super) fn note_answer(&mut self) {
         self.since = None;
         self.has_hung = false;

@@ -34,19 +34,16 @@ impl Borrower {
         }
     }
 
-    #[inline]
     pub(crate) fn age(&self, now: Nanos) -> Nanos {
         now.saturating_sub(self.arrived_at)
     }
 
     /// Whether the time for its work is up, give or take the rounding of its own timer.
-    #[inline]
     pub(crate) fn is_out_of_time(&self, now: Nanos) -> bool {
         now + MILLISECOND > self.finish_by
     }
 
     /// The time that it had for its wait and its work together, if it said.
-    #[inline]
     pub(crate) fn budget(&self) -> Option<Nanos> {
         (self.finish_by != Nanos::MAX).then(|| self.finish_by - self.arrived_at)
     }
@@ -116,7 +113,6 @@ pub(crate) struct Checkout<'a, E> {
 }
 
 impl<'a, E> Checkout<'a, E> {
-    #[inline]
     pub(crate) fn new(
         options: &'a GetOptions,
         purpose: Purpose<'a>,
@@ -124,29 +120,27 @@ impl<'a, E> Checkout<'a, E> {
         now: Nanos,
         limits: &Limits,
     ) -> Self {
-        let borrower = match purpose {
-            Purpose::BesideTest(borrower) => *borrower,
-            Purpose::Caller | Purpose::Optional => Borrower::new(options, now, limits),
-        };
-        Self {
+        let mut checkout = Self {
             options,
             purpose,
-            borrower,
+            borrower: Borrower::new(options, now, limits),
             site,
             now,
             position: Position::Back,
             failed_tests: Vec::new(),
             may_be_pinned: options.key.is_some(),
+        };
+        if let Purpose::BesideTest(borrower) = purpose {
+            checkout.borrower = *borrower;
         }
+        checkout
     }
 
-    #[inline]
     pub(crate) fn is_late(&self) -> bool {
         self.now >= self.borrower.deadline
     }
 
     /// Whether any host will do that it has not been told to avoid.
-    #[inline]
     pub(crate) fn takes_any_host(&self) -> bool {
         !self.may_be_pinned && self.failed_tests.is_empty()
     }

@@ -40,7 +40,6 @@ impl<T> Line<T> {
     }
 
     /// Nearly all join at the back.
-    #[inline]
     pub(super) fn insert(&mut self, number: Number, item: T) {
         self.len += 1;
         if self.places.back().is_none_or(|(last, _)| *last < number) {
@@ -56,7 +55,6 @@ impl<T> Line<T> {
     }
 
     /// Nearly all leave from the front.
-    #[inline]
     pub(super) fn remove(&mut self, number: Number) -> Option<T> {
         let item = if self.places.front()?.0 == number {
             self.places.pop_front()?.1?

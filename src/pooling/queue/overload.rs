@@ -109,7 +109,6 @@ impl Overload {
     }
 
     /// From when `borrower` cannot finish.
-    #[inline]
     pub(super) fn hopeless_at(&self, borrower: &Borrower) -> Nanos {
         borrower.budget().map_or(Nanos::MAX, |budget| {
             let needed = self.use_times.least_needed(budget);

@@ -358,7 +358,6 @@ impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
     }
 
     /// Every waiter goes in through this, so none is without a time at which it is attended to.
-    #[inline]
     fn insert(&mut self, mut waiter: Waiter<H, M>) {
         let due_at = self.due_at(&waiter);
         if due_at < self.alarm {
@@ -375,7 +374,6 @@ impl<H: QueueHost, M: Clone> WaitQueue<H, M> {
         self.waiters.insert(waiter);
     }
 
-    #[inline]
     fn remove(&mut self, place: Place) -> Option<Waiter<H, M>> {
         let mut waiter = self.waiters.remove(place)?;
         self.leader.take_if(|(number, _)| *number == place.number);

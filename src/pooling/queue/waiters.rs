@@ -126,7 +126,6 @@ impl<H: QueueHost, M> Waiters<H, M> {
         lines.find_map(|line| line.get_mut(place.number))
     }
 
-    #[inline]
     pub(super) fn insert(&mut self, waiter: Waiter<H, M>) {
         debug_assert_eq!(waiter.place.lane, waiter.wants.only_host());
         self.count(&waiter.wants, 1);
@@ -137,7 +136,6 @@ impl<H: QueueHost, M> Waiters<H, M> {
         lane[waiter.standing as usize].insert(waiter.place.number, waiter);
     }
 
-    #[inline]
     pub(super) fn remove(&mut self, place: Place) -> Option<Waiter<H, M>> {
         let lane = self.lane_mut(place)?;
         let mut lines = lane.iter_mut();

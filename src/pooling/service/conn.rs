@@ -22,7 +22,6 @@ use crate::values::score::Score;
 pub struct Conn<D: Driver>(Loan<D>);
 
 impl<D: Driver> Conn<D> {
-    #[inline]
     pub(super) fn new(loan: Loan<D>) -> Self {
         Self(loan)
     }
@@ -54,7 +53,6 @@ impl<D: Driver> Conn<D> {
     /// The driver classifies the error, and its [`Fault`] decides whether the connection is
     /// kept and whether the host is blamed. With no error, a failure that the driver
     /// [saw](Driver::evidence) for itself still counts.
-    #[inline]
     pub fn release(self, error: Option<&D::Error>, score: Score) {
         let fault = error.map(|error| self.0.classify(error));
         self.release_as(fault, score);
@@ -86,7 +84,6 @@ impl<D: Driver> Conn<D> {
 
     /// [`release`](Self::release), for a caller who has classified the outcome itself, such
     /// as a reply that is no error to the driver.
-    #[inline]
     pub fn release_as(self, fault: Option<Fault>, score: Score) {
         self.0.end(Report::Outcome(fault, score));
     }
@@ -101,14 +98,12 @@ impl<D: Driver> Conn<D> {
 impl<D: Driver> Deref for Conn<D> {
     type Target = D::Conn;
 
-    #[inline]
     fn deref(&self) -> &D::Conn {
         self.0.conn()
     }
 }
 
 impl<D: Driver> DerefMut for Conn<D> {
-    #[inline]
     fn deref_mut(&mut self) -> &mut D::Conn {
         self.0.conn_mut()
     }

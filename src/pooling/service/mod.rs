@@ -91,7 +91,6 @@ impl<D: Driver> Service<D> {
         Self { owner }
     }
 
-    #[inline]
     pub(crate) fn engine(&self) -> &Arc<Engine<D>> {
         &self.owner.engine
     }
@@ -112,7 +111,6 @@ impl<D: Driver> Service<D> {
     /// # Errors
     /// When no host can serve, or none does within `wait_timeout`; see
     /// [`GetErrorKind`](crate::GetErrorKind).
-    #[inline]
     #[track_caller]
     pub fn get_conn(&self) -> impl Future<Output = Result<Conn<D>, GetError<D::Error>>> + Send {
         self.get_conn_with(&NO_OPTIONS)
@@ -122,7 +120,6 @@ impl<D: Driver> Service<D> {
     ///
     /// # Errors
     /// As `get_conn`.
-    #[inline]
     #[track_caller]
     pub fn get_conn_with(
         &self,

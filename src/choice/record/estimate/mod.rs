@@ -96,6 +96,7 @@ impl Estimate {
     ///
     /// A perfect use that comes a moment after another would change nothing that a pick can tell.
     /// So it is only counted, and the next revision takes the count in.
+    #[inline]
     pub(super) fn add(&mut self, sample: &Sample<'_>, rules: &ScoreRules, out: &Summary) {
         let outcome = sample.outcome;
         let latency = outcome.latency as f32;
@@ -218,6 +219,7 @@ impl Estimate {
     }
 
     /// Moves the mean latency that is shown, the further the less is known.
+    #[inline]
     fn show(&self, latency: f32, out: &Summary) {
         let share = if self.latency.weight() < tuning::THIN_EVIDENCE && self.deferred_uses == 0 {
             1.0 / self.latency.weight().max(1.0)

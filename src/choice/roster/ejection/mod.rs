@@ -111,7 +111,6 @@ impl<T: Clone> Roster<T> {
     }
 
     /// Ends a use, and learns nothing from it.
-    #[inline]
     pub(crate) fn cancel(&self, record: &HostRecord, ticket: &Ticket) {
         record.cancel(ticket);
         // The host can take another trial.
@@ -197,7 +196,6 @@ impl<T: Clone> Roster<T> {
     }
 
     /// Whether the next request may be wanted as a comparison.
-    #[inline]
     pub(crate) fn awaits_comparison(&self) -> bool {
         self.blame.awaits_request()
     }
@@ -358,7 +356,6 @@ impl<T: Clone> Roster<T> {
         contain(|| self.selecter.forget(host));
     }
 
-    #[inline]
     pub(crate) fn next_due(&self) -> Nanos {
         self.next_due.load(Relaxed)
     }

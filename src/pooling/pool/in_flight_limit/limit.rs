@@ -30,7 +30,6 @@ impl Limit {
         limit
     }
 
-    #[inline]
     pub(super) fn get(&self) -> usize {
         self.value as usize + self.held.get()
     }

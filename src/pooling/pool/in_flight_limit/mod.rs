@@ -81,7 +81,6 @@ pub(super) struct InFlightLimit {
 
 impl InFlightLimit {
     /// The most connections that may be lent, if there is a limit.
-    #[inline]
     pub(super) fn get(&self) -> Option<usize> {
         Some(self.watch.as_ref()?.limit.as_ref()?.get())
     }
