@@ -112,28 +112,33 @@ where
     Box::pin(async move {
         let mut conn = borrow.await?;
         let (raw, mut statement) = Statement::begin(&mut conn);
-        let mut items = raw.fetch_many(query);
         let mut first = None;
-        let error = loop {
-            match statement.next(next_of(&mut items)).await {
-                Ok(Some(Either::Right(row))) if first.is_none() => {
-                    first = Some(row);
-                    if DB::FIRST_ROW_IS_SUCCESS {
-                        statement.let_finish();
-                    }
-                }
-                Ok(Some(_)) => {}
-                Ok(None) => return Ok(first),
-                Err(error) => break error,
-            }
+        let result = if DB::FIRST_ROW_IS_SUCCESS {
+            read_past_first_row(&mut statement, raw.fetch_many(query), &mut first).await
+        } else {
+            let row = statement.whole(raw.fetch_optional(query)).await;
+            row.map(|row| first = row)
         };
-        drop(items);
-        conn.look_into(&error).await;
-        match first {
-            Some(row) if DB::FIRST_ROW_IS_SUCCESS => Ok(Some(row)),
-            _ => Err(error),
+        if let Err(error) = result {
+            conn.look_into(&error).await;
+            return first.map(Some).ok_or(error);
         }
+        Ok(first)
     })
+}
+
+async fn read_past_first_row<DB: SqlxDatabase>(
+    statement: &mut Statement<'_, DB>,
+    mut items: BoxStream<'_, sqlx::Result<Item<DB>>>,
+    first: &mut Option<DB::Row>,
+) -> sqlx::Result<()> {
+    while let Some(item) = statement.next(next_of(&mut items)).await? {
+        if let (Either::Right(row), None) = (item, &first) {
+            *first = Some(row);
+            statement.let_finish();
+        }
+    }
+    Ok(())
 }
 
 async fn next_of<T>(items: &mut BoxStream<'_, sqlx::Result<T>>) -> sqlx::Result<Option<T>> {

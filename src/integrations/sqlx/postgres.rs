@@ -11,7 +11,6 @@ use super::sqlx::postgres::{PgConnectOptions, PgDatabaseError, PgSeverity, PgSsl
 use super::sqlx::{self, PgConnection, Postgres};
 use super::statement::Statement;
 use super::url::{Login, encode_query};
-use super::usage::Owed;
 use super::{SqlxConn, SqlxDatabase, SqlxDriver};
 use crate::driver::Replicated;
 use crate::integrations::credentials::Credentials;
@@ -84,18 +83,14 @@ impl Replicated for SqlxDriver<Postgres> {
     ) -> sqlx::Result<bool> {
         if !conn.standing.has_reached(position) {
             let (server, is_standby) = (conn.address.clone().into(), conn.standing.is_standby());
-            conn.usage.note_question();
+            let (raw, mut statement) = Statement::begin(conn);
+            let question = async {
+                let reached = standby::reached(self, raw, &server, is_standby, position);
+                reached.await.map_err(error_of)
+            };
             // Boxed, so that the future of every other borrow stays small.
-            let asking = Box::pin(standby::reached(
-                self,
-                conn.raw(),
-                &server,
-                is_standby,
-                position,
-            ));
-            let reached = asking.await;
-            conn.usage.owed = Owed::Nothing;
-            conn.standing.reached = Some(reached.map_err(error_of)?);
+            let reached = Box::pin(statement.whole(question)).await?;
+            conn.standing.reached = Some(reached);
         }
         Ok(conn.standing.has_reached(position))
     }

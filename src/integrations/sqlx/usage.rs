@@ -45,15 +45,6 @@ impl Usage {
         self.loan.has_unseen_use = true;
     }
 
-    /// Notes a question of the driver's own within a loan, which may be cancelled.
-    #[allow(dead_code, reason = "only PostgreSQL has such a question")]
-    pub(super) fn note_question(&mut self) {
-        match self.owed {
-            Owed::Nothing => self.owed = Owed::Awaited,
-            _ => self.needs_clean_up = true,
-        }
-    }
-
     pub(super) fn add_server_time(&mut self, time: Duration) {
         *self.loan.server_time.get_or_insert_default() += time;
     }
