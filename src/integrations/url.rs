@@ -115,7 +115,9 @@ fn is_list_of_urls(text: &str) -> bool {
 fn split_login(text: &str, syntax: Syntax) -> (&str, &str) {
     let authority = text.split('/').next().unwrap_or(text);
     let Some(first) = authority.find('@') else {
-        return ("", text);
+        let is_cut_password = syntax == Syntax::Libpq && cannot_be_hosts(authority);
+        let split = text.split_once('@').filter(|_| is_cut_password);
+        return split.unwrap_or(("", text));
     };
     // In "host?user=a@b" the '@' belongs to an option.
     if let Some((hosts, options)) = authority[..first].split_once('?')
@@ -129,6 +131,14 @@ fn split_login(text: &str, syntax: Syntax) -> (&str, &str) {
     let before_query = authority[first..].split('?').next().unwrap_or("");
     let last = first + before_query.rfind('@').unwrap_or(0);
     (&text[..last], &text[last + 1..])
+}
+
+/// Whether it begins as `ann:pa` does, in `ann:pa/ss@db`. libpq refuses that for its port, and
+/// tokio-postgres reads a password that holds a '/'.
+fn cannot_be_hosts(authority: &str) -> bool {
+    let first = authority.split([',', '?']).next().unwrap_or(authority);
+    let is_number = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
+    !first.starts_with('[') && first.split_once(':').is_some_and(|(_, port)| !is_number(port))
 }
 
 fn split_host(text: &str) -> Result<(String, String), ConfigError> {
