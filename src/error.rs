@@ -26,8 +26,8 @@ pub enum GetErrorKind {
     QueueFull,
     /// The service has been closed, or its runtime has gone.
     Closed,
-    /// No host has reached the [`Position`](crate::driver::Position) that the caller asked for. It may be
-    /// from another cluster.
+    /// No host has reached the [`Position`](crate::driver::Position) that the caller asked for.
+    /// It may be from another cluster.
     Behind,
 }
 

@@ -149,8 +149,9 @@ impl<S: Socket> Multiplexer<S> {
     /// Gives a share of a socket to `address`, and awaits `open` only if none has room.
     ///
     /// Dials made together wait up to a second for the first one's socket. Cancelling a dial
-    /// drops its `open`, and leaves the others to go on. Await this in [`Driver::dial`](super::Driver::dial)
-    /// itself and not in a task that it spawns, or the service cannot tell that sockets are shared.
+    /// drops its `open`, and leaves the others to go on. Await this in
+    /// [`Driver::dial`](super::Driver::dial) itself and not in a task that it spawns, or the service
+    /// cannot tell that sockets are shared.
     ///
     /// # Errors
     /// When `open` fails.

@@ -138,7 +138,10 @@ fn split_login(text: &str, syntax: Syntax) -> (&str, &str) {
 fn cannot_be_hosts(authority: &str) -> bool {
     let first = authority.split([',', '?']).next().unwrap_or(authority);
     let is_number = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
-    !first.starts_with('[') && first.split_once(':').is_some_and(|(_, port)| !is_number(port))
+    !first.starts_with('[')
+        && first
+            .split_once(':')
+            .is_some_and(|(_, port)| !is_number(port))
 }
 
 fn split_host(text: &str) -> Result<(String, String), ConfigError> {

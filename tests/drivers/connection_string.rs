@@ -46,10 +46,16 @@ fn hosts_are_read_as_libpq_reads_them() {
 #[test]
 fn a_slash_in_a_password_is_read_as_tokio_postgres_reads_it_unless_it_may_end_a_port() {
     assert_eq!(hosts("postgres://ann:a1/b+/=@db:1/shop"), "db:1#0");
-    assert_eq!(hosts("postgres://db/shop?application_name=a:b/c@d"), "db:5432#0");
+    assert_eq!(
+        hosts("postgres://db/shop?application_name=a:b/c@d"),
+        "db:5432#0"
+    );
     assert_eq!(hosts("postgres://db?application_name=a:b/c@d"), "db:5432#0");
     for text in ["postgres://ann:12/34@db", "postgres://[::1]:1/a@b"] {
-        assert!(read(text).unwrap_err().to_string().contains("%2F"), "{text}");
+        assert!(
+            read(text).unwrap_err().to_string().contains("%2F"),
+            "{text}"
+        );
     }
 }
 

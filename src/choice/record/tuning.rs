@@ -45,7 +45,10 @@ pub(crate) const SURPLUS_PRICE: f32 = 0.55;
 pub(crate) const QUEUE_PRICE: f32 = 5.5;
 /// How many times more the time of slow replies counts than its share of the mean. They are few,
 /// and yet they make the 99th percentile.
-pub(crate) const TAIL_PRICE: f32 = 2.0;
+pub(crate) const TAIL_PRICE: f32 = 6.0;
+/// The same for replies that are slow because of our own requests in flight. It is higher, as the
+/// request that takes a host's last worker also holds up all that come after it.
+pub(crate) const BLOCKING_PRICE: f32 = 16.0;
 /// What failing more than another host adds to the cost, as a multiple of it. It keeps traffic
 /// off such a host until the others have queues, and no longer.
 pub(crate) const FAILURE_PRICE: f32 = 2.4;
@@ -63,9 +66,9 @@ pub(crate) const MANY_REJECTIONS: u32 = 16;
 pub(crate) const PLACES_PER_REQUEST: f32 = 4.0;
 /// How many times its time an outsider costs. One lucky reply, long ago, must not make it win.
 pub(crate) const OUTSIDER_PRICE: f32 = 2.5;
-/// Costs that differ by this factor differ by more than chance,
+/// Costs that differ by this factor differ by more than chance, and are worth an explanation.
 pub(crate) const NOTABLY_WORSE: f32 = 1.5;
-/// and a member that is worse by this factor does not wait for its turn to leave.
+/// A member that is worse by this factor does not wait for its turn to leave.
 pub(crate) const FAR_WORSE: f32 = 2.0;
 /// How far one reply moves a host's recent latency.
 pub(crate) const RECENT_SHARE: f32 = 0.3;

@@ -7,7 +7,8 @@
 //! Both hold only for a standby on the primary's timeline. One that was ahead of a promoted server
 //! cannot follow it, and its position then means something else.
 //!
-//! If the driver has no sample of the standby's primary, what the standby receives stands in for the primary's log.
+//! If the driver has no sample of the standby's primary, what the standby receives stands in for
+//! the primary's log.
 
 use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
@@ -281,8 +282,8 @@ mod tests {
         Primary::EndsAt(Position::new(0, timeline, offset))
     }
 
-    /// One standby, which at first says that it is on timeline 1, under a limit of 5 s. Its last commit was
-    /// 7 s before the clock started.
+    /// One standby, which at first says that it is on timeline 1, under a limit of 5 s. Its last
+    /// commit was 7 s before the clock started.
     struct Rig {
         replication: Replication,
         start: Instant,

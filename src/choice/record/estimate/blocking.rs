@@ -40,7 +40,8 @@ impl Blocking {
         if self.covariation <= 0.0 {
             return 0.0;
         }
-        let margin = tuning::CONFIDENCE * (slow_rate * self.variation).sqrt();
+        // As wide as two rates' margins together, or chance would now and then send traffic far.
+        let margin = 2.0 * tuning::CONFIDENCE * (slow_rate * self.variation).sqrt();
         (self.covariation - margin).max(0.0) / self.variation
     }
 }

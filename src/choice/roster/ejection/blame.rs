@@ -7,8 +7,8 @@
 //! 1. **It is no chance.** The other hosts of the tier have so little trouble that they would
 //!    hardly ever have such a run.
 //! 2. **There is a witness.** Another host has answered between the run's last two troubles. If the
-//!    run is of one key's requests, another must have answered that key. If it is of requests that got no
-//!    reply, the witness must have been much quicker than the time that they were given.
+//!    run is of one key's requests, another must have answered that key. If it is of requests
+//!    that got no reply, the witness must have been much quicker than the time that they were given.
 //!
 //! The other hosts may have no traffic, as backups have none. Then one request is sent to one of
 //! them as a *comparison*, and another each time that the run doubles. A run that any host would

@@ -216,7 +216,7 @@ fn cheapest(
         let surplus = (one.load - least_load).max(0.0);
         let price = tuning::LOAD_PRICE * one.load + tuning::SURPLUS_PRICE * surplus;
         let load =
-            price * best_time * one.cost.load_factor + tuning::TAIL_PRICE * blocking * one.load;
+            price * best_time * one.cost.load_factor + tuning::BLOCKING_PRICE * blocking * one.load;
         let if_ready = one.cost.when_idle() * factor + load * one.cost.penalty;
         if if_ready < best_if_ready.0 {
             best_if_ready = (if_ready, place);

@@ -105,31 +105,30 @@ impl WorkingSet {
         self.load.set(mean.max(f32::EPSILON));
     }
 
-    /// Gives the newcomer the worst member's place, if it is a turn or that member is far worse.
+    /// Gives the newcomer the place whose turn it is, or else that of a member that is far worse.
     pub(super) fn review(&self, choice: &Choice<'_>, lineup: &Lineup, compared: &[Compared<'_>]) {
-        let cost = |one: &Compared<'_>| one.cost.when_idle() * one.recent_factor;
         let members = &compared[..lineup.members];
-        let mut worst = (0.0, 0);
-        for (place, member) in members.iter().enumerate() {
-            // Members that are about as good leave in order, and so have equal spells.
-            let is_due = lineup.is_turn && place == 0;
-            let cost = cost(member) * if is_due { tuning::NOTABLY_WORSE } else { 1.0 };
-            if cost > worst.0 {
-                worst = (cost, place);
-            }
-        }
-        let standard = least(members.iter().map(cost)).max(cost(&compared[NEWCOMER]));
-        if lineup.is_turn || worst.0 > tuning::FAR_WORSE * standard {
-            let place = (lineup.first_place + worst.1) % lineup.size;
+        let replace = |member: usize| {
+            let place = (lineup.first_place + member) % lineup.size;
             self.places[place].store(lineup.points[NEWCOMER], Relaxed);
-        }
+        };
         if lineup.is_turn {
+            // Members leave in order, whatever they cost, so that equal hosts have equal spells.
+            replace(0);
             // However few the requests, the turns reach every host in one decay window, unless a
             // member would then have no time to be judged.
             let share = members[0].host.rules.window / (2 * choice.count() as Nanos);
             let latency = least(members.iter().map(|member| member.cost.latency));
             let wait = share.max((latency * tuning::TRY_WAIT_LATENCIES) as Nanos);
-            self.next_turn_at.store(choice.now + wait, Relaxed);
+            return self.next_turn_at.store(choice.now + wait, Relaxed);
+        }
+        let cost = |one: &Compared<'_>| one.cost.when_idle() * one.recent_factor;
+        let standard = least(members.iter().map(cost)).max(cost(&compared[NEWCOMER]));
+        let costs = members.iter().map(cost).enumerate();
+        if let Some((worst, cost)) = costs.max_by(|(_, a), (_, b)| a.total_cmp(b))
+            && cost > tuning::FAR_WORSE * standard
+        {
+            replace(worst);
         }
     }
 }
