@@ -120,7 +120,8 @@ impl WorkingSet {
             let share = members[0].host.rules.window / (2 * choice.count() as Nanos);
             let latency = least(members.iter().map(|member| member.cost.latency));
             let wait = share.max((latency * tuning::TRY_WAIT_LATENCIES) as Nanos);
-            return self.next_turn_at.store(choice.now + wait, Relaxed);
+            self.next_turn_at.store(choice.now + wait, Relaxed);
+            return;
         }
         let cost = |one: &Compared<'_>| one.cost.when_idle() * one.recent_factor;
         let standard = least(members.iter().map(cost)).max(cost(&compared[NEWCOMER]));
