@@ -29,7 +29,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
     loop {
         let (mut answers, began) = (BTreeMap::new(), Instant::now());
         while began.elapsed() < Duration::from_secs(1) {
-            let answer = read(&cache).await.unwrap_or_else(|error| error.to_string());
+            let answer = read(&cache).await.unwrap_or_else(|_| "failed".to_owned());
             *answers.entry(answer).or_insert(0) += 1;
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
