@@ -4,11 +4,16 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
+use std::time::Duration;
 
 use tempfile::TempDir;
 
 use crate::postgres::{give_away, locate, psql};
-use crate::process::{Process, free_port, run};
+use crate::process::{Process, free_port};
+use crate::wait::until_blocking;
+
+/// Each poll starts a program, which takes the processor from the servers.
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
 /// A store of one member, killed when dropped.
 pub struct Etcd {
@@ -130,8 +135,18 @@ impl Patroni {
         let mut request = self.request(role);
         let process = self.process.as_mut().expect("the member is running");
         process.wait_until(|| {
-            std::thread::sleep(std::time::Duration::from_millis(200));
+            std::thread::sleep(POLL_INTERVAL);
             request.output().is_ok_and(|it| it.status.success())
+        });
+    }
+
+    /// Blocks until `count` standbys have caught up with this member. One passes its health check
+    /// before it streams, and Patroni promotes none that is over a megabyte behind.
+    pub fn wait_for_standbys(&self, count: usize) {
+        let streaming = "SELECT count(*) FROM pg_stat_replication WHERE state = 'streaming'";
+        until_blocking("the standbys have caught up", || {
+            std::thread::sleep(POLL_INTERVAL);
+            self.sql(streaming) == Ok(count.to_string())
         });
     }
 
@@ -141,10 +156,15 @@ impl Patroni {
             "leader": format!("member{}", self.port),
             "candidate": format!("member{}", successor.port),
         });
-        run(self
-            .request("switchover")
-            .arg("--data")
-            .arg(order.to_string()));
+        let mut request = self.request("switchover");
+        let answer = request.arg("--data").arg(order.to_string()).output();
+        // Only its log says why Patroni refused.
+        let leader = self.process.as_ref().expect("the member is running");
+        assert!(
+            answer.is_ok_and(|it| it.status.success()),
+            "the switchover failed:\n{}",
+            leader.output()
+        );
     }
 
     fn request(&self, path: &str) -> Command {

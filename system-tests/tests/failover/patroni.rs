@@ -37,6 +37,7 @@ fn writes_follow_a_switchover_and_a_failover_by_patroni() {
     let (mut second, mut third) = (Patroni::start(&etcd), Patroni::start(&etcd));
     second.wait_for_role("replica");
     third.wait_for_role("replica");
+    first.wait_for_standbys(2);
     let ports = [first.port(), second.port(), third.port()];
     let mut load = Load::new(first.port());
     load.start_clients(|| Way::ALL.map(|way| Postgres::writer(way, &ports, "")).into());
@@ -48,6 +49,7 @@ fn writes_follow_a_switchover_and_a_failover_by_patroni() {
         follow_promotion(&load, [&second, &third], ordered);
     });
     first.wait_for_role("replica");
+    second.wait_for_standbys(2);
 
     // What the leader acknowledges at its very end may reach no other server.
     load.finish();
