@@ -215,6 +215,13 @@ fn bandits_reach_their_closed_form_limits() {
 }
 
 #[test]
+fn hosts_that_score_badly_are_not_tried_again_and_again() {
+    let study = monte_carlo::study(Player::Adaptive, 200);
+    let regret = study.regret[monte_carlo::TRIALS - 1];
+    assert!(regret.mean < 7.5, "{regret:?}");
+}
+
+#[test]
 fn subsets_cut_connections_and_keep_load_even() {
     let fleet = Scenario::new("fleet", "", &[10.0; 80], 4000.0).with(|scenario| {
         (scenario.clients, scenario.duration, scenario.warm_up) = (100, 40.0, 0.0)

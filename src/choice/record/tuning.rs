@@ -85,6 +85,8 @@ pub(crate) const TRY_EVERY: u64 = 31;
 /// The share of the decay window after which a host whose last use was bad is owed a try. The wait
 /// doubles up to half the window, so an outage of a third of the window costs two tries.
 pub(crate) const FIRST_TRY_WAIT: f32 = 0.125;
+/// A use that scores less was nearer to a failure than to a success, and is bad in that sense too.
+pub(crate) const POOR_SCORE: f32 = 0.5;
 /// Every wait is longer by this many requests' time. Any other host first waits only that long.
 pub(crate) const TRY_WAIT_LATENCIES: f32 = 128.0;
 
