@@ -1,7 +1,8 @@
 //! Prints goodput under overload.
 //!
 //! With no argument it prints the tables, and plots them to `target/simulations/overload.svg`.
-//! With `FIRST_SEED COUNT` it runs so many random overloads, and prints the worst.
+//! With `FIRST_SEED COUNT` it runs so many random overloads, and prints the worst, and any that
+//! eject a host that works.
 
 use std::error::Error;
 use std::path::Path;
@@ -137,7 +138,9 @@ fn at_random(first_seed: u64, count: u64) {
         above(0.9),
         above(0.8)
     );
-    for (goodput, _, contender, case) in results.iter().take(WORST_SHOWN) {
-        println!("{goodput:.2} {contender:?} {case:?}");
+    for (rank, (goodput, ejections, contender, case)) in results.iter().enumerate() {
+        if rank < WORST_SHOWN || *ejections > 0 {
+            println!("{goodput:.2}, {ejections} ejections: {contender:?} {case:?}");
+        }
     }
 }
