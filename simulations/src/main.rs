@@ -20,10 +20,10 @@ the name of one scenario. random-7 is one generated workload, and random-0..100 
 many. fleet-7 and fleet-0..100 are the same for fleets of small clients. The defaults are every
 study, seeds 1,2,3, and the folder target/simulations. A standard scenario runs every
 contender; any other runs adaptive, its rivals, one shared proxy and the limit.";
-/// The generated workloads that `random` searches. Some below 7000 were used for tuning.
-const RANDOM_WORKLOADS: Range<u64> = 7000..7200;
-/// The generated fleets that `fleets` runs. Some below 1000 were used for tuning.
-const FLEETS: Range<u64> = 1000..1200;
+/// The generated workloads that `random` searches. Some below 9000 were used for tuning.
+const RANDOM_WORKLOADS: Range<u64> = 9000..9200;
+/// The generated fleets that `fleets` runs. Some below 3000 were used for tuning.
+const FLEETS: Range<u64> = 3000..3200;
 /// A search lists the workloads on which the default is behind by more than this ratio.
 const TOLERANCE: f64 = 1.1;
 const MONTE_CARLO_RUNS: u64 = 1000;
