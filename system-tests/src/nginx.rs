@@ -1,11 +1,10 @@
 //! An nginx with a master process and its workers.
 
-use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use tempfile::TempDir;
 
-use crate::process::Process;
+use crate::process::{Process, signal_with_children};
 
 /// A running nginx, killed with its workers when dropped.
 pub struct Nginx {
@@ -57,11 +56,7 @@ impl Nginx {
     /// Kills the master and its workers with no warning.
     pub fn kill(&mut self) {
         if let Some(master) = self.master.take() {
-            let group = format!("-{}", master.id());
-            // It fails only when they have already gone.
-            let _ = Command::new("kill")
-                .args(["-s", "KILL", "--", &group])
-                .status();
+            signal_with_children(master.id(), "KILL");
         }
     }
 
@@ -70,7 +65,7 @@ impl Nginx {
         let directory = self.directory.path();
         let mut command = Command::new("nginx");
         command.args(["-e", "stderr", "-c", "nginx.conf", "-p"]);
-        command.arg(directory).process_group(0);
+        command.arg(directory);
         let master = Process::start(&mut command, &directory.join("output"));
         self.master.insert(master).wait_for_port(self.port);
     }

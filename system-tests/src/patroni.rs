@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 
-use crate::postgres::{give_away, locate, psql};
+use crate::postgres::{give_away, kill_server, locate, psql};
 use crate::process::{Process, free_port};
 use crate::wait::until_blocking;
 
@@ -176,17 +176,9 @@ impl Patroni {
 
     /// Ends Patroni and its server at once, as the loss of their machine would.
     pub fn kill(&mut self) {
-        if self.process.take().is_none() {
-            return;
-        }
-        let lock_file = self.home.path().join("data/postmaster.pid");
-        if let Some(id) = fs::read_to_string(lock_file)
-            .unwrap_or_default()
-            .lines()
-            .next()
-        {
-            // It fails if the server has ended by itself.
-            let _ = Command::new("kill").args(["-s", "QUIT", id]).output();
+        if let Some(mut patroni) = self.process.take() {
+            patroni.kill();
+            kill_server(&self.home.path().join("data"));
         }
     }
 }

@@ -9,7 +9,7 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use crate::process::{Process, free_port, run};
+use crate::process::{Process, free_port, run, signal_with_children};
 
 /// PostgreSQL will not run as root.
 const NOBODY: u32 = 65_534;
@@ -209,39 +209,18 @@ impl Postgres {
     /// Lets a frozen server go on.
     pub fn thaw(&self) {
         self.signal_all("CONT");
-        if let Some(process) = &self.process {
-            process.signal("CONT");
-        }
     }
 
-    /// Stops the first process, so that it starts no others, and signals its children.
     fn signal_all(&self, name: &str) {
-        let Some(process) = &self.process else {
-            return;
-        };
-        process.signal("STOP");
-        let children = format!("/proc/{0}/task/{0}/children", process.id());
-        let children = fs::read_to_string(children).expect("Linux lists a process's children");
-        let mut kill = Command::new("kill");
-        // It fails for a child that has ended since.
-        let _ = kill
-            .args(["-s", name])
-            .args(children.split_whitespace())
-            .output();
+        if let Some(process) = &self.process {
+            signal_with_children(process.id(), name);
+        }
     }
 
     /// Kills all the server's processes with SIGKILL.
     pub fn kill(&mut self) {
-        self.signal_all("KILL");
-        let lock_file = fs::read_to_string(self.data().join("postmaster.pid")).unwrap_or_default();
-        self.process = None;
-        // The seventh line names a System V segment that only a clean exit removes.
-        if let Some(id) = lock_file
-            .lines()
-            .nth(6)
-            .and_then(|line| line.split_whitespace().nth(1))
-        {
-            let _ = Command::new("ipcrm").args(["-m", id]).output();
+        if let Some(_reaped_afterwards) = self.process.take() {
+            kill_server(&self.data());
         }
     }
 }
@@ -256,6 +235,20 @@ impl Drop for Postgres {
                 .args(["stop", "--mode=immediate"])
                 .output();
         }
+    }
+}
+
+/// Kills the server that runs in the directory `data`, if any. Once this returns, no session of
+/// that server answers.
+pub(crate) fn kill_server(data: &Path) {
+    let lock_file = fs::read_to_string(data.join("postmaster.pid")).unwrap_or_default();
+    if let Some(id) = lock_file.lines().next().and_then(|id| id.parse().ok()) {
+        signal_with_children(id, "KILL");
+    }
+    // The seventh line names a System V segment that only a clean exit removes.
+    let segment = lock_file.lines().nth(6);
+    if let Some(id) = segment.and_then(|line| line.split_whitespace().nth(1)) {
+        let _ = Command::new("ipcrm").args(["-m", id]).output();
     }
 }
 

@@ -80,26 +80,7 @@ impl Process {
 
     /// Sends a signal by name, such as `STOP`, `CONT`, `HUP` or `TERM`.
     pub fn signal(&self, name: &str) {
-        let sent = Command::new("kill")
-            .args(["-s", name, &self.id().to_string()])
-            .status();
-        assert!(sent.is_ok_and(|s| s.success()), "cannot send SIG{name}");
-        // A stop takes effect thread by thread, and one that still runs could answer a request.
-        let started = Instant::now();
-        while name == "STOP" && self.has_running_thread() {
-            assert!(started.elapsed() < START_LIMIT, "the server did not stop");
-            std::thread::sleep(Duration::from_millis(1));
-        }
-    }
-
-    fn has_running_thread(&self) -> bool {
-        let threads = std::fs::read_dir(format!("/proc/{}/task", self.id()));
-        threads.into_iter().flatten().flatten().any(|thread| {
-            let stat = std::fs::read_to_string(thread.path().join("stat")).unwrap_or_default();
-            // The state follows the name, which is in brackets.
-            let state = stat.rsplit_once(") ").map(|(_, rest)| rest);
-            state.is_some_and(|state| state.starts_with(['R', 'S', 'D']))
-        })
+        assert!(signal(&[self.id()], name), "cannot send SIG{name}");
     }
 
     /// Kills the program and waits for it to go.
@@ -114,6 +95,45 @@ impl Drop for Process {
     fn drop(&mut self) {
         self.kill();
     }
+}
+
+/// Sends a signal by name, and tells whether all the processes were there to take it.
+///
+/// After `STOP` or `KILL` it waits until none of them runs. A signal takes effect some time after
+/// it is sent, thread by thread, and a thread that still runs could answer a request.
+fn signal(ids: &[u32], name: &str) -> bool {
+    let mut kill = Command::new("kill");
+    kill.args(["-s", name]).args(ids.iter().map(u32::to_string));
+    let is_sent = kill.output().is_ok_and(|it| it.status.success());
+    let started = Instant::now();
+    while matches!(name, "STOP" | "KILL") && ids.iter().any(|&id| has_running_thread(id)) {
+        assert!(started.elapsed() < START_LIMIT, "SIG{name} had no effect");
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    is_sent
+}
+
+/// Signals a process and its children, passing over any that has ended.
+pub(crate) fn signal_with_children(id: u32, name: &str) {
+    // While it is stopped, it starts no more of them.
+    signal(&[id], "STOP");
+    let children = std::fs::read_to_string(format!("/proc/{id}/task/{id}/children"));
+    let is_gone = !Path::new(&format!("/proc/{id}")).exists();
+    assert!(children.is_ok() || is_gone, "Linux lists no children");
+    let children = children.unwrap_or_default();
+    let mut ids: Vec<u32> = children.split_whitespace().flat_map(str::parse).collect();
+    ids.push(id);
+    signal(&ids, name);
+}
+
+fn has_running_thread(id: u32) -> bool {
+    let threads = std::fs::read_dir(format!("/proc/{id}/task"));
+    threads.into_iter().flatten().flatten().any(|thread| {
+        let stat = std::fs::read_to_string(thread.path().join("stat")).unwrap_or_default();
+        // The state follows the name, which is in brackets.
+        let state = stat.rsplit_once(") ").map(|(_, rest)| rest);
+        state.is_some_and(|state| state.starts_with(['R', 'S', 'D']))
+    })
 }
 
 /// Runs a program to its end, and returns what it printed. Panics if it fails.
