@@ -110,6 +110,32 @@ fn quiet_clients_load_equal_hosts_evenly_and_open_few_further_connections() {
     assert!(further <= 40, "{further}");
 }
 
+/// Replies vary, so luck could outweigh the weights.
+#[test]
+fn quiet_clients_honour_weights() {
+    for (weights, rate) in [
+        (vec![1, 2], 600.0),
+        (vec![1, 1, 4], 1500.0),
+        (vec![1, 2, 1, 2, 1, 4], 1500.0),
+        ([1, 4].repeat(10), 3000.0),
+        ([1, 10].repeat(6), 3000.0),
+    ] {
+        let fleet = Scenario::new("fleet", "", &vec![10.0; weights.len()], rate).with(|fleet| {
+            fleet.clients = 100;
+            for (host, &weight) in fleet.hosts.iter_mut().zip(&weights) {
+                host.weight = weight;
+                host.workers = 8 * weight as usize;
+            }
+        });
+        let shares = traffic::run(&fleet, &ADAPTIVE, 1).shares(0..SLICES);
+        let total = f64::from(weights.iter().sum::<u32>());
+        for (share, &weight) in shares.iter().zip(&weights) {
+            let ratio = share * total / f64::from(weight);
+            assert!((0.8..1.2).contains(&ratio), "{weights:?}: {shares:?}");
+        }
+    }
+}
+
 /// Long requests keep about 7 of the 8 workers of a near host busy now and then, with no queue.
 /// A request to a far host takes over 30 ms.
 #[test]

@@ -69,11 +69,17 @@ pub(crate) const OUTSIDER_PRICE: f32 = 2.5;
 /// Costs that differ by this factor differ by more than chance, and are worth an explanation.
 pub(crate) const NOTABLY_WORSE: f32 = 1.5;
 /// A member that is worse by this factor does not wait for its turn to leave.
-pub(crate) const FAR_WORSE: f32 = 2.0;
+pub(crate) const FAR_WORSE: f32 = 2.5;
 /// How far one reply moves a host's recent latency.
 pub(crate) const RECENT_SHARE: f32 = 0.3;
 /// The client's requests over which the recent latency returns to the typical one.
 pub(crate) const RECENT_MEMORY: f32 = 64.0;
+/// The host that won the last pick has its cost divided by 1 plus this many times the scatter. More
+/// would share a small fleet's requests less evenly.
+pub(crate) const STAY_BONUS: f32 = 1.25;
+/// A host's cost is divided by its relative weight, to this power times the scatter. It gives like
+/// hosts about the shares of their weights.
+pub(crate) const WEIGHT_POWER: f32 = 0.75;
 /// A further connection to a host must cut the cost to this share of that of any ready host.
 pub(crate) const DIAL_GAIN: f32 = 0.8;
 
@@ -82,11 +88,10 @@ pub(crate) const DIAL_GAIN: f32 = 0.8;
 /// One pick in this many may be a try. Few are, so tries stay out of the 99th percentile. It is
 /// prime, so that a caller who takes turns in a steady pattern cannot miss them all.
 pub(crate) const TRY_EVERY: u64 = 31;
-/// The share of the decay window after which a host whose last use was bad is owed a try. The wait
-/// doubles up to half the window, so an outage of a third of the window costs two tries.
+/// The share of the decay window after which a host is owed a try, if its last use was bad or it
+/// does more than slight harm. The wait doubles up to half the window, so an outage of a third of
+/// the window costs two tries.
 pub(crate) const FIRST_TRY_WAIT: f32 = 0.125;
-/// A use that scores less was nearer to a failure than to a success, and is bad in that sense too.
-pub(crate) const POOR_SCORE: f32 = 0.5;
 /// Every wait is longer by this many requests' time. Any other host first waits only that long.
 pub(crate) const TRY_WAIT_LATENCIES: f32 = 128.0;
 

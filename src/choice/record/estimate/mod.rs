@@ -330,9 +330,7 @@ impl Estimate {
         let unused = began_at.saturating_sub(self.ended_at.unwrap_or(began_at));
         let mut wait = unused.saturating_mul(2);
         let bound = (window as f32 * tuning::FIRST_TRY_WAIT) as Nanos;
-        let is_poor =
-            sample.outcome.verdict == Verdict::Success && sample.score < tuning::POOR_SCORE;
-        if self.run.is_some() || is_poor {
+        if self.run.is_some() || self.harm.mean() > tuning::SLIGHT_LEAD {
             wait = wait.max(bound);
         } else if self.latency.value() > slow_limit(self.latency.unloaded()) {
             // A host that was once much faster is likely to recover, and a try costs little.

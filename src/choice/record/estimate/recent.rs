@@ -24,10 +24,6 @@ impl Recent {
         1.0 + self.surplus.get() * (1.0 - age as f32 / tuning::RECENT_MEMORY).max(0.0)
     }
 
-    pub(super) fn forget(&self) {
-        self.surplus.set(0.0);
-    }
-
     /// Adds a reply that took `ratio` times the typical latency; infinite for a failure.
     pub(super) fn add(&self, ratio: f32, service_uses: u64) {
         // The bound keeps one long request from sending traffic to a far host.

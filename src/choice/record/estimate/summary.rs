@@ -100,8 +100,6 @@ impl Summary {
     /// never ends.
     pub(crate) fn begin_try(&self, or_else_at: Nanos) {
         self.try_at.store(or_else_at, Relaxed);
-        // The try is to settle what the last few replies only hinted at.
-        self.recent.forget();
         self.passed_try.store(false, Relaxed);
         self.is_being_tried.store(true, Relaxed);
     }

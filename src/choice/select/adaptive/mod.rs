@@ -7,6 +7,7 @@
 
 mod cost;
 mod explain;
+mod hints;
 mod reuse;
 mod tries;
 mod working_set;
@@ -103,8 +104,8 @@ struct Compared<'a> {
     load: f32,
     dial_wait: f32,
     cost: Cost,
-    /// How many times its typical latency its last few replies took; 1 for a busy client.
-    recent_factor: f32,
+    /// What the [`hints`] multiply its cost by; 1 for a busy client.
+    hint_factor: f32,
 }
 
 impl<'a> Compared<'a> {
@@ -116,7 +117,7 @@ impl<'a> Compared<'a> {
             load: host.in_flight() as f32 * host.signals.inverse_weight.get(),
             dial_wait: host.signals.dial_wait.get(),
             cost: Cost::default(),
-            recent_factor: 1.0,
+            hint_factor: 1.0,
         }
     }
 
@@ -144,15 +145,18 @@ fn compare(choice: &mut Choice<'_>, set: &WorkingSet, may_try: bool, reuse: &Reu
     for (place, one) in compared.iter_mut().enumerate() {
         one.is_outsider = place >= members;
         one.cost = best.cost(one.host, choice.now);
-        if is_quiet {
-            let service_uses = one.host.rules.baseline.uses();
-            one.recent_factor = one.host.signals.estimate.recent.factor(service_uses);
-        }
+    }
+    if is_quiet {
+        hints::apply(choice, set, compared);
     }
     if choice.list.running_weights.is_empty() {
         reuse.note_comparison(best.fastest, may_try, choice.now);
     }
     let winner = &compared[cheapest(choice, compared, best.blocking, is_quiet)];
+    if is_quiet {
+        // Now and then all start level, so that no host is kept for good.
+        set.note_winner((!may_try).then_some(winner.index));
+    }
 
     let turn = if let Some(lineup) = &lineup {
         set.note_load(&compared[..members], lineup.size);
@@ -193,10 +197,8 @@ fn cheapest(
     let is_ready = |one: &&Compared<'_>| is_quiet && one.dial_wait == 0.0 && !one.is_rejecting();
     let ready = compared.iter().filter(is_ready);
     let worth_a_dial = least(ready.map(Compared::rough_cost)) * tuning::DIAL_GAIN;
-    // Otherwise the hosts were drawn by weight.
-    let are_all_compared =
-        choice.count() <= MOST_COMPARED && !compared[compared.len() - 1].is_outsider;
-    let uses_weights = are_all_compared && !choice.list.running_weights.is_empty();
+    let uses_weights =
+        are_all_compared(choice, compared) && !choice.list.running_weights.is_empty();
 
     let draws = choice.rng.bits().to_le_bytes();
     let mut best = (f32::INFINITY, 0);
@@ -206,7 +208,7 @@ fn cheapest(
         if one.is_rejecting() || needs_dial && one.rough_cost() > worth_a_dial {
             continue;
         }
-        let mut factor = NOISE[usize::from(draws[place])] * one.recent_factor;
+        let mut factor = NOISE[usize::from(draws[place])] * one.hint_factor;
         if uses_weights {
             factor *= noise_root(one.host.signals.inverse_weight.get());
         }
@@ -227,6 +229,11 @@ fn cheapest(
     }
     choice.warm = (best_if_ready.1 != best.1).then(|| compared[best_if_ready.1].index);
     best.1
+}
+
+/// Otherwise the hosts were drawn by weight.
+fn are_all_compared(choice: &Choice<'_>, compared: &[Compared<'_>]) -> bool {
+    choice.count() <= MOST_COMPARED && !compared[compared.len() - 1].is_outsider
 }
 
 fn least(figures: impl Iterator<Item = f32>) -> f32 {

@@ -34,7 +34,7 @@ pub(super) fn instead_of(
     let is_urgent = |one: &&Compared<'_>| {
         let could_win = one.cost.latency < slow_limit(winner.cost.when_idle());
         let is_proving = one.host.signals.estimate.passed_try() && one.cost.has_bad_record();
-        is_proving && could_win || turn.is_some() && needs_check(one, winner, now)
+        is_proving && could_win || turn.is_some() && needs_check(one, now)
     };
     let urgent = late.iter().chain(early).filter(is_urgent);
     let mut wanted = urgent.chain(turn.filter(|one| is_owed(one, winner, now)));
@@ -53,17 +53,15 @@ fn is_owed(one: &Compared<'_>, winner: &Compared<'_>, now: Nanos) -> bool {
 }
 
 /// Whether what is known of the host may well be overturned by one request.
-fn needs_check(one: &Compared<'_>, winner: &Compared<'_>, now: Nanos) -> bool {
+fn needs_check(one: &Compared<'_>, now: Nanos) -> bool {
     let summary = &one.host.signals.estimate;
     let typical = summary.typical_latency.get();
     if one.host.exclusions().has(Exclusions::TRIAL) {
         return true;
     }
+    // It is checked when its turn comes.
     if one.is_outsider {
-        // Its turn may be far off, and a host that was once good is likely to recover.
-        let has_slowed = typical > slow_limit(summary.unloaded_latency.get());
-        let has_changed = has_slowed || summary.run().failed > 1;
-        return has_changed && is_owed(one, winner, now);
+        return false;
     }
     let Some(silence) = one.host.signals.load.silence(now) else {
         return summary.try_at.load(Relaxed) == TRY_SOON;

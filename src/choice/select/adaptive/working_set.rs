@@ -11,7 +11,7 @@
 //! takes one place. Newcomers lie a golden ratio of the line apart, from a random start, which
 //! reaches each of n equal hosts within 2n turns.
 
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use super::{Compared, MOST_COMPARED, least};
 use crate::choice::record::tuning;
@@ -27,6 +27,7 @@ const MOST_MEMBERS_COMPARED: usize = 6;
 pub(super) const NEWCOMER: usize = MOST_COMPARED - 1;
 /// The golden ratio's fraction, of 2^32.
 const GOLDEN_STEP: u32 = 0x9e37_79b9;
+const NO_WINNER: usize = usize::MAX;
 
 /// Threads share it without a lock. A race loses one change of a place, which does no harm.
 pub(super) struct WorkingSet {
@@ -35,6 +36,7 @@ pub(super) struct WorkingSet {
     next_turn_at: AtomicU64,
     /// The mean of the client's requests in flight.
     load: AtomicF32,
+    last_winner: AtomicUsize,
 }
 
 /// The hosts of one pick: members from `first_place` on, and then outsiders.
@@ -54,6 +56,7 @@ impl WorkingSet {
             turn: AtomicU32::new(turn),
             next_turn_at: AtomicU64::new(0),
             load: AtomicF32::new(0.0),
+            last_winner: AtomicUsize::new(NO_WINNER),
         }
     }
 
@@ -95,6 +98,15 @@ impl WorkingSet {
         Some(lineup)
     }
 
+    pub(super) fn note_winner(&self, index: Option<usize>) {
+        self.last_winner.store(index.unwrap_or(NO_WINNER), Relaxed);
+    }
+
+    /// After a change of hosts it may name another, for one pick.
+    pub(super) fn is_last_winner(&self, index: usize) -> bool {
+        self.last_winner.load(Relaxed) == index
+    }
+
     /// Learns the client's load from `sample`, which stands for `hosts` hosts.
     pub(super) fn note_load(&self, sample: &[Compared<'_>], hosts: usize) {
         let in_flight: usize = sample.iter().map(|one| one.host.in_flight()).sum();
@@ -123,7 +135,7 @@ impl WorkingSet {
             self.next_turn_at.store(choice.now + wait, Relaxed);
             return;
         }
-        let cost = |one: &Compared<'_>| one.cost.when_idle() * one.recent_factor;
+        let cost = |one: &Compared<'_>| one.cost.when_idle() * one.hint_factor;
         let standard = least(members.iter().map(cost)).max(cost(&compared[NEWCOMER]));
         let costs = members.iter().map(cost).enumerate();
         if let Some((worst, cost)) = costs.max_by(|(_, a), (_, b)| a.total_cmp(b))
