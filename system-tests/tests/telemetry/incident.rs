@@ -221,6 +221,7 @@ impl Incident {
                 Ok(())
             };
             self.service.call_with(&hedged, hang_once).await.unwrap();
+            self.succeed_everywhere().await;
         }
         for _ in 0..RETRIES as u32 {
             let runs = AtomicU32::new(0);
@@ -229,6 +230,15 @@ impl Incident {
                 _ => link.count(Ok(())),
             };
             self.service.call_with(&retried, fail_once).await.unwrap();
+            self.succeed_everywhere().await;
+        }
+    }
+
+    /// Follows each staged fault. A host whose last uses all went badly could be said to ail.
+    async fn succeed_everywhere(&self) {
+        for _ in 0..40 {
+            let call = self.service.call(async |link| link.count(Ok(())));
+            call.await.unwrap();
         }
     }
 }
