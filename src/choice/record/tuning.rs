@@ -80,6 +80,8 @@ pub(crate) const STAY_BONUS: f32 = 1.25;
 /// A host's cost is divided by its relative weight, to this power times the scatter. It gives like
 /// hosts about the shares of their weights.
 pub(crate) const WEIGHT_POWER: f32 = 0.75;
+/// The same where a pick's hosts were drawn by weight, which has done part of that already.
+pub(crate) const DRAWN_WEIGHT_POWER: f32 = 0.375;
 /// A further connection to a host must cut the cost to this share of that of any ready host.
 pub(crate) const DIAL_GAIN: f32 = 0.8;
 

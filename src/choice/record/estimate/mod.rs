@@ -165,7 +165,7 @@ impl Estimate {
         }
 
         out.passed_try.store(was_tried && went_well, Relaxed);
-        let try_at = now + self.wait_for_try(sample, rules.window);
+        let try_at = now + self.wait_for_try(sample.began_at, rules.window);
         out.try_at
             .store(if is_surprise { TRY_SOON } else { try_at }, Relaxed);
         self.ended_at = Some(now);
@@ -325,8 +325,7 @@ impl Estimate {
     }
 
     /// Twice as long as the host had gone unused, within the bounds.
-    fn wait_for_try(&self, sample: &Sample<'_>, window: Nanos) -> Nanos {
-        let began_at = sample.began_at;
+    fn wait_for_try(&self, began_at: Nanos, window: Nanos) -> Nanos {
         let unused = began_at.saturating_sub(self.ended_at.unwrap_or(began_at));
         let mut wait = unused.saturating_mul(2);
         let bound = (window as f32 * tuning::FIRST_TRY_WAIT) as Nanos;

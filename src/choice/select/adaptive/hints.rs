@@ -1,8 +1,8 @@
 //! What only a quiet client goes by, as it has too few replies to wait for proof.
 //!
-//! Chance moves such a client's figures far, and the further the more uneven its replies are. So
-//! each preference here grows with their *scatter*, which is the hosts' mean spread. Where every
-//! reply takes the same time, there is none.
+//! It acts on each host's last few replies. Chance moves its figures far, and the further the more
+//! uneven replies are. So it also leans toward its last choice and toward heavy hosts, by the
+//! *scatter*, which is the hosts' mean spread. Where every reply takes the same time, that is 0.
 
 use super::working_set::WorkingSet;
 use super::{Compared, are_all_compared};
@@ -12,17 +12,17 @@ use crate::choice::select::Choice;
 /// Sets the `hint_factor` of each host.
 pub(super) fn apply(choice: &Choice<'_>, set: &WorkingSet, compared: &mut [Compared<'_>]) {
     let has_weights = !choice.list.running_weights.is_empty();
-    // Hosts that were drawn by weight have had the rest of their due.
-    let weight_share = if are_all_compared(choice, compared) {
-        1.0
-    } else {
-        0.5
-    };
     let spread = |one: &Compared<'_>| one.host.signals.estimate.spread.get();
     let scatter = compared.iter().map(spread).sum::<f32>() / compared.len() as f32;
+    let weight_power = if are_all_compared(choice, compared) {
+        tuning::WEIGHT_POWER * scatter
+    } else {
+        tuning::DRAWN_WEIGHT_POWER * scatter
+    };
+    // All the hosts share one baseline.
+    let service_uses = compared[0].host.rules.baseline.uses();
     for one in compared {
         let signals = &one.host.signals;
-        let service_uses = one.host.rules.baseline.uses();
         one.hint_factor = signals.estimate.recent.factor(service_uses);
         // Each client that moves to a host that has turned slow adds a request to its queue.
         if set.is_last_winner(one.index) && one.load == 0.0 {
@@ -30,8 +30,7 @@ pub(super) fn apply(choice: &Choice<'_>, set: &WorkingSet, compared: &mut [Compa
         }
         // Or else luck would share the requests out evenly, whatever the weights.
         if has_weights {
-            let power = tuning::WEIGHT_POWER * weight_share * scatter;
-            one.hint_factor *= signals.inverse_weight.get().powf(power);
+            one.hint_factor *= signals.inverse_weight.get().powf(weight_power);
         }
     }
 }

@@ -231,7 +231,7 @@ fn cheapest(
     best.1
 }
 
-/// Otherwise the hosts were drawn by weight.
+/// Whether the pick compares every host once. If not, its hosts were drawn by weight.
 fn are_all_compared(choice: &Choice<'_>, compared: &[Compared<'_>]) -> bool {
     choice.count() <= MOST_COMPARED && !compared[compared.len() - 1].is_outsider
 }
